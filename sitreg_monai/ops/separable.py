@@ -1,0 +1,60 @@
+"""Linear filters that act on one axis at a time."""
+
+import torch
+from torch import Tensor
+
+from . import fused
+from .tensors import full_precision
+
+
+def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Tensor:
+    """``out[i] = Σₜ weights[i, t] · volume[taps[i, t]]`` along spatial ``axis``, with edge extension."""
+    volume = full_precision(volume)
+    dim = axis + 2
+    taps, weights = taps.clamp(0, volume.shape[dim] - 1), weights.to(volume.dtype).expand_as(taps)
+    if not torch.jit.is_scripting() and fused.handles(volume):
+        return fused.filter_axis(volume, axis, taps, weights)
+    taps = taps.to(volume.device)
+    weights = weights.to(volume.device).reshape(list(taps.shape) + [1] * (volume.dim() - dim - 1))
+    filtered = volume.index_select(dim, taps[:, 0]) * weights[:, 0]
+    for tap in range(1, taps.shape[1]):
+        filtered = filtered + volume.index_select(dim, taps[:, tap]) * weights[:, tap]
+    return filtered
+
+
+def box_filter(volume: Tensor, window: int) -> Tensor:
+    """Sum of ``volume`` ``(B, C, *spatial)`` over the part of each odd-sized window that lies inside it."""
+    for axis, size in enumerate(volume.shape[2:]):
+        taps = torch.arange(size).unsqueeze(1) + torch.arange(window) - window // 2
+        volume = filter_axis(volume, axis, taps, (taps >= 0) & (taps < size))
+    return volume
+
+
+def gaussian_filter(volume: Tensor, sigmas: list[float]) -> Tensor:
+    """Smooth each spatial axis by its standard deviation, in voxels."""
+    for axis, sigma in enumerate(sigmas):
+        if sigma > 0:
+            offsets = torch.arange(-int(3 * sigma) - 1, int(3 * sigma) + 2)
+            weights = torch.softmax(-0.5 * (offsets / sigma) ** 2, dim=0)
+            volume = filter_axis(volume, axis, torch.arange(volume.shape[axis + 2]).unsqueeze(1) + offsets, weights)
+    return volume
+
+
+def cell_means(volume: Tensor, cell: int) -> Tensor:
+    """The mean over cells of ``cell`` voxels a side. Cells start at voxel 0, and the last may overhang."""
+    return _reduce_cells(volume, cell, torch.arange(cell))
+
+
+def field_on_cells(field: Tensor, cell: int) -> Tensor:
+    """A field interpolated at the centres of cells of ``cell`` voxels a side, in units of cells."""
+    if cell == 1:
+        return field
+    return _reduce_cells(field, cell, torch.tensor([(cell - 1) // 2, cell // 2])) / cell
+
+
+def _reduce_cells(volume: Tensor, cell: int, offsets: Tensor) -> Tensor:
+    if cell > 1:
+        for axis, size in enumerate(volume.shape[2:]):
+            taps = torch.arange(0, size, cell).unsqueeze(1) + offsets
+            volume = filter_axis(volume, axis, taps, torch.full([1], 1 / len(offsets), dtype=torch.float64))
+    return volume

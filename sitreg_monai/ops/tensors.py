@@ -1,0 +1,19 @@
+"""Precision and memory layout that the operations share."""
+
+import torch
+from torch import Tensor
+
+
+def full_precision(tensor: Tensor) -> Tensor:
+    """Float32 unless the tensor is float64: half precision cannot hold a coordinate or a variance."""
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def channels_last(tensor: Tensor) -> Tensor:
+    """The same ``(B, C, *spatial)`` values, with the channels of a voxel side by side in memory."""
+    return tensor.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+def check_field(field: Tensor) -> None:
+    if field.dim() < 4 or field.dim() > 5 or field.shape[1] != field.dim() - 2:
+        raise ValueError(f"Expected a field of shape (B, 2, X, Y) or (B, 3, X, Y, Z), got {list(field.shape)}.")
