@@ -1,0 +1,14 @@
+"""SITReg for MONAI: symmetric, inverse consistent and fold-free deformable image registration."""
+
+from ._lazy import lazy_exports
+
+__version__ = "0.1.0"
+__all__, __getattr__ = lazy_exports(
+    __name__,
+    {
+        ".errors": ["InputError", "InputWarning"],
+        ".io.models": ["load_model"],
+        ".registration": ["Registration", "register"],
+        ".workflows.results": ["save_result"],
+    },
+)

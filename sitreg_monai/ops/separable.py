@@ -30,13 +30,15 @@ def box_filter(volume: Tensor, window: int) -> Tensor:
     return volume
 
 
-def gaussian_filter(volume: Tensor, sigmas: list[float]) -> Tensor:
-    """Smooth each spatial axis by its standard deviation, in voxels."""
+def gaussian_filter(volume: Tensor, sigmas: list[float], cells: list[int] | None = None) -> Tensor:
+    """Smooth each axis by its standard deviation in voxels, keeping only the centres of ``cells`` if given."""
     for axis, sigma in enumerate(sigmas):
-        if sigma > 0:
-            offsets = torch.arange(-int(3 * sigma) - 1, int(3 * sigma) + 2)
-            weights = torch.softmax(-0.5 * (offsets / sigma) ** 2, dim=0)
-            volume = filter_axis(volume, axis, torch.arange(volume.shape[axis + 2]).unsqueeze(1) + offsets, weights)
+        cell = 1 if cells is None else cells[axis]
+        if sigma > 0 or cell > 1:
+            offsets = torch.arange(-int(3 * sigma), int(3 * sigma) + cell)
+            weights = torch.softmax(-0.5 * ((offsets - (cell - 1) / 2) / max(sigma, 1e-3)) ** 2, dim=0)
+            taps = torch.arange(0, volume.shape[axis + 2], cell).unsqueeze(1) + offsets
+            volume = filter_axis(volume, axis, taps, weights)
     return volume
 
 

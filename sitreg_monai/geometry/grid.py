@@ -1,0 +1,190 @@
+"""Where voxels lie in the world."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.orientations import inv_ornt_aff, io_orientation
+from numpy.typing import ArrayLike
+
+_AXIAL_PLANE = np.eye(4)[:, [0, 1, 3]]
+
+
+def flip_lps_ras(vectors: ArrayLike) -> np.ndarray:
+    """Turn points or vectors ``(..., n)`` from LPS to RAS, or back."""
+    flipped = np.array(vectors)
+    flipped[..., :2] *= -1
+    return flipped
+
+
+def homogeneous(linear: ArrayLike, translation: ArrayLike) -> np.ndarray:
+    matrix = np.eye(np.size(translation) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = linear, translation
+    return matrix
+
+
+def ras_from_lps_transform(matrix: np.ndarray) -> np.ndarray:
+    """The homogeneous matrix that does to RAS points what ``matrix`` does to LPS points."""
+    return flip_lps_ras(flip_lps_ras(matrix).T).T
+
+
+def transform_points(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
+    return np.asarray(points) @ matrix[:-1, :-1].T + matrix[:-1, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """Where a 2D grid lies in 3D space.
+
+    Attributes:
+        embedding: ``(4, 3)``, from the grid's 2D world to 3D RAS.
+        shape: the array's shape as it was stored, perhaps with an axis of length 1.
+        affine: the 4×4 affine that it was stored with.
+    """
+
+    embedding: np.ndarray
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The shape of an array and its place in the world.
+
+    Attributes:
+        shape: voxels along each array axis; two or three axes.
+        affine: ``(n + 1, n + 1)``, from voxel indices to RAS millimetres.
+        plane: for a 2D slice through 3D space, where it lies there.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    plane: Plane | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
+        object.__setattr__(self, "affine", np.array(self.affine, dtype=np.float64))
+        if self.ndim not in (2, 3) or self.affine.shape != (self.ndim + 1,) * 2:
+            raise ValueError(f"expected 2 or 3 axes and an affine to match, got {self.shape} and {self.affine.shape}")
+        _check_regular(self.affine[:-1])
+
+    @classmethod
+    def from_lps(cls, shape: Sequence[int], origin: ArrayLike, axes: ArrayLike) -> "Grid":
+        """From ITK's terms: an LPS origin, and the LPS step along each array axis as the columns of ``axes``."""
+        affine = homogeneous(flip_lps_ras(np.transpose(axes)).T, flip_lps_ras(origin))
+        return cls.from_3d(shape, affine) if len(shape) == 3 else cls(tuple(shape), affine)
+
+    @classmethod
+    def from_3d(cls, shape: Sequence[int], affine: np.ndarray) -> "Grid":
+        """From a 4×4 affine. An array with two axes, or with one of length 1, gives a 2D grid in its plane."""
+        kept = [axis for axis, size in enumerate(shape) if size > 1]
+        if len(kept) != 2:
+            return cls(tuple(shape), affine)
+        in_space = np.asarray(affine, dtype=np.float64)[:, [*kept, 3]]
+        _check_regular(in_space[:3])
+        normal = np.cross(in_space[:3, 0], in_space[:3, 1])
+        normal /= np.linalg.norm(normal)
+        # The plane's axes are the two world axes that lie closest to it, so an axial slice keeps x and y.
+        basis = np.delete(np.eye(3) - np.outer(normal, normal), np.abs(normal).argmax(), axis=1)
+        plane = _AXIAL_PLANE.copy()
+        plane[:3, :2], plane[:3, 2] = nearest_orthonormal(basis), normal * (normal @ in_space[:3, 3])
+        in_plane = homogeneous(plane[:3, :2].T @ in_space[:3, :2], plane[:3, :2].T @ in_space[:3, 3])
+        return cls(tuple(shape[axis] for axis in kept), in_plane, Plane(plane, tuple(shape), np.array(affine)))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """Millimetres per voxel along each array axis."""
+        return np.linalg.norm(self.affine[:-1, :-1], axis=0)
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The array axes as unit columns in RAS."""
+        return self.affine[:-1, :-1] / self.spacing
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.to_world((np.array(self.shape) - 1) / 2)
+
+    @property
+    def middle_voxel(self) -> np.ndarray:
+        """Like :attr:`centre`, but on a voxel, so that scans of one spacing meet there without interpolation."""
+        return self.to_world(np.array(self.shape) // 2)
+
+    @property
+    def is_sheared(self) -> bool:
+        return not np.allclose(self.direction.T @ self.direction, np.eye(self.ndim), atol=1e-4)
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """The shape that files and users know the array by."""
+        return self.shape if self.plane is None else self.plane.shape
+
+    @property
+    def stored_affine(self) -> np.ndarray:
+        """The 4×4 affine that goes with :attr:`stored_shape`."""
+        if self.plane is not None:
+            return self.plane.affine
+        return self.affine if self.ndim == 3 else np.insert(_AXIAL_PLANE @ self.affine, 2, [0, 0, 1, 0], axis=1)
+
+    def to_world(self, voxels: ArrayLike) -> np.ndarray:
+        """RAS millimetres of voxel coordinates ``(..., n)``."""
+        return transform_points(self.affine, voxels)
+
+    def to_voxels(self, points: ArrayLike) -> np.ndarray:
+        """Voxel coordinates of RAS points ``(..., n)``."""
+        return transform_points(np.linalg.inv(self.affine), points)
+
+    def into_plane(self, points: np.ndarray) -> np.ndarray:
+        """Project 3D RAS points into a 2D grid's world; other points pass unchanged."""
+        if points.shape[-1] == self.ndim:
+            return points
+        return points @ self._embedding[:3, :2]
+
+    def out_of_plane(self, points: np.ndarray) -> np.ndarray:
+        """Points of this grid's world as 3D RAS."""
+        return points if self.ndim == 3 else transform_points(self._embedding, points)
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether both place every voxel within about a thousandth of a voxel of each other."""
+        corners = np.vstack([np.zeros(self.ndim), np.diag(self.shape)])
+        return self.shape == other.shape and np.allclose(other.to_voxels(self.to_world(corners)), corners, atol=1e-3)
+
+    def coarsened(self, cell: ArrayLike) -> "Grid":
+        """The grid of the centres of cells of ``cell`` voxels, for all axes or for each; the last may overhang."""
+        cells = np.broadcast_to(cell, self.ndim)
+        return Grid(tuple(-(-np.array(self.shape) // cells)), self.affine @ homogeneous(np.diag(cells), (cells - 1) / 2))
+
+    def cropped(self, start: ArrayLike, shape: Sequence[int]) -> "Grid":
+        return Grid(tuple(shape), self.affine @ homogeneous(np.eye(self.ndim), start))
+
+    def canonical(self) -> tuple["Grid", np.ndarray]:
+        """The same voxels with their axes closest to RAS, and nibabel's orientation that reorders an array so."""
+        orientation = io_orientation(self.affine)
+        shape = np.array(self.shape)[np.argsort(orientation[:, 0])]
+        return Grid(tuple(shape), self.affine @ inv_ornt_aff(orientation, self.shape)), orientation
+
+    @property
+    def _embedding(self) -> np.ndarray:
+        return _AXIAL_PLANE if self.plane is None else self.plane.embedding
+
+
+def nearest_orthonormal(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def _check_regular(rows: np.ndarray) -> None:
+    if not np.isfinite(rows).all():
+        raise ValueError("its affine is not finite")
+    lengths = np.linalg.norm(rows[:, :-1], axis=0)
+    if lengths.min() == 0 or np.linalg.svd(rows[:, :-1] / lengths, compute_uv=False).min() < 1e-4:
+        raise ValueError("its affine is singular")

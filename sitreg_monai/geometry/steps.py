@@ -1,0 +1,64 @@
+"""The links of a deformation. Each maps coordinates ``(1, n, *any)`` to coordinates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops.inversion import undisplace
+from ..ops.sampling import apply_affine, displace
+from ..ops.splines import spline_upsample
+
+# Voxels. Float64 is what finite differences are taken in, and they need every digit.
+_TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-12}
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """A homogeneous matrix."""
+
+    matrix: np.ndarray
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return apply_affine(torch.from_numpy(self.matrix)[None], points)
+
+    def inverse(self) -> "Affine":
+        return Affine(np.linalg.inv(self.matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """The paper's ``u``, or its inverse: a cubic spline sampled on a grid of ``shape`` and interpolated linearly.
+
+    Attributes:
+        control_points: ``(1, n, *cells)`` in voxels, one for each cell of ``2**level`` voxels a side.
+        sign: −1 for the spline of the negated control points, which then need not be stored again.
+    """
+
+    control_points: Tensor
+    level: int
+    shape: tuple[int, ...]
+    sign: int = 1
+    inverted: bool = False
+
+    def __call__(self, points: Tensor) -> Tensor:
+        control_points = self.control_points.to(points)
+        field = spline_upsample(-control_points if self.sign < 0 else control_points, 2**self.level, list(self.shape))
+        return undisplace(field, points, _TOLERANCE[points.dtype]) if self.inverted else displace(field, points)
+
+    def inverse(self) -> "Spline":
+        return replace(self, inverted=not self.inverted)
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """A displacement field ``(1, n, *spatial)`` in voxels, interpolated linearly."""
+
+    field: Tensor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return displace(self.field.to(points), points)
+
+
+Step = Affine | Spline | Dense

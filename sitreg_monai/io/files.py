@@ -1,0 +1,116 @@
+"""Reading that blames the file, and writing that never leaves half of one."""
+
+import csv
+import hashlib
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+PathLike = str | os.PathLike[str]
+_PARTIAL = ".partial-"
+
+
+@contextmanager
+def reading(path: PathLike, what: str) -> Iterator[None]:
+    """Turn whatever a parser raises into an :class:`InputError` that names the file."""
+    if not os.path.exists(path):  # noqa: PTH110  (pathlib raises for a name that is too long)
+        raise InputError(f"{path}: no such file")
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # parsers of damaged files raise nearly anything
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).strip() or type(error).__name__
+        raise InputError(f"{path}: cannot be read as {what}: {cause.splitlines()[0]}") from error
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch path, for a file or a folder, that takes the place of ``path`` when the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield scratch
+        for file in scratch.iterdir() if scratch.is_dir() else [scratch]:
+            with file.open("rb+") as written:
+                os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        _remove(scratch)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the scratch copies of ``path`` that killed runs left beside it."""
+    for leftover in path.parent.glob(f"{_PARTIAL}*"):
+        if leftover.name[len(_PARTIAL) + 9 :] == path.name:
+            _remove(leftover)
+
+
+def refuse_existing(path: PathLike, overwrite: bool) -> None:
+    if Path(path).exists() and not overwrite:
+        raise InputError(f"{path}: exists already; choose another place, or pass --overwrite to replace it")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_json(path: PathLike, content: Any) -> None:
+    write_text(path, json.dumps(_without_nan(content), indent=2, default=str) + "\n")
+
+
+def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]], columns: list[str]) -> None:
+    """Text stays text in a spreadsheet, and NaN is an empty cell."""
+    table = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
+    # Spreadsheets need the byte-order mark to see UTF-8; other readers are spared it where nothing depends on it.
+    encoding = "utf-8" if all(str(cell).isascii() for row in table for cell in row) else "utf-8-sig"
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding=encoding, errors="replace") as file:
+        csv.writer(file).writerows(table)
+
+
+def content_digest(path: PathLike) -> str:
+    """A hash of a file's bytes, or of those of a folder's files."""
+    path, digest = Path(path), hashlib.sha256()
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.is_file():
+            with file.open("rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()
+
+
+def settings_digest(settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def as_text(cell: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    return f"'{cell}" if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def _cell(value: Any) -> Any:
+    return as_text(value) if isinstance(value, str) else _without_nan(value)
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,146 @@
+"""Lists of pairs and of subjects: CSV, JSON, Decathlon and Learn2Reg, or a folder of scans."""
+
+import difflib
+import json
+import os
+import unicodedata
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .cases import Pair, Subject, check_id, default_id, folder_key
+from .datasets import Row, folder_rows, json_rows
+from .files import PathLike, reading
+from .header import warn
+from .text import DELIMITERS, column_name, decodings, table_rows
+
+_PARTS = ("label", "mask", "points")
+_FILE_COLUMNS = (
+    *("image", "label", "mask", "fixed", "moving"),
+    *(f"{side}_{part}" for side in ("fixed", "moving") for part in _PARTS),
+)
+_COLUMNS = (*_FILE_COLUMNS, "id", "points_space")
+_SYNONYMS = {"fixed_image": "fixed", "moving_image": "moving"}
+
+
+def find_list(datalist: PathLike | None, dataset_dir: PathLike | None) -> Path:
+    """``datalist`` where it is typed or else inside ``dataset_dir``; without it, that folder."""
+    if datalist is None and dataset_dir is None:
+        raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
+    typed, folder = Path(str(datalist or dataset_dir)), Path(str(dataset_dir or "."))
+    return folder / typed if datalist and not typed.exists() else typed
+
+
+def read_pairs(path: PathLike) -> list[Pair]:
+    path = Path(path) / "dataset.json" if Path(path).is_dir() else Path(path)
+    rows = _read_rows(path, for_training=False)
+    if "fixed" not in rows[0].cells:
+        raise InputError(f"{path}: lists single scans; expected pairs, with the columns 'fixed' and 'moving'")
+    return _pairs(rows, path.parent)
+
+
+def read_training_list(path: PathLike) -> list[Pair] | list[Subject]:
+    """What a list or a folder offers for training: listed pairs, or subjects to pair at random."""
+    path = Path(path)
+    if path.is_dir() and (path / "dataset.json").is_file():
+        path /= "dataset.json"
+    rows, folder = (folder_rows(path), path) if path.is_dir() else (_read_rows(path, for_training=True), path.parent)
+    if "fixed" in rows[0].cells:
+        return _pairs(rows, folder)
+    return [_subject(row, folder, "image", "") for row in rows]
+
+
+def _read_rows(path: Path, for_training: bool) -> list[Row]:
+    """Of the code pages that a legacy file may be in, the one under which most of its files exist is taken."""
+    with reading(path, "a list"):
+        readings = []
+        for text, code_page in decodings(path):
+            is_json = text.lstrip().startswith(("[", "{")) and path.suffix.lower() != ".csv"
+            try:
+                rows = json_rows(json.loads(text), path, for_training) if is_json else _table(text, path)
+            except ValueError:
+                if not readings:
+                    raise
+            else:
+                readings.append(([Row(row.where, _named(row)) for row in rows], code_page))
+        rows, code_page = max(readings, key=lambda candidate: _files_found(candidate[0], path.parent))
+    if code_page:
+        warn(str(path), f"is not Unicode and was read as {code_page}; save it as UTF-8 if names look wrong")
+    if not rows:
+        raise InputError(f"{path}: lists nothing")
+    for column in set().union(*(row.cells for row in rows)) - set(_COLUMNS):
+        if close := difflib.get_close_matches(column, _COLUMNS, 1, cutoff=0.85):
+            warn(str(path), f"the column '{column}' is ignored; did you mean '{close[0]}'?")
+    return rows
+
+
+def _table(text: str, path: Path) -> list[Row]:
+    for delimiter in DELIMITERS:
+        rows = [row for row in table_rows(text, delimiter) if row[1][0].lower() not in ("sep=", f"sep={delimiter}")]
+        for index, (_, cells) in enumerate(rows):
+            header = [_column(cell) for cell in cells]
+            if {"fixed", "moving"} <= set(header) or "image" in header:
+                if twice := [name for name in _COLUMNS if header.count(name) > 1]:
+                    raise InputError(f"{path}: has the column '{twice[0]}' twice")
+                body = [(line, row) for line, row in rows[index + 1 :] if row != cells and not _is_comment(row)]
+                return [_table_row(f"{path}, line {line}", header, row) for line, row in body]
+    raise InputError(f"{path}: has no header row with the columns 'fixed' and 'moving', or 'image'")
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
+
+
+def _table_row(where: str, header: list[str], cells: list[str]) -> Row:
+    if any(cells[len(header) :]):
+        raise InputError(f"{where}: has more cells than the header; quote a name that contains the delimiter")
+    return Row(where, dict(zip(header, [*cells, *[""] * len(header)], strict=False)))
+
+
+def _column(cell: str) -> str:
+    return _SYNONYMS.get(column_name(cell), column_name(cell))
+
+
+def _named(row: Row) -> dict[str, Any]:
+    cells = {_column(key): value for key, value in row.cells.items()}
+    for column in set(cells) & set(_COLUMNS):
+        value = cells[column]
+        if not isinstance(value, str | int | None) or "\0" in str(value):
+            raise InputError(f"{row.where}: expected text for '{column}', got {value!r}")
+        cells[column] = "" if value is None else str(value).strip()
+    return cells
+
+
+def _files_found(rows: list[Row], folder: Path) -> int:
+    names = (row.cells.get(column) for row in rows for column in _FILE_COLUMNS)
+    return sum(os.path.exists(_locate(name, folder)) for name in names if name and not name.isascii())  # noqa: PTH110
+
+
+def _locate(name: str, folder: Path) -> Path:
+    slashed = os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (pathlib raises for an unknown user)
+    spellings = [slashed, name, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
+    return folder / next((spelling for spelling in spellings if os.path.exists(folder / spelling)), slashed)  # noqa: PTH110
+
+
+def _subject(row: Row, folder: Path, column: str, prefix: str) -> Subject:
+    if not row.cells.get(column):
+        raise InputError(f"{row.where}: has no '{column}'")
+    label, mask, points = (_locate(name, folder) if (name := row.cells.get(prefix + part)) else None for part in _PARTS)
+    return Subject(_locate(row.cells[column], folder), label, mask, points, row.cells.get("points_space") or None)
+
+
+def _pairs(rows: list[Row], folder: Path) -> list[Pair]:
+    sides = [[_subject(row, folder, side, f"{side}_") for side in ("fixed", "moving")] for row in rows]
+    names = [row.cells.get("id") or default_id(f.image, m.image) for row, (f, m) in zip(rows, sides, strict=True)]
+    counts = Counter(map(folder_key, names))
+    pairs: list[Pair] = []
+    taken: dict[str, str] = {}
+    for number, (row, name, (fixed, moving)) in enumerate(zip(rows, names, sides, strict=True), start=1):
+        if not row.cells.get("id") and counts[folder_key(name)] > 1:
+            name = f"{name}_{number}"
+        check_id(name, row.where)
+        if (earlier := taken.setdefault(folder_key(name), row.where)) != row.where:
+            raise InputError(f"{row.where}: the id {name!r} collides with that of {earlier}")
+        pairs.append(Pair(name, fixed, moving))
+    return pairs

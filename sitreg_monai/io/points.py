@@ -1,0 +1,72 @@
+"""Point files as RAS millimetres, whichever space they are written in."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import Grid
+from ..geometry.grid import flip_lps_ras
+from .files import PathLike, reading, write_text
+from .header import warn
+from .point_formats import PointTable, format_points, parse_points
+from .text import decodings
+
+SPACES = ("ras", "lps", "voxel", "voxel1")
+SUFFIXES = (".fcsv", ".json", ".csv", ".tsv", ".txt")
+
+
+@dataclass(frozen=True)
+class Points:
+    """``positions`` are ``(N, n)`` in a grid's RAS world; ``table`` is how the file had them."""
+
+    positions: np.ndarray
+    table: PointTable
+
+
+def read_points(path: PathLike, grid: Grid, space: str | None = None) -> Points:
+    """``grid`` is that of the points' image, and ``space`` serves a file that does not state its own."""
+    with reading(path, "points"):
+        table = parse_points(next(decodings(Path(path)))[0])
+    space = table.space or (space and space.lower())
+    if space not in SPACES:
+        problem = f"has the unknown space {space!r}" if space else "does not state its space"
+        raise InputError(
+            f"{path}: {problem}; give --points-space: ras or lps for millimetres, voxel for indices from 0 "
+            "(Learn2Reg), voxel1 for indices from 1 (DIR-Lab)"
+        )
+    values = table.values
+    if values.shape[1] < grid.ndim:
+        raise InputError(f"{path}: has 2D points, but its image is 3D")
+    if space in ("ras", "lps"):
+        positions = grid.into_plane(flip_lps_ras(values) if space == "lps" else values)
+    else:
+        axes = [axis for axis, size in enumerate(grid.stored_shape) if size > 1]
+        indices = values if values.shape[1] == grid.ndim else values[:, axes]
+        positions = grid.to_world(indices - (space == "voxel1"))
+    outside = (np.abs(grid.to_voxels(positions) - (np.array(grid.shape) - 1) / 2) > np.array(grid.shape) / 2).any(axis=1)
+    if outside.any():
+        warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
+    return Points(positions, replace(table, space=space))
+
+
+def write_points(path: PathLike, points: Points, grid: Grid) -> None:
+    """Slicer's formats go by the extension. Other files keep the layout and space that the points came in."""
+    suffix, table = Path(path).suffix.lower(), points.table
+    if suffix not in SUFFIXES:
+        raise InputError(f"{path}: cannot write this type of point file; use one of {', '.join(SUFFIXES)}")
+    if suffix in (".fcsv", ".json"):
+        table = replace(table, layout=suffix[1:], space=table.space if table.space == "ras" else "lps")
+    elif table.layout in ("fcsv", "json") or (table.layout == "elastix" and suffix != ".txt"):
+        table = replace(table, layout="headed")
+    if table.space in ("ras", "lps"):
+        flat = table.values.shape[1] == 2 and table.layout not in ("fcsv", "json")
+        values = points.positions if flat else grid.out_of_plane(points.positions)
+        values = flip_lps_ras(values) if table.space == "lps" else values
+    else:
+        values = grid.to_voxels(points.positions)
+        if table.values.shape[1] > grid.ndim:
+            values = np.insert(values, [*grid.stored_shape, 1].index(1), 0, axis=1)
+        values = values + (table.space == "voxel1")
+    write_text(path, format_points(replace(table, values=values), "," if suffix == ".csv" else "\t"))

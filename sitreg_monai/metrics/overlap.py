@@ -1,0 +1,59 @@
+"""How well two label maps agree, label by label, without one-hot copies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+
+def shared_labels(first: np.ndarray, second: np.ndarray) -> list[int]:
+    """The labels other than 0 that both maps have."""
+    return np.intersect1d(first[first != 0], second[second != 0]).astype(np.int64).tolist()
+
+
+def dice_scores(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+    """Dice for each of ``labels``; NaN for one that neither map has."""
+    a, b = _positions(first, labels).ravel(), _positions(second, labels).ravel()
+    in_a, in_b, in_both = (np.bincount(x, minlength=len(labels) + 1)[1:] for x in (a, b, a[a == b]))
+    with np.errstate(invalid="ignore"):
+        return 2 * in_both / (in_a + in_b)
+
+
+def hausdorff_distances(
+    first: np.ndarray, second: np.ndarray, labels: Sequence[int], axes: np.ndarray, percentile: float = 95
+) -> np.ndarray:
+    """For each label, the larger of the two directed percentiles of surface distance; NaN if a map lacks it.
+
+    The columns of ``axes`` are the steps along the array axes, in the unit of the result.
+    """
+    distances = np.full(len(labels), np.nan)
+    surfaces = (_surfaces(_positions(values, labels), len(labels)) for values in (first, second))
+    for index, (a, b) in enumerate(zip(*surfaces, strict=True)):
+        if len(a) and len(b):
+            a, b = a @ axes.T, b @ axes.T
+            distances[index] = max(np.percentile(KDTree(x).query(y)[0], percentile) for x, y in ((a, b), (b, a)))
+    return distances
+
+
+def _positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+    """Each voxel's place in ``labels`` counted from 1, or 0."""
+    positions = np.zeros(values.shape, np.int32)
+    if len(labels):
+        order = np.argsort(labels)
+        ordered, candidates = np.asarray(labels)[order], values != 0 if 0 not in labels else slice(None)
+        nearest = np.searchsorted(ordered, values[candidates]).clip(max=len(labels) - 1)
+        positions[candidates] = np.where(ordered[nearest] == values[candidates], order[nearest] + 1, 0)
+    return positions
+
+
+def _surfaces(positions: np.ndarray, count: int) -> list[np.ndarray]:
+    """For each label, the indices of its voxels that have a face on another label or on the border."""
+    surfaces = []
+    for position, box in enumerate(ndimage.find_objects(positions, count), start=1):
+        if box is None:
+            surfaces.append(np.empty((0, positions.ndim)))
+        else:
+            inside = positions[box] == position
+            surfaces.append(np.argwhere(inside & ~ndimage.binary_erosion(inside)) + [part.start for part in box])
+    return surfaces

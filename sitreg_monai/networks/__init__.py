@@ -1,0 +1,16 @@
+"""SITReg, its layers, and a baseline with the same interface."""
+
+from ..ops import control_point_bound
+from .layers import CubicSplineUpsample, InvertDeformation
+from .prediction import Prediction
+from .sitreg import SITReg
+from .voxelmorph import VoxelMorphBaseline
+
+__all__ = [
+    "CubicSplineUpsample",
+    "InvertDeformation",
+    "Prediction",
+    "SITReg",
+    "VoxelMorphBaseline",
+    "control_point_bound",
+]

@@ -1,0 +1,77 @@
+"""The paper's ``h``: features of one image at every level."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..ops.separable import cell_means
+from ..ops.tensors import channels_last
+
+CONVOLUTIONS: dict[int, type[nn.Conv2d] | type[nn.Conv3d]] = {2: nn.Conv2d, 3: nn.Conv3d}
+
+
+class Encoder(nn.Module):
+    """Level ``k`` has one feature vector for each cell of ``2**k`` voxels a side."""
+
+    def __init__(
+        self, spatial_dims: int, in_channels: int, channels: Sequence[int], norm_groups: int, checkpointing: bool
+    ) -> None:
+        super().__init__()
+        self.checkpointing = checkpointing
+        entries = [
+            _Downsample(spatial_dims, before, after) if level else _Stem(before, after)
+            for level, (before, after) in enumerate(zip([in_channels, *channels], channels, strict=False))
+        ]
+        self.levels = nn.ModuleList(
+            nn.Sequential(entry, _ResidualBlock(spatial_dims, width, norm_groups))
+            for entry, width in zip(entries, channels, strict=True)
+        )
+
+    def forward(self, image: Tensor) -> list[Tensor]:
+        features = [image]
+        for level in self.levels:
+            if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+                features.append(checkpoint(level, features[-1], use_reentrant=False))
+            else:
+                features.append(level(features[-1]))
+        return features[1:]
+
+
+class _Stem(nn.Linear):
+    """A 1×1×1 convolution whose result is channels-last even for a one-channel image."""
+
+    def forward(self, image: Tensor) -> Tensor:
+        return F.linear(image.movedim(1, -1), self.weight, self.bias).movedim(-1, 1)
+
+
+class _Downsample(nn.Module):
+    def __init__(self, spatial_dims: int, in_channels: int, out_channels: int) -> None:
+        super().__init__()
+        self.strided = CONVOLUTIONS[spatial_dims](in_channels, out_channels, 2, stride=2)
+        self.shortcut = CONVOLUTIONS[spatial_dims](in_channels, out_channels, 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        overhang: list[int] = []
+        for size in features.shape[2:]:
+            overhang = [0, size % 2] + overhang
+        even = channels_last(F.pad(features, overhang, mode="replicate")) if sum(overhang) > 0 else features
+        return self.shortcut(channels_last(cell_means(features, 2))).add_(self.strided(even).relu_())
+
+
+class _ResidualBlock(nn.Module):
+    def __init__(self, spatial_dims: int, channels: int, norm_groups: int) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        for _ in range(2):
+            layers += [
+                CONVOLUTIONS[spatial_dims](channels, channels, 3, padding=1),
+                nn.GroupNorm(norm_groups, channels) if norm_groups else nn.Identity(),
+                nn.ReLU(inplace=True),
+            ]
+        self.layers = nn.Sequential(*layers)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.layers(features)

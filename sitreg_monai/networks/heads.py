@@ -1,0 +1,81 @@
+"""The convolutions that compare two feature maps, in both orders at once."""
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..ops.sampling import identity_grid
+from ..ops.tensors import channels_last, full_precision
+from .encoder import CONVOLUTIONS
+from .updates import control_point_limit
+
+
+class Comparison(nn.Module):
+    """A small network of ``(z1, z2)``, evaluated for that order and for ``(z2, z1)``."""
+
+    def __init__(self, spatial_dims: int, in_channels: int, width: int, out_channels: int, checkpointing: bool) -> None:
+        super().__init__()
+        convolution = CONVOLUTIONS[spatial_dims]
+        self.checkpointing = checkpointing
+        self.of_difference = convolution(in_channels, width, 3, padding=1, bias=False)
+        self.of_sum = convolution(in_channels, width, 3, padding=1)
+        self.hidden = convolution(width, width, 3, padding=1)
+        # Without a bias, which would cancel between the orders, and small, so that training starts near the identity.
+        self.output = convolution(width, out_channels, 1, bias=False)
+        nn.init.normal_(self.output.weight, std=0.01)
+
+    def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+        if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(self._both_orders, z1, z2, use_reentrant=False)
+        return self._both_orders(z1, z2)
+
+    def _both_orders(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+        # The first layer is linear, so its two halves serve both orders.
+        odd, even = self.of_difference(channels_last(z1 - z2)), self.of_sum(channels_last(z1 + z2))
+        return self._finish(even + odd), self._finish(even.sub_(odd))
+
+    def _finish(self, first_layer: Tensor) -> Tensor:
+        return full_precision(self.output(self.hidden(first_layer.relu_()).relu_()))
+
+
+class ControlPointHead(nn.Module):
+    """The bounded control points, in voxels, of the paper's ``u(z1, z2)`` and ``u(z2, z1)`` at one level."""
+
+    def __init__(self, spatial_dims: int, level: int, in_channels: int, width: int, checkpointing: bool) -> None:
+        super().__init__()
+        self.level = level
+        self.limit = control_point_limit(spatial_dims, level)
+        self.comparison = Comparison(spatial_dims, in_channels, width, spatial_dims, checkpointing)
+
+    def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+        one_way, other_way = self.comparison(z1, z2)
+        return self.limit * one_way.tanh(), self.limit * other_way.tanh()
+
+
+class AffineHead(nn.Module):
+    """The logarithm of the half-way affine map of voxels, ``(B, n + 1, n + 1)``; swapping the inputs negates it.
+
+    Each cell votes for a velocity and says how sure it is. The affine velocity is their weighted least-squares
+    fit, so nothing depends on the size of the image.
+    """
+
+    def __init__(self, spatial_dims: int, level: int, in_channels: int, width: int) -> None:
+        super().__init__()
+        self.cell = float(2**level)
+        self.comparison = Comparison(spatial_dims, in_channels, width, spatial_dims + 1, checkpointing=False)
+
+    def forward(self, z1: Tensor, z2: Tensor) -> Tensor:
+        one_way, other_way = self.comparison(z1, z2)
+        votes = self.cell * (one_way - other_way)[:, :-1].flatten(2)
+        weights = (one_way + other_way)[:, -1:].flatten(2).softmax(dim=2)
+        centres = (identity_grid(list(z1.shape[2:]), votes).flatten(2) + 0.5) * self.cell - 0.5
+
+        # Products are spelt out, because autocast would take a matrix product to half precision.
+        centroid, drift = (weights * centres).sum(2, keepdim=True), (weights * votes).sum(2, keepdim=True)
+        arms = centres - centroid
+        spread = ((weights * arms).unsqueeze(2) * arms.unsqueeze(1)).sum(3)
+        torque = ((weights * arms).unsqueeze(2) * votes.unsqueeze(1)).sum(3)
+        own_spread = self.cell**2 / 12 * torch.eye(votes.shape[1], device=votes.device)
+        linear = torch.linalg.solve(spread + own_spread, torque).mT
+        rows = torch.cat([linear, drift - (linear * centroid.mT).sum(2, keepdim=True)], dim=2)
+        return torch.cat([rows, torch.zeros_like(rows[:, :1])], dim=1)

@@ -1,0 +1,32 @@
+"""All that a network finds for a batch of pairs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..geometry import Deformation
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Fields are ``(B, n, *spatial)`` in voxels, resampled at each level: the paper's *standard* variant.
+
+    Attributes:
+        forward: resamples moving onto fixed.
+        inverse: resamples fixed onto moving.
+        deformable: ``forward`` and ``inverse`` without the affine stage; what is regularised.
+        half_way_chains: for an index into the batch, the exact maps from the half-way space to moving and to fixed.
+        half_way: by level, the fields that resample moving and fixed onto the half-way space after that level.
+    """
+
+    forward: Tensor
+    inverse: Tensor
+    deformable: tuple[Tensor, Tensor]
+    half_way_chains: Callable[[int], tuple[Deformation, Deformation]]
+    half_way: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    def chain(self, index: int = 0) -> Deformation:
+        """One pair's exact map from fixed to moving voxels, with its inverse: the paper's *complete* variant."""
+        to_moving, to_fixed = self.half_way_chains(index)
+        return to_fixed.inverse().then(to_moving)

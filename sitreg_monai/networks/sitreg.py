@@ -1,0 +1,180 @@
+"""The network of Honkamaa and Marttinen (2024)."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..geometry import Deformation
+from ..ops.sampling import apply_affine, compose, identity_grid, warp
+from ..ops.separable import field_on_cells
+from ..ops.tensors import full_precision
+from .encoder import Encoder
+from .heads import AffineHead, ControlPointHead
+from .prediction import Prediction
+from .updates import UPDATES, exact_update, update_fields
+
+
+class _Level(NamedTuple):
+    level: int
+    c12: Tensor
+    c21: Tensor
+    d1: Tensor
+    d2: Tensor
+
+
+class _Trace(NamedTuple):
+    f12: Tensor
+    f21: Tensor
+    a1: Tensor | None
+    a2: Tensor | None
+    levels: list[_Level]
+
+
+class SITReg(nn.Module):
+    """Symmetric, inverse consistent and topology preserving registration. The defaults are the paper's OASIS model.
+
+    Args:
+        spatial_dims: 2 or 3.
+        in_channels: channels of one image.
+        channels: encoder width at each level, finest first.
+        head_channels: width of each level's deformation head; 0 for a level without one.
+        affine_channels: width of an affine stage before the deformable levels; 0 for none.
+        norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
+        update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
+        checkpointing: recompute activations in the backward pass instead of keeping them.
+
+    Example:
+        >>> network = SITReg(spatial_dims=2)
+        >>> moving, fixed = torch.rand(2, 1, 1, 30, 41)
+        >>> forward, inverse = network(torch.cat([moving, fixed], dim=1)).chunk(2, dim=1)
+        >>> forward.shape
+        torch.Size([1, 2, 30, 41])
+    """
+
+    __jit_ignored_attributes__ = ("architecture",)
+
+    def __init__(
+        self,
+        spatial_dims: int = 3,
+        in_channels: int = 1,
+        *,
+        channels: Sequence[int] = (8, 40, 40, 40),
+        head_channels: Sequence[int] = (16, 72, 72, 72),
+        affine_channels: int = 0,
+        norm_groups: int = 2,
+        update: str = "symmetric",
+        checkpointing: bool = False,
+    ) -> None:
+        super().__init__()
+        if spatial_dims not in (2, 3):
+            raise ValueError(f"Expected spatial_dims 2 or 3, got {spatial_dims!r}.")
+        if len(channels) != len(head_channels) or not head_channels or head_channels[-1] < 1:
+            raise ValueError(
+                f"Expected a head width for each of {len(channels)} levels, the last not 0, got {head_channels}."
+            )
+        if update not in UPDATES:
+            raise ValueError(f"Expected an update among {UPDATES}, got {update!r}.")
+        self.spatial_dims, self.in_channels, self.update = spatial_dims, in_channels, update
+        self.architecture: dict[str, Any] = {
+            "spatial_dims": spatial_dims,
+            "in_channels": in_channels,
+            "channels": list(channels),
+            "head_channels": list(head_channels),
+            "affine_channels": affine_channels,
+            "norm_groups": norm_groups,
+            "update": update,
+        }
+        coarsest = len(channels) - 1
+        self.encoder = Encoder(spatial_dims, in_channels, channels, norm_groups, checkpointing)
+        self.affine = AffineHead(spatial_dims, coarsest, channels[-1], affine_channels) if affine_channels else None
+        self.heads = nn.ModuleList(
+            ControlPointHead(spatial_dims, level, channels[level], head_channels[level], checkpointing)
+            for level in range(coarsest, -1, -1)
+            if head_channels[level]
+        )
+
+    def forward(self, pair: Tensor) -> Tensor:
+        """From ``(B, 2·in_channels, *spatial)``, moving first, to ``(B, 2n, *spatial)``, the forward field first."""
+        trace = self._run(pair, keep_levels=False)
+        return torch.cat([_around(trace.a1, trace.f12), _around(trace.a2, trace.f21)], dim=1)
+
+    def predict(self, pair: Tensor) -> Prediction:
+        """Like :meth:`forward`, with the half-way deformations of each level and the exact chain."""
+        f12, f21, a1, a2, levels = self._run(pair, keep_levels=True)
+        half_way = {level.level: (_after(a1, level.d1), _after(a2, level.d2)) for level in levels}
+        chains = partial(self._half_way_chains, a1, levels)
+        return Prediction(_around(a1, f12), _around(a2, f21), (f12, f21), chains, half_way)
+
+    def _run(self, pair: Tensor, keep_levels: bool) -> _Trace:
+        """The paper's recursion, in its symbols. Image 1 is moving and image 2 is fixed.
+
+        ``h`` are an image's features, and ``z`` those features in the half-way space, from which the affine ``a``
+        after the field ``d`` leads to the image. ``c`` are control points, and ``f12`` resamples 1 onto 2.
+        """
+        if pair.dim() != self.spatial_dims + 2 or pair.shape[1] != 2 * self.in_channels:
+            raise ValueError(
+                f"Expected (B, {2 * self.in_channels}, ...) with {self.spatial_dims} spatial axes, "
+                f"got {list(pair.shape)}."
+            )
+        shape = list(pair.shape[2:])
+        h1, h2 = self.encoder(pair[:, : self.in_channels]), self.encoder(pair[:, self.in_channels :])
+        a1: Tensor | None = None
+        a2: Tensor | None = None
+        if self.affine is not None:
+            logarithm = self.affine(h1[-1], h2[-1])
+            a1, a2 = torch.linalg.matrix_exp(logarithm), torch.linalg.matrix_exp(-logarithm)
+
+        d1: Tensor | None = None
+        d2: Tensor | None = None
+        d1_inverse: Tensor | None = None
+        d2_inverse: Tensor | None = None
+        levels: list[_Level] = []
+        for head in self.heads:
+            k: int = head.level  # type: ignore[assignment]
+            c12, c21 = head(_half_way(h1, k, a1, d1, shape), _half_way(h2, k, a2, d2, shape))
+            delta, delta_inverse = update_fields(c12, c21, k, shape, self.update)
+            d1 = delta if d1 is None else compose(d1, delta)
+            d2 = delta_inverse if d2 is None else compose(d2, delta_inverse)
+            d1_inverse = delta_inverse if d1_inverse is None else compose(delta_inverse, d1_inverse)
+            d2_inverse = delta if d2_inverse is None else compose(delta, d2_inverse)
+            if keep_levels:
+                levels.append(_Level(k, c12, c21, d1, d2))
+        assert d1 is not None and d2 is not None and d1_inverse is not None and d2_inverse is not None  # noqa: PT018
+        return _Trace(compose(d1, d2_inverse), compose(d2, d1_inverse), a1, a2, levels)
+
+    def _half_way_chains(self, a1: Tensor | None, levels: list[_Level], index: int) -> tuple[Deformation, Deformation]:
+        to_moving = Deformation() if a1 is None else Deformation.from_matrix(a1[index].detach().cpu().numpy())
+        to_fixed = to_moving.inverse()
+        for level, c12, c21, d1, _ in levels:
+            control_points = c12[index, None].detach(), c21[index, None].detach()
+            delta = exact_update(*control_points, level, tuple(d1.shape[2:]), self.update)
+            to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
+        return to_moving, to_fixed
+
+
+def _half_way(features: list[Tensor], level: int, affine: Tensor | None, field: Tensor | None, shape: list[int]) -> Tensor:
+    """Warp one level's features to the half-way space, and take them off the list to free their memory."""
+    while len(features) > level + 1:
+        features.pop()
+    h = features.pop()
+    if field is None:
+        if affine is None:
+            return h
+        field = full_precision(h.new_zeros([h.shape[0], len(shape)] + shape))
+    return warp(h, field_on_cells(_after(affine, field), 1 << level))
+
+
+def _after(affine: Tensor | None, field: Tensor) -> Tensor:
+    """The field of ``affine ∘ field``."""
+    if affine is None:
+        return field
+    indices = identity_grid(list(field.shape[2:]), field)
+    return apply_affine(affine, indices + field) - indices
+
+
+def _around(affine: Tensor | None, field: Tensor) -> Tensor:
+    """The field of ``affine ∘ field ∘ affine``."""
+    return field if affine is None else _after(affine, compose(field, _after(affine, torch.zeros_like(field))))

@@ -1,0 +1,48 @@
+"""The grid on which scans meet. It comes from all of them alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import Deformation, Grid
+from ..geometry.grid import homogeneous, nearest_orthonormal
+from .scan import Scan
+
+MOST_DEFAULT_VOXELS = 8_000_000
+_MARGIN = 4  # voxels around the foreground, where the scans have them
+
+
+def typical_spacing(grids: Sequence[Grid]) -> float:
+    """The side of a cube as large as the typical voxel, rounded so that a header's precision does not matter."""
+    return float(f"{np.exp(np.median([np.log(grid.spacing).mean() for grid in grids])):.4g}")
+
+
+def working_grid(scans: Sequence[Scan], placements: Sequence[Deformation], spacing: float | None) -> Grid:
+    """An isotropic grid around the foreground that the scans share.
+
+    Args:
+        placements: affine maps from the working space to each scan's world.
+        spacing: millimetres. By default that of the scans, or coarser if the grid would be very large.
+    """
+    direction = nearest_orthonormal(np.sum([scan.grid.direction for scan in scans], axis=0))
+    step = spacing or typical_spacing([scan.grid for scan in scans])
+    boxes = []
+    for scan, placement in zip(scans, placements, strict=True):
+        outline, corners = (placement.inverse().map_points(x) @ direction for x in (scan.outline, _corners(scan.grid)))
+        boxes.append([np.maximum(outline.min(0) - _MARGIN * step, corners.min(0)),
+                      np.minimum(outline.max(0) + _MARGIN * step, corners.max(0))])  # fmt: skip
+    lows, highs = np.swapaxes(boxes, 0, 1)
+    shared = highs.min(0) - lows.max(0)
+    if (shared <= 0).any():
+        raise InputError("the scans do not overlap in world space; choose another --prealign")
+    # What only one scan has may yet be matched, but not if it is far from the other.
+    low, high = np.maximum(lows.min(0), lows.max(0) - shared / 4), np.minimum(highs.max(0), highs.min(0) + shared / 4)
+    if spacing is None:
+        step = max(step, float(f"{(np.prod(high - low) / MOST_DEFAULT_VOXELS) ** (1 / len(low)):.3g}"))
+    first, last = np.floor(low / step + 0.01), np.ceil(high / step - 0.01)
+    return Grid(tuple(np.maximum(last - first + 1, 4)), homogeneous(step * direction, step * direction @ first))
+
+
+def _corners(grid: Grid) -> np.ndarray:
+    return grid.to_world(np.indices([2] * grid.ndim).reshape(grid.ndim, -1).T * (np.array(grid.shape) - 1))

@@ -1,0 +1,59 @@
+"""Random changes to training scans. The spatial ones join the resampling that a scan needs anyway."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+from torch import Tensor
+
+from ..errors import InputError
+from ..geometry import Deformation
+from ..geometry.grid import homogeneous
+from ..networks.updates import random_deformation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Augmentation:
+    """Each amount is the largest that is drawn. The default changes nothing.
+
+    Attributes:
+        flip_axes: axes of the working grid (0 is left–right) along which a pair may be mirrored, together.
+        shift: whole voxels by which each scan moves along each axis.
+        gamma: magnitude of the logarithm of each scan's contrast exponent.
+        probability: how often a scan gets the three changes below, which blur it by interpolation.
+        rotation: degrees about each axis.
+        scale: relative change of size along each axis.
+        deformation: strength, up to 1, of a fold-free deformation with control points every 16 voxels.
+    """
+
+    flip_axes: Sequence[int] = ()
+    shift: int = 0
+    gamma: float = 0.0
+    probability: float = 1.0
+    rotation: float = 0.0
+    scale: float = 0.0
+    deformation: float = 0.0
+
+    def __post_init__(self) -> None:
+        if min(self.shift, self.gamma, self.rotation, self.scale, self.deformation, self.probability) < 0:
+            raise InputError(f"augmentation: expected amounts of at least 0, got {self}")
+        if max(self.deformation, self.probability) > 1 or not set(self.flip_axes) <= {0, 1, 2}:
+            raise InputError(f"augmentation: deformation and probability go up to 1, and axes up to 2; got {self}")
+
+    def flips(self, random: np.random.Generator) -> list[int]:
+        return [axis for axis in self.flip_axes if random.random() < 0.5]
+
+    def displacement(self, shape: tuple[int, ...], random: np.random.Generator) -> Deformation:
+        """A map of the voxels of a grid of ``shape``."""
+        n, centre = len(shape), (np.array(shape) - 1) / 2
+        linear, bent = np.eye(n), Deformation()
+        if random.random() < self.probability:
+            turn = np.triu(np.radians(random.uniform(-self.rotation, self.rotation, (n, n))), 1)
+            linear = expm(turn - turn.T) * np.exp(random.uniform(-self.scale, self.scale, n))
+            bent = random_deformation(shape, 4, self.deformation, random) if self.deformation else bent
+        offset = centre - linear @ centre + random.integers(-self.shift, self.shift + 1, n)
+        return bent.then(Deformation.from_matrix(homogeneous(linear, offset)))
+
+    def contrast(self, image: Tensor, random: np.random.Generator) -> Tensor:
+        return image.clamp(min=0) ** float(np.exp(random.uniform(-self.gamma, self.gamma))) if self.gamma else image

@@ -1,0 +1,124 @@
+"""A training run's folder: the best model, and the checkpoint from which a killed run goes on."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from ignite.engine import Engine, Events
+from monai.engines import Evaluator
+
+from ..errors import InputError, check_choice
+from ..io.files import PathLike, reading, remove_leftovers, settings_digest
+from ..io.models import (
+    Model,
+    Network,
+    Preprocessing,
+    bundle_file,
+    load_model,
+    load_tensors,
+    load_weights,
+    save_model,
+    save_tensors,
+)
+from .datasets import TrainingPairs
+from .ranks import gather, is_main_rank
+
+_FORMAT, _VERSION = "sitreg-checkpoint", 1
+_logger = logging.getLogger(__name__)
+
+
+class RunFolder:
+    """Claims the folder of a run, and refuses one that holds another run's work unless ``overwrite`` is set.
+
+    A run is known by its network, its data and its ``settings``. Without ``output_dir`` they name its folder.
+    """
+
+    def __init__(
+        self, *, output_dir: PathLike | None, network: Network, dataset: TrainingPairs, settings: dict, overwrite: bool
+    ) -> None:
+        check_choice("overwrite", overwrite, (False, True))
+        described = {"network": network.architecture, "data": dataset.recipe(), **settings}
+        self.settings = {name: settings_digest(value) for name, value in described.items()}
+        self.path = Path(str(output_dir or f"runs/train-{settings_digest(self.settings)[:8]}"))
+        self.model, self.checkpoint = self.path / "model.pt", self.path / "checkpoint.pt"
+        if self.model.resolve() == bundle_file("models", "model.pt").resolve():
+            raise InputError(f"{self.path}: holds the shipped weights; choose another --output_dir")
+        self.saved = None if overwrite else self._earlier_state()
+        gather(None)  # no rank writes before all have looked
+        if overwrite and is_main_rank():
+            for curve in (self.path / "tensorboard").glob("events.out.tfevents.*"):
+                curve.unlink()
+
+    def _earlier_state(self) -> dict[str, Any] | None:
+        remedy = "choose another --output_dir, or pass --overwrite True to start again"
+        if not self.checkpoint.exists():
+            if self.model.exists():
+                raise InputError(f"{self.model}: exists already; {remedy}")
+            return None
+        saved = read_checkpoint(self.checkpoint)
+        if changed := [name for name, value in saved["settings"].items() if self.settings.get(name, value) != value]:
+            raise InputError(f"{self.path}: holds a run with other settings ({', '.join(changed)}); {remedy}")
+        return saved
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    saved = load_tensors(path, "a training checkpoint")
+    with reading(path, "a training checkpoint"):
+        if saved["format"] != _FORMAT or saved["version"] > _VERSION:
+            raise ValueError(f"it is {saved['format']} version {saved['version']}; this release reads up to {_VERSION}")
+    return saved
+
+
+class Checkpointer:
+    """Saves the trainer's state after each epoch, and restores it, or else ``pretrained`` weights, when attached.
+
+    MONAI's ``CheckpointSaver`` and ``CheckpointLoader`` keep neither the best score nor what the run was.
+    """
+
+    def __init__(self, folder: RunFolder, validator: Evaluator, pretrained: PathLike | None = None) -> None:
+        self.folder, self.validator, self.pretrained = folder, validator, pretrained
+
+    def attach(self, trainer: Any) -> None:
+        if (saved := self.folder.saved) is not None:
+            load_weights(trainer.network, saved["network"], self.folder.checkpoint)
+            trainer.optimizer.load_state_dict(saved["optimizer"])
+            trainer.state.epoch, trainer.state.iteration = saved["epoch"], saved["iteration"]
+            self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
+            _logger.info(f"Resuming from {self.folder.checkpoint} after epoch {saved['epoch']}.")
+        elif self.pretrained is not None:
+            load_weights(trainer.network, load_model(str(self.pretrained)).network.state_dict(), self.pretrained)
+        if is_main_rank():
+            for file in (self.folder.checkpoint, self.folder.model):
+                remove_leftovers(file)
+            trainer.add_event_handler(Events.STARTED | Events.EPOCH_COMPLETED, self)
+
+    def __call__(self, trainer: Any) -> None:
+        state = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "settings": self.folder.settings,
+            "network": trainer.network.state_dict(),
+            "optimizer": trainer.optimizer.state_dict(),
+            "epoch": trainer.state.epoch,
+            "iteration": trainer.state.iteration,
+            "best": [float(self.validator.state.best_metric), self.validator.state.best_metric_epoch],
+        }
+        save_tensors(self.folder.checkpoint, state)
+
+
+class BestModelSaver:
+    """Writes ``model.pt``, with its architecture and preprocessing, whenever validation reaches a new best."""
+
+    def __init__(self, folder: RunFolder, network: Network, preprocessing: Preprocessing, terms: str = "") -> None:
+        self.path, self.model = folder.model, Model(network, preprocessing, terms)
+
+    def attach(self, validator: Engine) -> None:
+        validator.add_event_handler(Events.EPOCH_COMPLETED, self)
+
+    def __call__(self, validator: Any) -> None:
+        state = validator.state
+        if state.epoch == 0:
+            state.best_metric_epoch = -1  # the score before training is shown, but does not compete
+        elif state.best_metric_epoch == state.epoch and is_main_rank():
+            save_model(self.path, self.model)
+            _logger.info(f"Saved the best model so far as {self.path}.")

@@ -1,0 +1,67 @@
+"""Several processes under ``torchrun``. Without it there is one rank, and nothing here communicates."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from ..errors import InputError
+
+Item = TypeVar("Item")
+
+
+def join_ranks() -> torch.device:
+    """Join the process group, and return this rank's device: its GPU with NCCL, or else the CPU with gloo."""
+    if "RANK" not in os.environ:
+        raise InputError("the multi_gpu configs need torchrun, as in: torchrun --nproc_per_node=2 -m monai.bundle run …")
+    device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if torch.cuda.is_available() else "cpu")
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    if not is_distributed():
+        # Other ranks wait while the first prepares a large cohort, or while one registers a slow pair.
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=12))
+    return device
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def rank() -> int:
+    return dist.get_rank() if is_distributed() else 0
+
+
+def world_size() -> int:
+    return dist.get_world_size() if is_distributed() else 1
+
+
+def is_main_rank() -> bool:
+    """Whether this is the rank that writes shared files."""
+    return rank() == 0
+
+
+def own_share(items: Sequence[Item]) -> Sequence[Item]:
+    return items[rank() :: world_size()]
+
+
+def gather(item: Item) -> list[Item]:
+    """Every rank's item, on every rank."""
+    if not is_distributed():
+        return [item]
+    items: list[Any] = [None] * world_size()
+    dist.all_gather_object(items, item)
+    return items
+
+
+@contextmanager
+def main_rank_first() -> Iterator[None]:
+    """The other ranks enter the block when the first has left it, and so find what it cached."""
+    if not is_main_rank():
+        dist.barrier()
+    yield
+    if is_main_rank() and is_distributed():
+        dist.barrier()
