@@ -59,7 +59,7 @@ def _solve_voxelwise(field: Tensor, points: Tensor | None, tolerance: float, max
     for _ in range(max_iterations):
         position = inverse if points is None else points + inverse
         update = -interpolate(field, position, relative=points is None, accumulate=False)
-        changing = (update - inverse).abs().amax(dim=1, keepdim=True) > tolerance
+        changing = (update - inverse).square().sum(dim=1, keepdim=True) > tolerance**2
         inverse = torch.where(active, update, inverse)
         active = active & changing
         if not bool(active.any()):

@@ -13,6 +13,7 @@ __all__, __getattr__ = lazy_exports(
         ".evaluator": ["PairEvaluator", "PairInferer", "load_network", "load_pairs"],
         ".handlers": ["ProgressHandler", "WarmupCosineHandler"],
         ".launch": ["check_launch"],
+        ".muon": ["Muon"],
         ".ranks": ["is_main_rank", "join_ranks"],
         ".trainer": ["PairTrainer", "PairValidator", "PredictionInferer"],
     },

@@ -1,7 +1,18 @@
 """Numba kernels for CPU tensors, behind autograd functions. The kernels are 3D; 2D gains an axis of length 1."""
 
-from .functions import correlation_sums, filter_axis, gradient_energy, interpolate, inverse_gradient, solve_inverse
-from .runtime import handles, plain_pytorch
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+try:
+    from .functions import correlation_sums, filter_axis, gradient_energy, interpolate, inverse_gradient, solve_inverse
+except ImportError:
+    _enabled = False
+else:
+    _enabled = os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 
 __all__ = [
     "correlation_sums",
@@ -13,3 +24,20 @@ __all__ = [
     "plain_pytorch",
     "solve_inverse",
 ]
+
+
+def handles(*tensors: Tensor) -> bool:
+    """Whether the kernels can take these tensors."""
+    recording = torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return _enabled and not recording and all(tensor.device.type == "cpu" and tensor.numel() for tensor in tensors)
+
+
+@contextmanager
+def plain_pytorch() -> Iterator[None]:
+    """Switch the fused kernels off in this process for the length of a ``with`` block."""
+    global _enabled
+    previous, _enabled = _enabled, False
+    try:
+        yield
+    finally:
+        _enabled = previous

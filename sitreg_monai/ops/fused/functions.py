@@ -10,8 +10,12 @@ from torch.autograd.function import Function, once_differentiable
 from . import stencils, trilinear
 from .runtime import in_parallel
 
+_MOST_CHANNELS = 64  # in one vector
+
 
 def interpolate(volume: Tensor, offsets: Tensor, relative: bool, accumulate: bool) -> Tensor:
+    if volume.shape[1] > _MOST_CHANNELS:
+        return torch.cat([interpolate(part, offsets, relative, False) for part in volume.split(_MOST_CHANNELS, 1)], 1)
     if volume.dim() == 5:
         return _Interpolate.apply(volume, offsets, relative, accumulate)
     values = _Interpolate.apply(volume.unsqueeze(3), _lift_field(offsets), relative, False).squeeze(3)
@@ -56,7 +60,7 @@ class _Interpolate(Function):
         ctx.flags = relative, accumulate
         source, positions = _array(volume), _array(offsets)
         out = np.empty((*positions.shape[:4], source.shape[4]), source.dtype)
-        _over_rows(trilinear.gather, out, source, positions, *ctx.flags, _lanes(source))
+        _over_rows(trilinear.gather, out, source, positions, *ctx.flags, _width(source))
         return _tensor(out)
 
     @staticmethod
@@ -68,7 +72,7 @@ class _Interpolate(Function):
             of_volume = _scatter(source, positions, ctx.flags[0], incoming)
         if ctx.needs_input_grad[1]:
             out = np.empty_like(positions)
-            _over_rows(trilinear.offset_gradient, out, source, positions, *ctx.flags, _lanes(source), incoming)
+            _over_rows(trilinear.offset_gradient, out, source, positions, *ctx.flags, _width(source), incoming)
             of_offsets = _tensor(out)
         return of_volume, of_offsets, None, None
 
@@ -140,13 +144,12 @@ def _over_rows(task: Any, out: np.ndarray, *arguments: Any) -> list[Any]:
 def _scatter(volume: np.ndarray, offsets: np.ndarray, relative: bool, gradient: np.ndarray) -> Tensor:
     out = np.zeros(volume.shape, volume.dtype)
     planes, work = out.shape[0] * out.shape[1], max(offsets.size // 3, gradient.size // 8)
-    in_parallel(trilinear.scatter, planes, work, offsets, relative, _lanes(volume), gradient, out)
+    in_parallel(trilinear.scatter, planes, work, offsets, relative, _width(volume), gradient, out)
     return _tensor(out)
 
 
-def _lanes(volume: np.ndarray) -> tuple[int, ...]:
-    """Images and fields get a kernel of their own; a tuple's length is part of its compiled type."""
-    return (0,) * volume.shape[4] if volume.shape[4] in (1, 3) else ()
+def _width(volume: np.ndarray) -> tuple[int, ...]:
+    return (0,) * volume.shape[4]
 
 
 def _array(tensor: Tensor) -> np.ndarray:

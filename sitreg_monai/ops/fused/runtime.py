@@ -1,47 +1,21 @@
-"""When kernels are used, how they are compiled, and the threads that run them."""
+"""How kernels are compiled, and the threads that run them."""
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any
 
+import numba
 import torch
-from torch import Tensor
 
-try:
-    import numba
-except ImportError:
-    numba = None  # type: ignore[assignment]
-
-_enabled = numba is not None and os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 # No assumption that values are finite: the kernels must cope with NaN.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 _LEAST_WORK_PER_THREAD = 20_000
 
 
-def handles(*tensors: Tensor) -> bool:
-    """Whether the kernels can take these tensors."""
-    recording = torch.jit.is_tracing() or torch.compiler.is_compiling()
-    return _enabled and not recording and all(tensor.device.type == "cpu" and tensor.numel() for tensor in tensors)
-
-
-@contextmanager
-def plain_pytorch() -> Iterator[None]:
-    """Switch the fused kernels off in this process for the length of a ``with`` block."""
-    global _enabled
-    previous, _enabled = _enabled, False
-    try:
-        yield
-    finally:
-        _enabled = previous
-
-
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if there is a writable place for it."""
-    if numba is None:
-        return function
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
@@ -50,7 +24,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a part of the kernels that call it."""
-    return function if numba is None else numba.njit(function, forceinline=True, **_OPTIONS)
+    return numba.njit(function, forceinline=True, **_OPTIONS)
 
 
 def in_parallel(task: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:
