@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from ..errors import InputError
 from ..geometry import Grid
@@ -18,6 +19,12 @@ def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool 
     vectors = displacements if ras else flip_lps_ras(displacements)
     vectors = vectors.astype(np.float32, copy=False).reshape(*grid.shape, *[1] * (4 - grid.ndim), grid.ndim)
     nifti.write_nifti(path, vectors, Grid(grid.shape, grid.affine).stored_affine, _DISPLACEMENT if ras else _VECTOR)
+
+
+def write_voxel_field(path: Path, field: Tensor, grid: Grid) -> None:
+    """Write a tensor field as Learn2Reg takes it: ``(X, Y, Z, 3)`` in voxels."""
+    vectors = field[0].movedim(0, -1).numpy().reshape(*grid.shape, *[1] * (3 - grid.ndim), grid.ndim)
+    nifti.write_nifti(path, vectors, Grid(grid.shape, grid.affine).stored_affine)
 
 
 def read_field(path: Path) -> tuple[np.ndarray, Grid]:

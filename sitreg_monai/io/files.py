@@ -37,7 +37,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch path, for a file or a folder, that takes the place of ``path`` when the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
+    scratch = _scratch_beside(path)
     try:
         yield scratch
         for file in scratch.iterdir() if scratch.is_dir() else [scratch]:
@@ -46,6 +46,24 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         _remove(scratch)
+
+
+@contextmanager
+def scratch_folder(beside: Path) -> Iterator[Path]:
+    remove_leftovers(beside)
+    scratch = _scratch_beside(beside)
+    scratch.mkdir()
+    try:
+        yield scratch
+    finally:
+        _remove(scratch)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse, before any work is done, an output folder that cannot be written."""
+    nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: cannot be the output folder, since {nearest} is not a writable folder")
 
 
 def remove_leftovers(path: Path) -> None:
@@ -107,6 +125,10 @@ def _without_nan(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _scratch_beside(path: Path) -> Path:
+    return path.with_name(f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
 
 
 def _remove(path: Path) -> None:

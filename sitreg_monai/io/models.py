@@ -22,7 +22,7 @@ Network = SITReg | VoxelMorphBaseline
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
 _NETWORKS = {kind.__name__: kind for kind in (SITReg, VoxelMorphBaseline)}
 _KEY, _VERSION = "sitreg_monai", 1
-_SHIPPED = {"hippocampus": "model.pt"}
+_SHIPPED = ("hippocampus", "default")  # both are the bundle's models/model.pt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,13 +85,18 @@ def save_model(path: PathLike, model: Model) -> None:
     save_tensors(path, state)
 
 
-def load_model(name_or_path: PathLike) -> Model:
-    """A model file, or the shipped model of that name. Weights that do not fit their architecture are an error."""
+def model_path(name_or_path: PathLike) -> Path:
     path = Path(name_or_path)
     if str(name_or_path) in _SHIPPED and not path.is_file():
-        path = bundle_file("models", _SHIPPED[str(name_or_path)])
+        path = bundle_file("models", "model.pt")
     if not path.is_file():
-        raise InputError(f"{name_or_path}: no such model file, and not the name of a shipped model ({', '.join(_SHIPPED)})")
+        raise InputError(f"{name_or_path}: no such model file, and not the name of a shipped model ({_SHIPPED[0]})")
+    return path
+
+
+def load_model(name_or_path: PathLike) -> Model:
+    """A model file, or the shipped model of that name. Weights that do not fit their architecture are an error."""
+    path = model_path(name_or_path)
     state = load_tensors(path, "a model")
     with reading(path, "a model"):
         description = getattr(state, "_metadata", {}).get(_KEY)

@@ -25,8 +25,11 @@ class Points:
     table: PointTable
 
 
-def read_points(path: PathLike, grid: Grid, space: str | None = None) -> Points:
-    """``grid`` is that of the points' image, and ``space`` serves a file that does not state its own."""
+def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bool = True) -> Points:
+    """``grid`` is that of the points' image, and ``space`` serves a file that does not state its own.
+
+    Points outside the grid cause a warning, unless the grid is only a stand-in and not ``placed``.
+    """
     with reading(path, "points"):
         table = parse_points(next(decodings(Path(path)))[0])
     space = table.space or (space and space.lower())
@@ -46,7 +49,7 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None) -> Points:
         indices = values if values.shape[1] == grid.ndim else values[:, axes]
         positions = grid.to_world(indices - (space == "voxel1"))
     outside = (np.abs(grid.to_voxels(positions) - (np.array(grid.shape) - 1) / 2) > np.array(grid.shape) / 2).any(axis=1)
-    if outside.any():
+    if placed and outside.any():
         warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
     return Points(positions, replace(table, space=space))
 

@@ -17,10 +17,10 @@ _FORMAT, _VERSION = "sitreg-transform", 1
 
 
 class Transform(NamedTuple):
-    """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record a grid."""
+    """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record its grid."""
 
     deformation: Deformation
-    fixed: Grid | None
+    fixed: Grid
     moving: Grid | None
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation
 from ..ops.tensors import channels_last, full_precision
@@ -20,11 +21,11 @@ class VoxelMorphBaseline(nn.Module):
 
     __jit_ignored_attributes__ = ("architecture",)
 
-    def __init__(self, spatial_dims: int = 3, in_channels: int = 1) -> None:
+    def __init__(self, spatial_dims: int = 3, in_channels: int = 1, *, checkpointing: bool = False) -> None:
         from monai.networks.nets import VoxelMorphUNet  # here, so that SITReg alone does not wait for MONAI
 
         super().__init__()
-        self.spatial_dims, self.in_channels = spatial_dims, in_channels
+        self.spatial_dims, self.in_channels, self.checkpointing = spatial_dims, in_channels, checkpointing
         self.architecture: dict[str, Any] = {"spatial_dims": spatial_dims, "in_channels": in_channels}
         self.backbone = VoxelMorphUNet(spatial_dims, 2 * in_channels, 32, (16, 32, 32, 32, 32, 32), (16, 16))
         # As in the original VoxelMorph, training starts from the identity.
@@ -47,5 +48,9 @@ class VoxelMorphBaseline(nn.Module):
         overhang: list[int] = []
         for size in pair.shape[2:]:
             overhang = [0, -size % 16] + overhang
-        field = self.backbone(channels_last(F.pad(pair, overhang, mode="replicate")))
+        padded = channels_last(F.pad(pair, overhang, mode="replicate"))
+        if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+            field = checkpoint(self.backbone, padded, use_reentrant=False)
+        else:
+            field = self.backbone(padded)
         return full_precision(F.pad(field, [-amount for amount in overhang]))

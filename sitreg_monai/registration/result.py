@@ -41,7 +41,7 @@ class Registration:
     def load(cls, path: PathLike) -> "Registration":
         """From a result folder, or from a file that :meth:`save` wrote."""
         deformation, fixed, moving = open_transform(path)
-        if fixed is None or moving is None:
+        if moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
         return cls(deformation, fixed, moving)
 

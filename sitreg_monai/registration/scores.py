@@ -15,6 +15,7 @@ from ..io.images import read_labels, read_mask
 from ..io.points import read_points
 from ..metrics.overlap import dice_scores, hausdorff_distances, shared_labels
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
+from ..ops import local_correlation
 from ..ops.jacobian import jacobian_determinant
 from ..ops.sampling import sample, within
 
@@ -73,6 +74,13 @@ def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth, thorough: b
     if inverse is not None:
         scores["inverse_error_mm2"] = round_trip_error(forward, inverse, truth.region)
     return scores | by_label
+
+
+def image_correlation(fixed: Volume, warped: Volume) -> float:
+    """Mean squared local correlation over the fixed image's foreground: a score that needs no truth."""
+    images = [volume.tensor().nan_to_num(0, 0, 0) for volume in (fixed, warped)]
+    first, second = (image / image.std().clamp(min=1e-20) for image in images)
+    return local_correlation(first, second, first > first.min()).item()
 
 
 def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None) -> float:

@@ -1,0 +1,41 @@
+"""The ``sitreg`` command: parse arguments, call the library, print."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ..errors import InputError
+from . import commands
+from .arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    logger, console = logging.getLogger("sitreg_monai"), _Console()
+    logger.setLevel(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
+    logger.addHandler(console)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: logger.warning(message)
+            getattr(commands, arguments.command)(arguments)
+    except (InputError, OSError) as error:
+        logger.error(error)
+        return 1
+    except MemoryError:
+        logger.error("out of memory; a larger --spacing needs less")
+        return 1
+    except KeyboardInterrupt:
+        logger.error("interrupted; finished results are kept")
+        return 130
+    finally:
+        logger.removeHandler(console)
+    return 0
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING:
+            print(record.getMessage(), flush=True)
+        else:
+            print(f"{record.levelname.lower()}: {record.getMessage()}", file=sys.stderr)

@@ -1,0 +1,108 @@
+"""The flags of each command. Nothing heavy is imported, so that help and usage errors come at once."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(**settings, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sitreg", description="Symmetric, inverse consistent, fold-free image registration.")
+    parser.add_argument("--version", action="version", version=f"sitreg-monai {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+        added.add_argument("--overwrite", action="store_true", help="replace output that exists")
+        return added
+
+    _register_flags(command("register", "register two scans, or each pair of a list"))
+    _apply_flags(command("apply", "take an image, label map or points through a transform"))
+    _evaluate_flags(command("evaluate", "score results of this or another tool, or register and score"))
+    _compare_flags(command("compare", "put evaluations side by side, with a significance test"))
+    _package_flags(command("package", "write a model and its workflows as a MONAI Model Zoo bundle"))
+    return parser
+
+
+def _register_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--output-dir", type=Path, required=True, metavar="DIR", help="the result folder")
+    parser.add_argument(
+        "--export", nargs="+", action="extend", default=[], choices=("ras", "learn2reg"), help="further field formats"
+    )
+    inputs = parser.add_argument_group("inputs: two scans, or a list")
+    for side in ("fixed", "moving"):
+        inputs.add_argument(f"--{side}", type=Path, metavar="IMAGE", help=f"the {side} scan: a file or DICOM folder")
+        inputs.add_argument(f"--{side}-mask", type=Path, metavar="IMAGE", help="where that scan counts")
+        inputs.add_argument(f"--{side}-label", type=Path, metavar="IMAGE", help="its labels, for scoring only")
+        inputs.add_argument(f"--{side}-points", type=Path, metavar="FILE", help="its landmarks, for scoring only")
+    inputs.add_argument("--pairs", type=Path, metavar="LIST", help="CSV or JSON; writes DIR/<id>/ for each row")
+    _points_space_flag(inputs)
+    _method_flags(parser)
+
+
+def _method_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add = parser.add_argument_group("method").add_argument
+    add("--model", metavar="NAME_OR_PATH", help="a model file, or 'hippocampus'; without one, each pair is optimised")
+    add("--refine", action="store_true", default=None, help="optimise each pair after the model's prediction")
+    add("--prealign", choices=("none", "centre", "rigid", "affine"), help="default: the model's, or affine")
+    add("--preset", choices=("fast", "accurate"), help="of the optimisation; default: accurate")
+    add("--smoothness", type=float, metavar="WEIGHT", help="larger is smoother; default: 1")
+    add("--similarity", choices=("correlation", "mind"), help="mind suits unlike contrasts; default: correlation")
+    add("--spacing", type=float, metavar="MM", help="of the working grid; default: the model's, or the scans'")
+    add("--variant", choices=("complete", "standard"), help="how a network's updates compose; default: complete")
+    add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")
+    add("--device", help="a PyTorch device; default: cpu")
+    add("--max-memory", type=float, metavar="GB", help="refuse pairs that need more; default: the machine's")
+
+
+def _apply_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--transform", type=Path, required=True, help="a result folder, an ITK field, or a folder of ANTs' output")
+    add("--input", type=Path, required=True, help="an image, label map or point file in the moving space")
+    add("--output", type=Path, required=True, help="the same in the fixed space")
+    add("--inverse", action="store_true", help="go from the fixed space to the moving one")
+    add("--labels", action="store_true", help="copy the nearest value instead of interpolating")
+    add("--reference", type=Path, metavar="IMAGE", help="the output's grid; for points, the moving image")
+    _points_space_flag(parser)
+
+
+def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--pairs", type=Path, required=True, metavar="LIST", help="CSV or JSON, with labels or landmarks")
+    add("--results", type=Path, metavar="DIR", help="score DIR/<id>/ instead of registering: ours, ITK's or ANTs'")
+    add("--output-dir", type=Path, metavar="DIR", help="for metrics.csv and summary.json; default: --results")
+    add("--cycle", action="store_true", help="also register each pair the other way round, for the cycle error")
+    _points_space_flag(parser)
+    _method_flags(parser)
+
+
+def _compare_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("evaluations", type=Path, nargs="+", metavar="EVALUATION", help="folder or metrics.csv; the first is the reference")
+    add("--names", nargs="+", metavar="NAME", help="one for each evaluation; default: the folders'")
+    add("--output-dir", type=Path, metavar="DIR", help="also write the table and a box plot here")
+
+
+def _package_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--output-dir", type=Path, required=True, metavar="DIR", help="where the zip goes")
+    parser.add_argument("--model", default="hippocampus", metavar="NAME_OR_PATH", help="default: hippocampus")
+    parser.add_argument("--name", help="of the zip and the folder in it")
+
+
+def _points_space_flag(parser: Any) -> None:
+    parser.add_argument(
+        "--points-space",
+        choices=("ras", "lps", "voxel", "voxel1"),
+        help="for point files that do not state it: millimetres, or indices from 0 (Learn2Reg) or from 1 (DIR-Lab)",
+    )

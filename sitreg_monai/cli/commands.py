@@ -1,0 +1,103 @@
+"""One function for each command. Each imports what it needs, when it is called."""
+
+import logging
+from argparse import Namespace
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from ..workflows.batch import Method
+
+_logger = logging.getLogger(__name__)
+_PARTS = ("", "_label", "_mask", "_points")
+
+
+def register(arguments: Namespace) -> None:
+    fixed, moving = ([getattr(arguments, side + part) for part in _PARTS] for side in ("fixed", "moving"))
+    if arguments.pairs and any(fixed + moving):
+        raise InputError("--pairs: takes every file from its list, so it cannot go with --fixed… or --moving… flags")
+    if not arguments.pairs and not (arguments.fixed and arguments.moving):
+        raise InputError("give --fixed and --moving, or --pairs")
+
+    from ..io.cases import Pair, Subject, default_id
+    from ..io.lists import read_pairs
+    from ..workflows.batch import headline, run_task
+    from ..workflows.inference import Inference
+
+    task = Inference(
+        method=_method(arguments),
+        output_dir=arguments.output_dir,
+        export=arguments.export,
+        points_space=arguments.points_space,
+        overwrite=arguments.overwrite,
+        progress=not arguments.quiet,
+    )
+    if arguments.pairs:
+        run_task(task, read_pairs(arguments.pairs))
+    else:
+        pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(*fixed), Subject(*moving))
+        _logger.info(headline(task.into(arguments.output_dir, pair)))
+        _logger.info(f"Open {arguments.output_dir / 'report.html'} to see the result.")
+
+
+def apply(arguments: Namespace) -> None:
+    from ..workflows.applying import apply_to_file
+
+    flags = {name: getattr(arguments, name) for name in ("inverse", "labels", "reference", "points_space", "overwrite")}
+    apply_to_file(arguments.transform, arguments.input, arguments.output, **flags)
+
+
+def evaluate(arguments: Namespace) -> None:
+    from ..io.lists import read_pairs
+    from ..workflows.batch import run_task
+    from ..workflows.evaluation import Evaluation
+
+    if not arguments.results and not arguments.output_dir:
+        raise InputError("give --results to score, or --output-dir to register and score")
+    if arguments.results and (arguments.model or arguments.cycle or _options(arguments)):
+        raise InputError("--results: scores what is registered already, so it cannot go with --cycle or method flags")
+    if arguments.results and not arguments.results.is_dir():
+        raise InputError(f"{arguments.results}: no such folder")
+    task = Evaluation(
+        output_dir=arguments.output_dir or arguments.results,
+        method=None if arguments.results else _method(arguments),
+        results=arguments.results,
+        cycle=arguments.cycle,
+        points_space=arguments.points_space,
+        overwrite=arguments.overwrite,
+    )
+    run_task(task, read_pairs(arguments.pairs))
+
+
+def compare(arguments: Namespace) -> None:
+    from ..workflows import comparison
+
+    paths = arguments.evaluations
+    names = [(path.parent if path.name == "metrics.csv" else path).resolve().name for path in paths]
+    names = arguments.names or (names if len(set(names)) == len(names) else [str(path) for path in paths])
+    if len(names) != len(paths) or len(set(names)) != len(paths):
+        raise InputError(f"--names: expected {len(paths)} different names, got {', '.join(names)}")
+    print(comparison.compare(dict(zip(names, paths, strict=True)), arguments.output_dir, arguments.overwrite))
+
+
+def package(arguments: Namespace) -> None:
+    from ..workflows import packaging
+
+    print(packaging.package(arguments.model, arguments.output_dir, arguments.name, arguments.overwrite))
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    from ..registration.options import Options
+
+    given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _method(arguments: Namespace) -> "Method":
+    from ..registration.options import Options
+    from ..registration.pipeline import as_model
+    from ..workflows.batch import Method
+
+    return Method(Options(**_options(arguments)), as_model(arguments.model))

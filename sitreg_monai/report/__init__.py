@@ -1,0 +1,1 @@
+"""Pictures of registrations, and the pages that show them."""

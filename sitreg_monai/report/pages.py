@@ -1,0 +1,76 @@
+"""The HTML pages. Jinja escapes all that comes from users."""
+
+import base64
+import functools
+import io
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+from PIL import Image
+
+from ..io.files import replacing, write_text
+from .pictures import Scene, overview
+
+FIGURES = {
+    "dice": "Dice",
+    "hd95_mm": "HD95 (mm)",
+    "tre_mm": "Landmark error (mm)",
+    "correlation": "Local correlation²",
+    "folding_percent": "Folding (%)",
+    "sampled_folding_percent": "Folding, sampled (%)",
+    "non_diffeomorphic_percent": "Non-diffeomorphic volume (%)",
+    "sd_jacobian": "SD of Jacobian",
+    "sd_log_jacobian": "SD of log Jacobian",
+    "cycle_error_mm2": "Cycle error (mm²)",
+    "inverse_error_mm2": "Inverse error (mm²)",
+    "seconds": "Seconds",
+}
+
+
+def write_report(folder: Path, scene: Scene, record: Mapping[str, Any]) -> None:
+    """Write ``report.html``, which needs no other file, and ``overview.png``. ``record`` is ``metrics.json``."""
+    views = scene.views()
+    with replacing(folder / "overview.png") as scratch:
+        overview(views[0]).save(scratch, compress_level=1)
+    by_label = sorted((value, key[5:]) for key, value in record.items() if key.startswith("dice_"))
+    page = _template("report.html").render(record=record, scene=scene, views=views, by_label=by_label, figures=FIGURES)
+    write_text(folder / "report.html", page)
+
+
+def write_index(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    """Failed pairs come first, then the others from worst to best by the best measure that each has."""
+
+    def standing(record: Mapping[str, Any]) -> tuple[int, float]:
+        signs = {"dice": 1, "tre_mm": -1, "correlation": 1}
+        measures = [(rank, sign * record[key]) for rank, (key, sign) in enumerate(signs.items()) if record.get(key) is not None]
+        return measures[0] if measures else (-1, 0)
+
+    figures = {key: title for key, title in FIGURES.items() if any(key in record for record in records)}
+    write_text(path, _template("index.html").render(records=sorted(records, key=standing), figures=figures))
+
+
+def is_index(path: Path) -> bool:
+    """Whether ``path`` is a page that :func:`write_index` made, and may make again."""
+    return path.is_file() and b"Made by sitreg-monai" in path.read_bytes()
+
+
+@functools.cache
+def _template(name: str) -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"embedded": _embedded, "figure": _figure, "link": lambda name: quote(name, "", errors="replace")}
+    return environment.get_template(name)
+
+
+def _embedded(picture: Image.Image) -> str:
+    buffer = io.BytesIO()
+    picture.save(buffer, "JPEG", quality=85, subsampling=0)
+    return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _figure(value: object) -> str:
+    return f"{value:.3g}" if isinstance(value, int | float) and math.isfinite(value) else "–"

@@ -1,0 +1,128 @@
+"""The pictures of one registration."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+
+from ..geometry.fields import DenseMap
+from ..geometry.volume import Volume
+from ..ops.sampling import sample, within
+from .planes import Plane, planes_through
+
+_FIXED_OUTLINE, _MOVING_OUTLINE, _GRID_LINE = (255, 214, 0), (0, 200, 255), (255, 170, 60)
+_JACOBIAN_COLOURS = np.array([(33, 102, 172), (247, 247, 247), (178, 24, 43)])  # at 1/4, 1 and 4
+_GRID_CELLS = 24
+_OVERVIEW = ("Fixed", "Overlay before", "Overlay after", "Deformed grid")
+
+
+class View(NamedTuple):
+    plane: Plane
+    pictures: dict[str, Image.Image]
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A registration with its images and any label maps."""
+
+    forward: DenseMap
+    fixed: Volume
+    moving: Volume
+    fixed_label: Volume | None = None
+    moving_label: Volume | None = None
+
+    @property
+    def starts_apart(self) -> bool:
+        """Whether the headers place the scans so far apart that "before" has to bring their centres together."""
+        offset = self.moving.grid.to_voxels(self.fixed.grid.centre) / self.moving.grid.shape - 0.5
+        return bool(np.abs(offset).max() > 0.25)
+
+    def views(self) -> list[View]:
+        windows = _window(self.fixed), _window(self.moving)
+        foreground = self.fixed_label.values != 0 if self.fixed_label else self.fixed.values > windows[0][0]
+        n = foreground.ndim
+        profiles = [foreground.sum(tuple(set(range(n)) - {axis})) + 1e-9 for axis in range(n)]
+        middle = self.fixed.grid.to_world([round(np.average(range(len(p)), weights=p)) for p in profiles])
+        return [View(plane, self._pictures(plane, windows)) for plane in planes_through(self.fixed.grid, middle)]
+
+    def _pictures(self, plane: Plane, windows: tuple[tuple[float, float], ...]) -> dict[str, Image.Image]:
+        size, here = plane.points.shape[:2], plane.in_voxels(self.fixed.grid)
+        shift = self.moving.grid.centre - self.fixed.grid.centre if self.starts_apart else 0.0
+        there = {"before": plane.in_voxels(self.moving.grid, shift), "after": sample(self.forward.points, here)}
+
+        def outline(labels: Volume | None, points: Tensor) -> np.ndarray:
+            return _edges(labels.at(points, nearest=True).reshape(size)) if labels else np.zeros(size, bool)
+
+        fixed, fixed_outline = _grey(self.fixed, here, windows[0]).reshape(size), outline(self.fixed_label, here)
+        moving = {when: _grey(self.moving, points, windows[1]).reshape(size) for when, points in there.items()}
+        pictures = {"Fixed": _drawn(fixed, (fixed_outline, _FIXED_OUTLINE))}
+        for when, points in there.items():
+            outlines = (fixed_outline, _FIXED_OUTLINE), (outline(self.moving_label, points), _MOVING_OUTLINE)
+            pictures[f"Moving {when}"] = _drawn(moving[when], *outlines)
+        for when, grey in moving.items():
+            pictures[f"Overlay {when}"] = Image.fromarray(np.stack([fixed, grey, fixed], axis=-1))
+        reached = self.moving.grid.to_world(there["after"][0].movedim(0, -1).numpy()).reshape(plane.points.shape)
+        cells = np.floor(reached @ plane.axes / (self.fixed.grid.shape * self.fixed.grid.spacing).max() * _GRID_CELLS)
+        pictures["Deformed grid"] = _drawn(moving["after"] // 2, (_edges(cells[..., 0]) | _edges(cells[..., 1]), _GRID_LINE))
+        pictures["Jacobian"] = _jacobian_picture(self._determinants(here).reshape(size))
+        return pictures
+
+    def _determinants(self, points: Tensor) -> np.ndarray:
+        """By differences over one voxel, kept inside the grid."""
+        source, target, n = self.forward.source, self.forward.target, points.shape[1]
+        along = (1, n, *[1] * n)
+        start = (points - 0.5).clamp(min=0).minimum(points.new_tensor(source.shape).reshape(along) - 2)
+        origin, *ends = (sample(self.forward.points, start + points.new_tensor(step).reshape(along)) for step in np.eye(n + 1, n, -1))
+        matrices = np.stack([(end - origin)[0].movedim(0, -1).numpy() for end in ends], axis=-1)
+        return np.linalg.det(matrices) * np.linalg.det(target.affine) / np.linalg.det(source.affine)
+
+
+def overview(view: View) -> Image.Image:
+    """Four captioned pictures side by side."""
+    (width, height), caption = view.pictures["Fixed"].size, 24
+    pitch = max(width, 130) + 4
+    sheet = Image.new("RGB", (len(_OVERVIEW) * pitch - 4, height + caption))
+    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
+    for column, title in enumerate(_OVERVIEW):
+        sheet.paste(view.pictures[title], (column * pitch, caption))
+        pen.text((column * pitch + 4, 3), title, font=font)
+    return sheet
+
+
+def _window(volume: Volume) -> tuple[float, float]:
+    values = volume.values.ravel()[:: volume.values.size // 200_000 + 1]
+    values = values[np.isfinite(values)].astype(np.float64)
+    least = values.min(initial=np.inf)
+    above = values[values > least]
+    if not above.size:
+        return 0.0, 1.0
+    low, high = np.percentile(above, [2, 99.5])
+    # A negative least value may be a CT's padding, which would wash out the picture.
+    return low if least < 0 and low < high else least, high
+
+
+def _grey(volume: Volume, points: Tensor, window: tuple[float, float]) -> np.ndarray:
+    share = np.nan_to_num((volume.at(points) - window[0]) / (window[1] - window[0])).clip(0, 1)
+    return (255 * share * within(points, list(volume.grid.shape))[0, 0].numpy()).astype(np.uint8)
+
+
+def _edges(regions: np.ndarray) -> np.ndarray:
+    edges = np.zeros(regions.shape, bool)
+    edges[1:] |= regions[1:] != regions[:-1]
+    edges[:, 1:] |= regions[:, 1:] != regions[:, :-1]
+    return edges
+
+
+def _drawn(grey: np.ndarray, *lines: tuple[np.ndarray, tuple[int, int, int]]) -> Image.Image:
+    colours = np.repeat(grey[..., None], 3, axis=-1)
+    for where, colour in lines:
+        colours[where] = 0.25 * colours[where] + 0.75 * np.array(colour)
+    return Image.fromarray(colours)
+
+
+def _jacobian_picture(determinants: np.ndarray) -> Image.Image:
+    octaves = np.log2(np.nan_to_num(determinants).clip(1e-6))
+    colours = np.stack([np.interp(octaves, (-2, 0, 2), channel) for channel in _JACOBIAN_COLOURS.T], axis=-1)
+    return Image.fromarray((colours * (determinants > 0)[..., None]).astype(np.uint8))

@@ -1,0 +1,48 @@
+"""Slices through the fixed image, as a radiologist views them: the patient's right or front on the left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from ..geometry.grid import nearest_orthonormal
+from ..ops.sampling import apply_affine
+
+PIXELS = 320  # along the image's longest side
+# By the axis that a plane is normal to: its name, and the sides of the patient at its left and at its top.
+_VIEWS = {2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: ("Sagittal", "A", "S")}
+
+
+@dataclass(frozen=True)
+class Plane:
+    """``points`` ``(rows, columns, n)`` are the RAS centres of square pixels; ``axes`` point left and up."""
+
+    name: str
+    left: str
+    top: str
+    points: np.ndarray
+    axes: np.ndarray
+
+    def in_voxels(self, grid: Grid, shift: np.ndarray | float = 0.0) -> Tensor:
+        """The points, moved by ``shift``, as coordinates ``(1, n, ...)`` in ``grid``."""
+        points = torch.from_numpy(self.points + shift).movedim(-1, 0)[None]
+        voxels = apply_affine(torch.from_numpy(np.linalg.inv(grid.affine))[None], points).float()
+        return voxels if grid.ndim == 2 else voxels.unsqueeze(2)
+
+
+def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
+    """Three planes along the axes of a 3D grid, or the one plane of a 2D grid."""
+    upright = grid.canonical()[0]
+    axes, extent = nearest_orthonormal(upright.direction), upright.shape * upright.spacing
+    pixel, planes = extent.max() / PIXELS, []
+    for normal in (2, 1, 0) if grid.ndim == 3 else (2,):
+        shown = [axis for axis in range(grid.ndim) if axis != normal]
+        across, down = (-pixel * (np.arange(n) - (n - 1) / 2) for n in np.maximum(np.round(extent[shown] / pixel), 2))
+        middle = point + axes[:, shown] @ axes[:, shown].T @ (grid.centre - point)
+        points = middle + across[:, None] * axes[:, shown[0]] + down[:, None, None] * axes[:, shown[1]]
+        if grid.ndim == 2:
+            normal = int(np.abs(np.cross(*np.diff(grid.out_of_plane(np.eye(3, 2, -1)), axis=0))).argmax())
+        planes.append(Plane(*_VIEWS[normal], points, axes[:, shown]))
+    return planes
