@@ -70,6 +70,11 @@ class Grid:
         _check_regular(self.affine[:-1])
 
     @classmethod
+    def of_indices(cls, shape: Sequence[int]) -> "Grid":
+        """The grid whose world coordinates are its indices."""
+        return cls(tuple(shape), np.eye(len(shape) + 1))
+
+    @classmethod
     def from_lps(cls, shape: Sequence[int], origin: ArrayLike, axes: ArrayLike) -> "Grid":
         """From ITK's terms: an LPS origin, and the LPS step along each array axis as the columns of ``axes``."""
         affine = homogeneous(flip_lps_ras(np.transpose(axes)).T, flip_lps_ras(origin))

@@ -1,6 +1,7 @@
 """The paper's ``h``: features of one image at every level."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
@@ -14,30 +15,34 @@ CONVOLUTIONS: dict[int, type[nn.Conv2d] | type[nn.Conv3d]] = {2: nn.Conv2d, 3: n
 
 
 class Encoder(nn.Module):
-    """Level ``k`` has one feature vector for each cell of ``2**k`` voxels a side."""
+    """Level ``k`` has a feature vector for each cell of ``2**k`` voxels a side. Levels below ``finest`` only pass by."""
 
     def __init__(
-        self, spatial_dims: int, in_channels: int, channels: Sequence[int], norm_groups: int, checkpointing: bool
+        self,
+        spatial_dims: int,
+        in_channels: int,
+        channels: Sequence[int],
+        finest: int,
+        norm_groups: int,
+        checkpointing: bool,
     ) -> None:
         super().__init__()
-        self.checkpointing = checkpointing
-        entries = [
-            _Downsample(spatial_dims, before, after) if level else _Stem(before, after)
-            for level, (before, after) in enumerate(zip([in_channels, *channels], channels, strict=False))
-        ]
-        self.levels = nn.ModuleList(
-            nn.Sequential(entry, _ResidualBlock(spatial_dims, width, norm_groups))
-            for entry, width in zip(entries, channels, strict=True)
-        )
+        self.finest, self.checkpointing = finest, checkpointing
+        self.levels = nn.ModuleList()
+        for level, (before, width) in enumerate(pairwise([in_channels, *channels])):
+            entry = _Downsample(spatial_dims, before, width) if level else _Stem(before, width)
+            block = _ResidualBlock(spatial_dims, width, norm_groups) if level >= finest else nn.Identity()
+            self.levels.append(nn.Sequential(entry, block))
 
     def forward(self, image: Tensor) -> list[Tensor]:
+        """The features from level ``finest`` on."""
         features = [image]
         for level in self.levels:
             if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
                 features.append(checkpoint(level, features[-1], use_reentrant=False))
             else:
                 features.append(level(features[-1]))
-        return features[1:]
+        return features[1 + self.finest :]
 
 
 class _Stem(nn.Linear):

@@ -1,7 +1,7 @@
 """All that a network finds for a batch of pairs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -16,15 +16,15 @@ class Prediction:
         forward: resamples moving onto fixed.
         inverse: resamples fixed onto moving.
         deformable: ``forward`` and ``inverse`` without the affine stage; what is regularised.
+        half_way: for a level, the fields that resample moving and fixed onto the half-way space after it.
         half_way_chains: for an index into the batch, the exact maps from the half-way space to moving and to fixed.
-        half_way: by level, the fields that resample moving and fixed onto the half-way space after that level.
     """
 
     forward: Tensor
     inverse: Tensor
     deformable: tuple[Tensor, Tensor]
+    half_way: Callable[[int], tuple[Tensor, Tensor]]
     half_way_chains: Callable[[int], tuple[Deformation, Deformation]]
-    half_way: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
     def chain(self, index: int = 0) -> Deformation:
         """One pair's exact map from fixed to moving voxels, with its inverse: the paper's *complete* variant."""

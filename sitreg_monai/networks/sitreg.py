@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..geometry import Deformation
+from ..geometry import Deformation, Grid
 from ..ops.sampling import apply_affine, compose, identity_grid, warp
-from ..ops.separable import field_on_cells
+from ..ops.separable import field_on_cells, field_on_voxels
 from ..ops.tensors import full_precision
 from .encoder import Encoder
 from .heads import AffineHead, ControlPointHead
@@ -40,7 +40,8 @@ class SITReg(nn.Module):
         spatial_dims: 2 or 3.
         in_channels: channels of one image.
         channels: encoder width at each level, finest first.
-        head_channels: width of each level's deformation head; 0 for a level without one.
+        head_channels: width of each level's deformation head; 0 for a level without one. Deformations are held at
+            the resolution of the finest head, so leaving out the finest levels' heads saves most of the time.
         affine_channels: width of an affine stage before the deformable levels; 0 for none.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
@@ -87,26 +88,36 @@ class SITReg(nn.Module):
             "norm_groups": norm_groups,
             "update": update,
         }
-        coarsest = len(channels) - 1
-        self.encoder = Encoder(spatial_dims, in_channels, channels, norm_groups, checkpointing)
-        self.affine = AffineHead(spatial_dims, coarsest, channels[-1], affine_channels) if affine_channels else None
+        # Below, levels count from the finest head, whose cells are the voxels of the recursion.
+        self.finest = next(level for level, width in enumerate(head_channels) if width)
+        features, widths = channels[self.finest :], head_channels[self.finest :]
+        coarsest = len(widths) - 1
+        self.encoder = Encoder(spatial_dims, in_channels, channels, self.finest, norm_groups, checkpointing)
+        self.affine = AffineHead(spatial_dims, coarsest, features[-1], affine_channels) if affine_channels else None
         self.heads = nn.ModuleList(
-            ControlPointHead(spatial_dims, level, channels[level], head_channels[level], checkpointing)
+            ControlPointHead(spatial_dims, level, features[level], widths[level], checkpointing)
             for level in range(coarsest, -1, -1)
-            if head_channels[level]
+            if widths[level]
         )
 
     def forward(self, pair: Tensor) -> Tensor:
         """From ``(B, 2·in_channels, *spatial)``, moving first, to ``(B, 2n, *spatial)``, the forward field first."""
         trace = self._run(pair, keep_levels=False)
-        return torch.cat([_around(trace.a1, trace.f12), _around(trace.a2, trace.f21)], dim=1)
+        fields = [_around(trace.a1, trace.f12), _around(trace.a2, trace.f21)]
+        return torch.cat([field_on_voxels(field, 1 << self.finest, list(pair.shape[2:])) for field in fields], dim=1)
 
     def predict(self, pair: Tensor) -> Prediction:
         """Like :meth:`forward`, with the half-way deformations of each level and the exact chain."""
         f12, f21, a1, a2, levels = self._run(pair, keep_levels=True)
-        half_way = {level.level: (_after(a1, level.d1), _after(a2, level.d2)) for level in levels}
-        chains = partial(self._half_way_chains, a1, levels)
-        return Prediction(_around(a1, f12), _around(a2, f21), (f12, f21), chains, half_way)
+        full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
+        deformable = full(f12), full(f21)
+        forward, inverse = deformable if a1 is None else (full(_around(a1, f12)), full(_around(a2, f21)))
+
+        def half_way(level: int) -> tuple[Tensor, Tensor]:
+            done = [record for record in levels if record.level + self.finest >= level][-1]
+            return full(_after(a1, done.d1)), full(_after(a2, done.d2))
+
+        return Prediction(forward, inverse, deformable, half_way, partial(self._half_way_chains, a1, levels))
 
     def _run(self, pair: Tensor, keep_levels: bool) -> _Trace:
         """The paper's recursion, in its symbols. Image 1 is moving and image 2 is fixed.
@@ -119,8 +130,8 @@ class SITReg(nn.Module):
                 f"Expected (B, {2 * self.in_channels}, ...) with {self.spatial_dims} spatial axes, "
                 f"got {list(pair.shape)}."
             )
-        shape = list(pair.shape[2:])
         h1, h2 = self.encoder(pair[:, : self.in_channels]), self.encoder(pair[:, self.in_channels :])
+        shape = list(h1[0].shape[2:])
         a1: Tensor | None = None
         a2: Tensor | None = None
         if self.affine is not None:
@@ -152,7 +163,8 @@ class SITReg(nn.Module):
             control_points = c12[index, None].detach(), c21[index, None].detach()
             delta = exact_update(*control_points, level, tuple(d1.shape[2:]), self.update)
             to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
-        return to_moving, to_fixed
+        cells = Grid.of_indices(levels[0].d1.shape[2:]).coarsened(2**self.finest)
+        return to_moving.in_world(cells), to_fixed.in_world(cells)
 
 
 def _half_way(features: list[Tensor], level: int, affine: Tensor | None, field: Tensor | None, shape: list[int]) -> Tensor:

@@ -42,7 +42,7 @@ class VoxelMorphBaseline(nn.Module):
         def chains(index: int) -> tuple[Deformation, Deformation]:
             return Deformation.from_fields(forward[index, None].detach(), inverse[index, None].detach()), Deformation()
 
-        return Prediction(forward, inverse, (forward, inverse), chains)
+        return Prediction(forward, inverse, (forward, inverse), lambda _: (forward, 0 * forward), chains)
 
     def _field(self, pair: Tensor) -> Tensor:
         overhang: list[int] = []

@@ -54,6 +54,23 @@ def field_on_cells(field: Tensor, cell: int) -> Tensor:
     return _reduce_cells(field, cell, torch.tensor([(cell - 1) // 2, cell // 2])) / cell
 
 
+def field_on_voxels(field: Tensor, cell: int, shape: list[int]) -> Tensor:
+    """The way back from :func:`field_on_cells`, by linear interpolation."""
+    if cell == 1:
+        return field
+    field = field * cell
+    for axis in range(len(shape) - 1, -1, -1):
+        position = cell_coordinates(shape[axis], cell)
+        taps = position.floor().long() + torch.arange(2)
+        field = filter_axis(field, axis, taps, 1 - (position - taps).abs())
+    return field
+
+
+def cell_coordinates(size: int, cell: int) -> Tensor:
+    """Where each of ``size`` voxels lies among the centres of cells: ``(size, 1)``."""
+    return (torch.arange(size, dtype=torch.float64).unsqueeze(1) + 0.5) / cell - 0.5
+
+
 def _reduce_cells(volume: Tensor, cell: int, offsets: Tensor) -> Tensor:
     if cell > 1:
         for axis, size in enumerate(volume.shape[2:]):

@@ -6,7 +6,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from .separable import filter_axis
+from .separable import cell_coordinates, filter_axis
 
 
 def cubic_bspline(x: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ def spline_upsample(control_points: Tensor, factor: int, shape: list[int] | None
     # The last axis is the slowest to filter, so it goes first, while the volume is small.
     for axis in range(control_points.dim() - 3, -1, -1):
         size = factor * control_points.shape[axis + 2] if shape is None else shape[axis]
-        position = (torch.arange(size, dtype=torch.float64).unsqueeze(1) + 0.5) / factor - 0.5
+        position = cell_coordinates(size, factor)
         taps = position.floor().long() + torch.arange(-1, 2 if factor == 1 else 3)
         values = filter_axis(values, axis, taps, cubic_bspline(position - taps))
     return values

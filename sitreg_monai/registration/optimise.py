@@ -1,6 +1,10 @@
-"""Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
+"""Registration without weights: the paper's bounded symmetric updates, with optimised control points.
+
+Swapping the scans negates every number here exactly, so the symmetry survives rounding too.
+"""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +16,16 @@ from ..geometry import Deformation, Grid
 from ..geometry.steps import Spline
 from ..losses import GradientPenaltyLoss
 from ..networks.updates import control_point_limit, symmetric_update
-from ..ops import spline_upsample, warp
-from ..ops.sampling import apply_affine, compose, identity_grid
+from ..ops import spline_upsample
+from ..ops.sampling import apply_affine, compose, identity_grid, sample, warp
+from ..ops.separable import field_on_cells
+from .descent import descend
+from .prealign import Placements
 from .scan import Scan
 from .similarity import Similarity
 
-T = dict(rate=0.3, eps=1e-2, b1=0.8, b2=0.99, exact=False, mask="and", decay=1.0)
+_STEP_SIZE = 0.5  # Adam's first, as a share of the control points' bound or of a cell
+_PENALTY = 0.75  # at a smoothness of 1
 
 
 class Stage(NamedTuple):
@@ -29,49 +37,74 @@ class Stage(NamedTuple):
 
 
 def schedule(shape: Sequence[int], preset: str, refining: bool) -> list[Stage]:
-    side = float(np.prod(shape) ** (1 / len(shape)))
-    coarsest_level, coarsest_cell = max(int(np.log2(side / 4)), 1), 2 ** max(int(np.log2(side / 16)), 0)
-    stages = [Stage(level, min(2 ** (level - 1), coarsest_cell), 20) for level in range(coarsest_level, 0, -1)]
-    return stages + stages[-1:]
+    """Coarse to fine, from about four control points and sixteen cells a side. The finest levels come twice."""
+    octaves = int(np.log2(shape).mean())
+    coarsest_cell = 2 ** max(octaves - 4, 0)
+    levels = [2] if refining else [*range(octaves - 2, 2, -1), 2, 2]
+    stages = [Stage(level, min(2 ** (level - 1), coarsest_cell), 20) for level in levels]
+    if preset == "fast":
+        return [*stages, Stage(1, 2 if coarsest_cell > 2 else 1, 12)]
+    return [*stages, Stage(1, 1, 12), Stage(1, 1, 12)]
 
 
-def optimise(scans, placements, half_way, grid, stages, similarity, smoothness, progress=False):
-    n, device = grid.ndim, scans[0].image.device
-    to_moving, to_fixed = half_way
-    voxels = Grid(grid.shape, np.eye(n + 1))
-    cell = None
-    for stage in stages:
-        cells = voxels.coarsened(stage.cell)
-        if stage.cell != cell:
-            cell = stage.cell
-            coarse = [scan.at_spacing(cell * grid.spacing[0]) for scan in scans]
+def optimise(
+    scans: tuple[Scan, Scan],
+    placements: Placements,
+    half_way: tuple[Deformation, Deformation],
+    grid: Grid,
+    stages: Sequence[Stage],
+    similarity: Similarity,
+    smoothness: float,
+    progress: bool = False,
+) -> tuple[Deformation, Deformation]:
+    """Add an update for each stage to ``half_way``, the maps of ``grid``'s voxels towards moving and fixed."""
+    device, (to_moving, to_fixed) = scans[0].image.device, half_way
+    costs = {stage: stage.steps / stage.cell**grid.ndim for stage in stages}
+    layout = "Optimising {percentage:3.0f}%|{bar:30}| {elapsed}"
+    with tqdm(total=sum(map(costs.__getitem__, stages)) * 1.001, bar_format=layout, leave=False, disable=not progress) as bar:
+        for cell, group in groupby(stages, lambda stage: stage.cell):
+            cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
+            views = [similarity.view(s, grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
             fields = [d.between(cells, cells).field(cells.shape, device) for d in (to_moving, to_fixed)]
-            matrices = [torch.from_numpy(p.between(grid.coarsened(cell), s.grid).matrix)[None] for p, s in zip(placements, coarse)]
-            indices = identity_grid(list(cells.shape), fields[0])
-        (a, wa), (b, wb) = (s.at(apply_affine(m, indices + f)) for s, m, f in zip(coarse, matrices, fields))
-        weights = wa * wb if T["mask"] == "and" else torch.maximum(wa, wb)
-        a, b = similarity.features(a), similarity.features(b)
-        so_far = (fields[0] - fields[1]) / 2
-        limit = control_point_limit(n, stage.level)
-        c = torch.zeros(1, *voxels.coarsened(2**stage.level).shape, n).movedim(-1, 1).requires_grad_()
-        optimiser = torch.optim.Adam([c], betas=(T["b1"], T["b2"]), eps=T["eps"] / c[0, 0].numel() / cell)
-        for step in range(stage.steps):
-            optimiser.param_groups[0]["lr"] = T["rate"] * min(limit, cell) * (1 - T["decay"] * step / stage.steps)
-            u = spline_upsample(c * (2 / cell), 2**stage.level // cell, list(cells.shape))
-            if T["exact"]:
-                from ..ops import sample
-                a, b = (sample(s.image, apply_affine(m, indices + compose(f, sign * u))) for s, m, f, sign in zip(coarse, matrices, fields, (1, -1)))
-                loss = similarity.loss(a, b, weights)
-            else:
-                loss = similarity.loss(warp(a, u), warp(b, -u), weights)
-            loss = loss + 4 * smoothness * GradientPenaltyLoss()(so_far + u)
-            optimiser.zero_grad()
-            loss.backward()
-            optimiser.step()
-            c.data.clamp_(-limit, limit)
-        points = c.detach().half()
-        delta = symmetric_update(Spline(points, stage.level, grid.shape), Spline(points, stage.level, grid.shape, sign=-1))
-        to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
-        if stage is not stages[-1] or True:
-            fields = [compose(f, d.between(cells, cells).field(cells.shape, device)) for f, d in zip(fields, (delta, delta.inverse()))]
+            for remaining, stage in zip(reversed(range(len(alike))), alike, strict=True):
+                c = _fit(stage, views, fields, similarity, smoothness, bar).half()
+                delta = symmetric_update(Spline(c, stage.level, grid.shape), Spline(c, stage.level, grid.shape, -1))
+                to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
+                if remaining:
+                    updates = (d.between(cells, cells).field(cells.shape, device) for d in (delta, delta.inverse()))
+                    fields = list(map(compose, fields, updates))
     return to_moving, to_fixed
+
+
+def _fit(
+    stage: Stage,
+    views: list[tuple[Scan, np.ndarray]],
+    fields: list[Tensor],
+    similarity: Similarity,
+    smoothness: float,
+    bar: tqdm,
+) -> Tensor:
+    """Control points ``c`` for the update ``u(c) ∘ u(−c)⁻¹``. Here ``2·u(c)`` stands in for it, so nothing is inverted."""
+    (moving, _), (fixed, _) = views
+    shape, factor = list(fields[0].shape[2:]), 2**stage.level // stage.cell
+    indices = identity_grid(shape, fields[0])
+    to_moving, to_fixed = (
+        apply_affine(torch.from_numpy(matrix)[None], indices + field) for (_, matrix), field in zip(views, fields, strict=True)
+    )
+    del indices
+    weights = moving.weight_at(to_moving) * fixed.weight_at(to_fixed)
+    # Summed over what counts and not averaged, so that a small mask does not weaken the penalty.
+    share = weights.mean()
+    total_so_far = field_on_cells(fields[0] - fields[1], factor)
+
+    def loss(c: Tensor) -> Tensor:
+        update = spline_upsample(c * (2 / stage.cell), factor, shape)
+        warped = sample(moving.image, warp(to_moving, update)), sample(fixed.image, warp(to_fixed, -update))
+        # On the control points the penalty is cheap, and it damps what the spline would only smooth.
+        penalty = GradientPenaltyLoss()(total_so_far + c * (4 / 2**stage.level))
+        bar.update(1 / stage.cell ** len(shape))
+        return share * similarity.loss(*warped, weights) + _PENALTY * smoothness * penalty
+
+    limit, start = control_point_limit(len(shape), stage.level), torch.zeros_like(total_so_far)
+    epsilon = 1e-2 / start[0, 0].numel() / stage.cell
+    return descend(loss, start, stage.steps, _STEP_SIZE * min(limit, stage.cell), epsilon, limit)

@@ -7,7 +7,8 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..geometry.grid import homogeneous
-from ..ops.sampling import apply_affine, identity_grid, sample
+from ..ops.sampling import apply_affine
+from .descent import descend
 from .scan import Scan
 from .similarity import Similarity
 from .working_grid import typical_spacing, working_grid
@@ -34,9 +35,8 @@ def prealign(moving: Scan, fixed: Scan, kind: str, similarity: Similarity) -> Pl
         spacing = float(f"{max(side / voxels, finest):.3g}")
         if stage > 1 and side / voxels < finest:
             break
-        coarse = moving.at_spacing(spacing), fixed.at_spacing(spacing)
         rigid = kind == "rigid" or stage == 0
-        fits = [_fit(coarse, start, spacing, similarity, rigid, steps, rate) for start in _distinct(candidates, spacing)]
+        fits = [_fit((moving, fixed), start, spacing, similarity, rigid, steps, rate) for start in _distinct(candidates, spacing)]
         candidates = [min(fits, key=lambda fit: fit[0])[1]]
     return candidates[0]
 
@@ -55,7 +55,6 @@ def _distinct(candidates: list[Placements], spacing: float) -> list[Placements]:
     ]
 
 
-@torch.enable_grad()
 def _fit(
     scans: tuple[Scan, Scan],
     start: Placements,
@@ -70,31 +69,31 @@ def _fit(
         grid = working_grid(scans, start, spacing)
     except InputError:
         return np.inf, start
-    n = grid.ndim
-    to_world = _unit_ball(grid)
-    points = apply_affine(_tensor(np.linalg.inv(to_world) @ grid.affine), identity_grid(list(grid.shape), scans[0].image))
-    to_voxels = [_tensor(np.linalg.inv(s.grid.affine) @ p.matrix @ to_world) for s, p in zip(scans, start, strict=True)]
-    features = [similarity.features(scan.image) for scan in scans]
+    n, to_world = grid.ndim, _unit_ball(grid)
+    from_ball = np.linalg.inv(grid.affine) @ to_world
+    points = Deformation.from_matrix(from_ball).inverse().map_voxels(grid.shape, scans[0].image.device)
+    views = [similarity.view(scan, grid, placement) for scan, placement in zip(scans, start, strict=True)]
 
-    parameters = torch.zeros(n, n + 1, dtype=torch.float64, requires_grad=True)
-    optimiser = torch.optim.Adam([parameters], betas=(0.8, 0.99), eps=1e-3)
-    for step in range(steps):
-        optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
-        logarithm = _logarithm(parameters, rigid)
-        reached = [apply_affine(m @ torch.matrix_exp(sign * logarithm), points) for sign, m in zip((1, -1), to_voxels, strict=True)]
-        weights = scans[0].weight_at(reached[0]) * scans[1].weight_at(reached[1])
-        loss = similarity.loss(sample(features[0], reached[0]), sample(features[1], reached[1]), weights)
+    def mismatch(logarithm: Tensor) -> tuple[Tensor, Tensor]:
+        (moving, moving_weights), (fixed, fixed_weights) = (
+            view.at(apply_affine(torch.from_numpy(matrix @ from_ball)[None] @ torch.matrix_exp(sign * logarithm), points))
+            for sign, (view, matrix) in zip((1, -1), views, strict=True)
+        )
+        weights = moving_weights * fixed_weights
+        return similarity.loss(moving, fixed, weights), weights
+
+    def loss(parameters: Tensor) -> Tensor:
         linear = _logarithm(parameters, rigid)[:n, :n]
-        optimiser.zero_grad()
-        (loss + _STRAIN_PENALTY * (linear + linear.T).square().sum().to(loss) / 4).backward()
-        optimiser.step()
+        strain = ((linear + linear.T) / 2).square().sum()
+        return mismatch(_logarithm(parameters, rigid))[0].cpu() + _STRAIN_PENALTY * strain
 
-    logarithm = _logarithm(parameters.detach(), rigid)
+    logarithm = _logarithm(descend(loss, torch.zeros(n, n + 1, dtype=torch.float64), steps, rate, 1e-3), rigid)
     halves = [to_world @ torch.matrix_exp(sign * logarithm).numpy() @ np.linalg.inv(to_world) for sign in (1, -1)]
     to_moving, to_fixed = (Deformation.from_matrix(half).then(old) for half, old in zip(halves, start, strict=True))
+    reached, weights = mismatch(logarithm)
     # A sliver of overlap matches too easily to win against a fuller one.
-    least_voxels = min(_weight_in_voxels(scan, spacing) for scan in scans)
-    return loss.item() + max(0.0, 0.5 - weights.sum().item() / least_voxels), (to_moving, to_fixed)
+    overlap = weights.sum().item() / min(_weight_in_voxels(scan, spacing) for scan in scans)
+    return reached.item() + max(0.0, 0.5 - overlap), (to_moving, to_fixed)
 
 
 def _weight_in_voxels(scan: Scan, spacing: float) -> float:
@@ -110,10 +109,6 @@ def _unit_ball(grid: Grid) -> np.ndarray:
 
 
 def _logarithm(parameters: Tensor, rigid: bool) -> Tensor:
-    linear, shift = parameters[:, :-1], parameters[:, -1:]
-    rows = torch.cat([linear - linear.T if rigid else linear, shift], dim=1)
+    linear, translation = parameters[:, :-1], parameters[:, -1:]
+    rows = torch.cat([linear - linear.T if rigid else linear, translation], dim=1)
     return torch.cat([rows, torch.zeros_like(rows[:1])])
-
-
-def _tensor(matrix: np.ndarray) -> Tensor:
-    return torch.from_numpy(matrix)[None]

@@ -1,23 +1,36 @@
 """The similarities that per-pair optimisation can follow."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor
 
+from ..geometry import Deformation, Grid
 from ..losses import LocalCorrelationLoss
 from ..losses.similarity import descriptor_distance, mind_descriptors
+from .scan import Scan
 
 
-class Similarity(NamedTuple):
-    """``features`` are taken once from an image; ``loss`` compares two warped sets of them within a mask."""
+@dataclass(frozen=True)
+class Similarity:
+    """``loss`` compares two warped images, or their ``descriptors`` if it has any, within a mask."""
 
-    features: Callable[[Tensor], Tensor]
     loss: Callable[[Tensor, Tensor, Tensor], Tensor]
+    descriptors: Callable[[Tensor], Tensor] | None = None
+
+    def view(self, scan: Scan, grid: Grid, placement: Deformation) -> tuple[Scan, np.ndarray]:
+        """What to sample for a comparison on ``grid``, and the matrix from that grid's voxels to its voxels."""
+        scan = scan.at_spacing(grid.spacing[0])
+        if self.descriptors is None:
+            return scan, placement.between(grid, scan.grid).matrix
+        # Descriptors depend on the axes and the spacing, so both scans' are taken on the common grid.
+        image, mask = scan.on(grid, placement)
+        return replace(scan, image=self.descriptors(image), mask=mask, grid=grid), np.eye(grid.ndim + 1)
 
 
-# The factor lets one smoothness suit both similarities.
+# Epsilon is the variance of noise of about 2% of the intensity range. The factor lets one smoothness suit both.
 SIMILARITIES = {
-    "correlation": Similarity(lambda image: image, LocalCorrelationLoss(window=5)),
-    "mind": Similarity(mind_descriptors, lambda first, second, mask: 5 * descriptor_distance(first, second, mask)),
+    "correlation": Similarity(LocalCorrelationLoss(window=7, epsilon=3e-4)),
+    "mind": Similarity(lambda first, second, mask: 5 * descriptor_distance(first, second, mask), mind_descriptors),
 }

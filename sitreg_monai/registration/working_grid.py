@@ -14,8 +14,8 @@ _MARGIN = 4  # voxels around the foreground, where the scans have them
 
 
 def typical_spacing(grids: Sequence[Grid]) -> float:
-    """The side of a cube as large as the typical voxel, rounded so that a header's precision does not matter."""
-    return float(f"{np.exp(np.median([np.log(grid.spacing).mean() for grid in grids])):.4g}")
+    """The median over all axes, which keeps the in-plane detail of thick slices, without a header's rounding error."""
+    return float(f"{np.median([grid.spacing for grid in grids]):.4g}")
 
 
 def working_grid(scans: Sequence[Scan], placements: Sequence[Deformation], spacing: float | None) -> Grid:

@@ -14,7 +14,7 @@ from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..registration.working_grid import working_grid
 from .augmentation import Augmentation
-from .cohort import Group
+from .cohort import Group, Member
 from .ranks import own_share, rank, world_size
 
 Item = dict[str, Tensor]
@@ -57,8 +57,7 @@ class TrainingPairs(Dataset):
         members = tuple(group[i] for i in random.choice(len(group), 3 if self.triples else 2, replace=False))
         grid = _grid_of(members, self.spacing)
         if self.patch_size is not None:
-            shape = np.minimum(grid.shape, self.patch_size)
-            grid = grid.cropped(random.integers(grid.shape - shape + 1), shape.tolist())
+            grid = _random_patch(grid, members[0], self.patch_size, random)
         item = _sampled(members, grid, [self.augmentation.displacement(grid.shape, random) for _ in members])
         item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
         flips = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim]
@@ -117,6 +116,16 @@ def _grid_of(members: Group, spacing: float) -> Grid:
         return working_grid([m.cached.scan() for m in members], [m.placement for m in members], spacing)
     except InputError as error:
         raise InputError(f"{' and '.join(member.cached.name for member in members)}: {error}") from error
+
+
+def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Generator) -> Grid:
+    """Centred on the scan's foreground where a few tries find some, since background teaches nothing."""
+    scan, shape = member.cached.scan(), np.minimum(grid.shape, size)
+    centres = random.integers(grid.shape, size=(32, grid.ndim))
+    points = torch.from_numpy(member.placement.between(grid, scan.grid).map_points(centres).T).float()
+    image, weight = scan.at(points.reshape(1, grid.ndim, *[1] * (grid.ndim - 1), -1))
+    centre = centres[(image * weight > 0).flatten().int().argmax()]
+    return grid.cropped(np.clip(centre - shape // 2, 0, grid.shape - shape), shape.tolist())
 
 
 def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> Item:
