@@ -19,7 +19,9 @@ def check_choice(option: str, value: object, choices: Sequence[object]) -> None:
 
 def check_positive(option: str, value: object) -> None:
     """``None``, which stands for a default, passes."""
-    if value is not None and (isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf):
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf
+    ):
         raise InputError(f"{option}: expected a positive number, got {value!r}")
 
 

@@ -1,7 +1,21 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
 import numpy as np
 import torch
 import torch.nn.functional as F
+from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
+
+from sitreg_monai.cli import main
+from sitreg_monai.geometry import Grid
+from sitreg_monai.workflows.phantoms import phantom
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+TINY = {"network_def#channels": [6, 8, 8], "network_def#head_channels": [0, 8, 8]}
 
 
 def smooth(channels, shape, amplitude=1.0, batch=1, seed=0, dtype=torch.float32):
@@ -27,3 +41,56 @@ def affine(spacing=(1, 1, 1), degrees=(0, 0, 0), origin=(0, 0, 0)):
     matrix[:3, :3] = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix() * spacing
     matrix[:3, 3] = origin
     return matrix
+
+
+@st.composite
+def affines(draw):
+    """Any orientation, spacing, obliquity and origin."""
+    random = np.random.default_rng(draw(st.integers(0, 10**6)))
+    matrix = affine(random.uniform(0.4, 4, 3), random.uniform(-20, 20, 3), random.uniform(-300, 300, 3))
+    matrix[:3, :3] = matrix[:3, random.permutation(3)] * random.choice([-1, 1], 3)
+    return matrix
+
+
+def save(path, values, matrix=None):
+    values = np.asarray(values)
+    nib.save(nib.Nifti1Image(values, np.eye(4) if matrix is None else matrix, dtype=values.dtype), path)
+    return path
+
+
+def load(path):
+    return np.asanyarray(nib.load(path).dataobj)
+
+
+def save_phantom(folder, name, seed, shape=None, matrix=None, spatial_dims=3):
+    """``<name>.nii.gz`` and ``<name>_label.nii.gz``, perhaps resampled onto another grid around the same centre."""
+    image, labels = phantom(seed, spatial_dims)
+    if shape is not None:
+        matrix[:3, 3] -= Grid(shape, matrix).centre - matrix[:3, 3]
+        image, labels = image.resampled(Grid(shape, matrix)), labels.resampled(Grid(shape, matrix), nearest=True)
+    save(folder / f"{name}_label.nii.gz", labels.values, labels.grid.stored_affine)
+    return save(folder / f"{name}.nii.gz", image.values, image.grid.stored_affine)
+
+
+def sitreg(*arguments):
+    """The command line, in this process; returns its exit status."""
+    try:
+        return main([str(argument) for argument in arguments])
+    except SystemExit as stop:
+        return stop.code
+
+
+def bundle_command(run_id, *configs, ranks=1, **overrides):
+    launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc_per_node={ranks}"]
+    files = [f"configs/{name}.json" for name in configs]
+    flags = [part for name, value in overrides.items() for part in (f"--{name}", str(value))]
+    run = ["-m", "monai.bundle", "run", run_id, "--config_file", files[0] if len(files) == 1 else str(files), *flags]
+    return [sys.executable, *(launcher if ranks > 1 else []), *run]
+
+
+def run(command, cwd=ROOT, check=True, **options):
+    done = subprocess.run(
+        [str(part) for part in command], cwd=cwd, capture_output=True, text=True, timeout=600, **options
+    )
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done

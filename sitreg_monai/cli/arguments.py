@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..io.bundle import bundle_file
 
 
 class _Parser(argparse.ArgumentParser):
@@ -16,9 +17,16 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")
 
 
+class _PrintConfigDir(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(bundle_file("configs"))
+        parser.exit()
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="sitreg", description="Symmetric, inverse consistent, fold-free image registration.")
     parser.add_argument("--version", action="version", version=f"sitreg-monai {__version__}")
+    parser.add_argument("--config-dir", action=_PrintConfigDir, nargs=0, help="print where the workflows' configs are")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -89,7 +97,13 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
 
 def _compare_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("evaluations", type=Path, nargs="+", metavar="EVALUATION", help="folder or metrics.csv; the first is the reference")
+    add(
+        "evaluations",
+        type=Path,
+        nargs="+",
+        metavar="EVALUATION",
+        help="folder or metrics.csv; the first is the reference",
+    )
     add("--names", nargs="+", metavar="NAME", help="one for each evaluation; default: the folders'")
     add("--output-dir", type=Path, metavar="DIR", help="also write the table and a box plot here")
 

@@ -93,8 +93,8 @@ class Grid:
         # The plane's axes are the two world axes that lie closest to it, so an axial slice keeps x and y.
         basis = np.delete(np.eye(3) - np.outer(normal, normal), np.abs(normal).argmax(), axis=1)
         plane = _AXIAL_PLANE.copy()
-        plane[:3, :2], plane[:3, 2] = nearest_orthonormal(basis), normal * (normal @ in_space[:3, 3])
-        in_plane = homogeneous(plane[:3, :2].T @ in_space[:3, :2], plane[:3, :2].T @ in_space[:3, 3])
+        plane[:3, :2], plane[:3, 2] = nearest_orthonormal(basis), normal * (normal @ in_space[:3, 2])
+        in_plane = homogeneous(plane[:3, :2].T @ in_space[:3, :2], plane[:3, :2].T @ in_space[:3, 2])
         return cls(tuple(shape[axis] for axis in kept), in_plane, Plane(plane, tuple(shape), np.array(affine)))
 
     @property
@@ -166,7 +166,9 @@ class Grid:
     def coarsened(self, cell: ArrayLike) -> "Grid":
         """The grid of the centres of cells of ``cell`` voxels, for all axes or for each; the last may overhang."""
         cells = np.broadcast_to(cell, self.ndim)
-        return Grid(tuple(-(-np.array(self.shape) // cells)), self.affine @ homogeneous(np.diag(cells), (cells - 1) / 2))
+        return Grid(
+            tuple(-(-np.array(self.shape) // cells)), self.affine @ homogeneous(np.diag(cells), (cells - 1) / 2)
+        )
 
     def cropped(self, start: ArrayLike, shape: Sequence[int]) -> "Grid":
         return Grid(tuple(shape), self.affine @ homogeneous(np.eye(self.ndim), start))

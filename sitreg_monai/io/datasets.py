@@ -59,6 +59,10 @@ def _learn2reg_entries(content: dict[str, Any], for_training: bool) -> list[dict
                 scan = scans.get(pair[side], {})
                 # The challenge's lists give their point files, which are CSV, the extension of the image.
                 points = re.sub(r"\.nii\.gz$", ".csv", scan.get("landmarks") or scan.get("keypoints") or "")
-                entry |= {f"{side}_label": scan.get("label"), f"{side}_mask": scan.get("mask"), f"{side}_points": points}
+                entry |= {
+                    f"{side}_label": scan.get("label"),
+                    f"{side}_mask": scan.get("mask"),
+                    f"{side}_points": points,
+                }
             entries.append(entry)
     return entries

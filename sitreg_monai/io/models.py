@@ -16,6 +16,7 @@ import torch
 
 from ..errors import InputError, check_choice, check_positive
 from ..networks import SITReg, VoxelMorphBaseline
+from .bundle import bundle_file
 from .files import PathLike, reading, replacing
 
 Network = SITReg | VoxelMorphBaseline
@@ -65,13 +66,6 @@ class Model:
         return digest.hexdigest()
 
 
-def bundle_file(*parts: str) -> Path:
-    """A file of the bundle, such as ``configs/train.json``: in a wheel, a checkout or an unpacked bundle."""
-    package = Path(__file__).resolve().parents[1]
-    places = [package / "_bundle", package.parent / "bundle", package.parent]
-    return next((place.joinpath(*parts) for place in places if place.joinpath(*parts).exists()), places[0].joinpath(*parts))
-
-
 def save_model(path: PathLike, model: Model) -> None:
     state: Any = OrderedDict((name, weights.cpu().contiguous()) for name, weights in model.network.state_dict().items())
     description = {
@@ -101,7 +95,9 @@ def load_model(name_or_path: PathLike) -> Model:
     with reading(path, "a model"):
         description = getattr(state, "_metadata", {}).get(_KEY)
         if description is None:
-            raise ValueError("it does not describe its architecture, so it is not a model.pt from this training workflow")
+            raise ValueError(
+                "it does not describe its architecture, so it is not a model.pt from this training workflow"
+            )
         if description["version"] > _VERSION:
             raise ValueError(f"it has format version {description['version']}; this release reads up to {_VERSION}")
         with torch.random.fork_rng(devices=[]):

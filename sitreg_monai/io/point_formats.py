@@ -59,7 +59,10 @@ def format_points(table: PointTable, delimiter: str) -> str:
     if table.layout == "fcsv":
         text.write(f"# Markups fiducial file version = 4.11\n# CoordinateSystem = {space.upper()}\n")
         text.write("# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID\n")
-        rows = [[i, *row, 0, 0, 0, 1, 1, 1, 0, name, "", ""] for i, (name, row) in enumerate(zip(names, rows, strict=True), 1)]
+        rows = [
+            [i, *row, 0, 0, 0, 1, 1, 1, 0, name, "", ""]
+            for i, (name, row) in enumerate(zip(names, rows, strict=True), 1)
+        ]
         delimiter = ","
     elif table.layout == "elastix":
         text.write(f"{'point' if space == 'lps' else 'index'}\n{len(rows)}\n")

@@ -76,4 +76,6 @@ def read_transform(path: Path) -> Transform:
 
         forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
         grids = (description[side] for side in ("fixed", "moving"))
-        return Transform(Deformation(forward, inverse), *(Grid.from_3d(x["shape"], np.array(x["affine"])) for x in grids))
+        return Transform(
+            Deformation(forward, inverse), *(Grid.from_3d(x["shape"], np.array(x["affine"])) for x in grids)
+        )

@@ -65,7 +65,9 @@ class RegistrationLoss(nn.Module):
             terms.append(self.similarity(warp(images[source], field), images[target], mask))
             terms.append(self.smoothness * self.gradient_penalty(penalised))
             if self.dice_weight and labels is not None:
-                terms.append(self.dice_weight * self.dice(field, labels[:, source, None], labels[:, target, None], mask))
+                terms.append(
+                    self.dice_weight * self.dice(field, labels[:, source, None], labels[:, target, None], mask)
+                )
             if self.folding_weight:
                 terms.append(self.folding_weight * self.folding(penalised))
         return torch.stack(terms).sum()

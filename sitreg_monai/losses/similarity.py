@@ -67,10 +67,11 @@ def mind_descriptors(image: Tensor) -> Tensor:
         for first, second in itertools.combinations(range(n), 2)
         for one, other in itertools.product((-1, 1), repeat=2)
     ]
-    distances = gaussian_filter(torch.stack(differences, dim=-1).square_().movedim(-1, 1), [0.6] * n)
+    distances = gaussian_filter(torch.stack(differences, dim=-1).square_().movedim(-1, 1), [0.5] * n)
     distances = distances - distances.amin(dim=1, keepdim=True)
     variance = distances.mean(dim=1, keepdim=True)
-    noise = 1e-2 * variance.mean(dim=tuple(range(2, n + 2)), keepdim=True) + 1e-12
+    # Without the image's mean variance beside its own, noise in a flat region would look like structure.
+    noise = variance.mean(dim=tuple(range(2, n + 2)), keepdim=True) + 1e-12
     return (distances / -(variance + noise)).exp_()
 
 

@@ -10,8 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.separable import cell_means
 from ..ops.tensors import channels_last
-
-CONVOLUTIONS: dict[int, type[nn.Conv2d] | type[nn.Conv3d]] = {2: nn.Conv2d, 3: nn.Conv3d}
+from .convolution import CONVOLUTIONS
 
 
 class Encoder(nn.Module):

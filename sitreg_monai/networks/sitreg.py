@@ -167,7 +167,9 @@ class SITReg(nn.Module):
         return to_moving.in_world(cells), to_fixed.in_world(cells)
 
 
-def _half_way(features: list[Tensor], level: int, affine: Tensor | None, field: Tensor | None, shape: list[int]) -> Tensor:
+def _half_way(
+    features: list[Tensor], level: int, affine: Tensor | None, field: Tensor | None, shape: list[int]
+) -> Tensor:
     """Warp one level's features to the half-way space, and take them off the list to free their memory."""
     while len(features) > level + 1:
         features.pop()

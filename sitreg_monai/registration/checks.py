@@ -46,7 +46,10 @@ def _check_memory(fixed: Header, moving: Header, model: Model | None, options: O
     working = volume / spacing**n if spacing else min(larger.grid.voxels, MOST_DEFAULT_VOXELS)
     per_voxel = max(_PER_WORKING_VOXEL[options.similarity], _PER_WORKING_VOXEL["network"] if model else 0)
     native = _PER_NATIVE_VOXEL * (fixed.grid.voxels + moving.grid.voxels)
-    need, limit = max(native, per_voxel * working), options.max_memory * 1e9 if options.max_memory else _machine_memory()
+    need, limit = (
+        max(native, per_voxel * working),
+        options.max_memory * 1e9 if options.max_memory else _machine_memory(),
+    )
     if need <= limit:
         return
     if native <= limit:

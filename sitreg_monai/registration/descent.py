@@ -24,5 +24,7 @@ def descend(
         mean.lerp_(gradient, 1 - _MOMENTUM)
         square.lerp_(gradient.square(), 1 - _MEMORY)
         scale = (square / (1 - _MEMORY**step)).sqrt_().add_(epsilon)
-        point.addcdiv_(mean, scale, value=-rate * (1 - (step - 1) / steps) / (1 - _MOMENTUM**step)).clamp_(-limit, limit)
+        point.addcdiv_(mean, scale, value=-rate * (1 - (step - 1) / steps) / (1 - _MOMENTUM**step)).clamp_(
+            -limit, limit
+        )
     return point

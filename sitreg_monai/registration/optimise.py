@@ -25,7 +25,7 @@ from .scan import Scan
 from .similarity import Similarity
 
 _STEP_SIZE = 0.5  # Adam's first, as a share of the control points' bound or of a cell
-_PENALTY = 0.75  # at a smoothness of 1
+_PENALTY = 0.8  # at a smoothness of 1
 
 
 class Stage(NamedTuple):
@@ -61,7 +61,9 @@ def optimise(
     device, (to_moving, to_fixed) = scans[0].image.device, half_way
     costs = {stage: stage.steps / stage.cell**grid.ndim for stage in stages}
     layout = "Optimising {percentage:3.0f}%|{bar:30}| {elapsed}"
-    with tqdm(total=sum(map(costs.__getitem__, stages)) * 1.001, bar_format=layout, leave=False, disable=not progress) as bar:
+    with tqdm(
+        total=sum(map(costs.__getitem__, stages)) * 1.001, bar_format=layout, leave=False, disable=not progress
+    ) as bar:
         for cell, group in groupby(stages, lambda stage: stage.cell):
             cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
             views = [similarity.view(s, grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
@@ -89,7 +91,8 @@ def _fit(
     shape, factor = list(fields[0].shape[2:]), 2**stage.level // stage.cell
     indices = identity_grid(shape, fields[0])
     to_moving, to_fixed = (
-        apply_affine(torch.from_numpy(matrix)[None], indices + field) for (_, matrix), field in zip(views, fields, strict=True)
+        apply_affine(torch.from_numpy(matrix)[None], indices + field)
+        for (_, matrix), field in zip(views, fields, strict=True)
     )
     del indices
     weights = moving.weight_at(to_moving) * fixed.weight_at(to_fixed)

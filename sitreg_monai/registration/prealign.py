@@ -36,7 +36,10 @@ def prealign(moving: Scan, fixed: Scan, kind: str, similarity: Similarity) -> Pl
         if stage > 1 and side / voxels < finest:
             break
         rigid = kind == "rigid" or stage == 0
-        fits = [_fit((moving, fixed), start, spacing, similarity, rigid, steps, rate) for start in _distinct(candidates, spacing)]
+        fits = [
+            _fit((moving, fixed), start, spacing, similarity, rigid, steps, rate)
+            for start in _distinct(candidates, spacing)
+        ]
         candidates = [min(fits, key=lambda fit: fit[0])[1]]
     return candidates[0]
 
@@ -76,7 +79,9 @@ def _fit(
 
     def mismatch(logarithm: Tensor) -> tuple[Tensor, Tensor]:
         (moving, moving_weights), (fixed, fixed_weights) = (
-            view.at(apply_affine(torch.from_numpy(matrix @ from_ball)[None] @ torch.matrix_exp(sign * logarithm), points))
+            view.at(
+                apply_affine(torch.from_numpy(matrix @ from_ball)[None] @ torch.matrix_exp(sign * logarithm), points)
+            )
             for sign, (view, matrix) in zip((1, -1), views, strict=True)
         )
         weights = moving_weights * fixed_weights

@@ -42,7 +42,9 @@ class Scan:
         sigmas = [0.4 * float(np.sqrt(ratio**2 - 1)) if ratio > 1.2 else 0.0 for ratio in ratios]
         cells = [max(1, min(int(ratio / 1.9), size // 4)) for ratio, size in zip(ratios, self.grid.shape, strict=True)]
         mask = None if self.mask is None else gaussian_filter(self.mask, sigmas, cells)
-        return replace(self, image=gaussian_filter(self.image, sigmas, cells), mask=mask, grid=self.grid.coarsened(cells))
+        return replace(
+            self, image=gaussian_filter(self.image, sigmas, cells), mask=mask, grid=self.grid.coarsened(cells)
+        )
 
     def to(self, device: torch.device) -> "Scan":
         return replace(self, image=self.image.to(device), mask=None if self.mask is None else self.mask.to(device))

@@ -42,7 +42,9 @@ def read_truth(pair: Pair, fixed: Header, moving: Header, points_space: str | No
     return Truth(fixed_label, moving_label, landmarks, outline.values != 0 if outline else None)
 
 
-def read_landmarks(pair: Pair, fixed: Header, moving: Header, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+def read_landmarks(
+    pair: Pair, fixed: Header, moving: Header, space: str | None
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The fixed and the moving points, in RAS."""
     if pair.fixed.points is None or pair.moving.points is None:
         if alone := pair.fixed.points or pair.moving.points:

@@ -32,5 +32,5 @@ class Similarity:
 # Epsilon is the variance of noise of about 2% of the intensity range. The factor lets one smoothness suit both.
 SIMILARITIES = {
     "correlation": Similarity(LocalCorrelationLoss(window=7, epsilon=3e-4)),
-    "mind": Similarity(lambda first, second, mask: 5 * descriptor_distance(first, second, mask), mind_descriptors),
+    "mind": Similarity(lambda first, second, mask: 15 * descriptor_distance(first, second, mask), mind_descriptors),
 }

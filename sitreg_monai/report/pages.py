@@ -46,7 +46,9 @@ def write_index(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
 
     def standing(record: Mapping[str, Any]) -> tuple[int, float]:
         signs = {"dice": 1, "tre_mm": -1, "correlation": 1}
-        measures = [(rank, sign * record[key]) for rank, (key, sign) in enumerate(signs.items()) if record.get(key) is not None]
+        measures = [
+            (rank, sign * record[key]) for rank, (key, sign) in enumerate(signs.items()) if record.get(key) is not None
+        ]
         return measures[0] if measures else (-1, 0)
 
     figures = {key: title for key, title in FIGURES.items() if any(key in record for record in records)}
@@ -62,7 +64,11 @@ def is_index(path: Path) -> bool:
 def _template(name: str) -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"embedded": _embedded, "figure": _figure, "link": lambda name: quote(name, "", errors="replace")}
+    environment.filters |= {
+        "embedded": _embedded,
+        "figure": _figure,
+        "link": lambda name: quote(name, "", errors="replace"),
+    }
     return environment.get_template(name)
 
 

@@ -65,7 +65,9 @@ class Scene:
             pictures[f"Overlay {when}"] = Image.fromarray(np.stack([fixed, grey, fixed], axis=-1))
         reached = self.moving.grid.to_world(there["after"][0].movedim(0, -1).numpy()).reshape(plane.points.shape)
         cells = np.floor(reached @ plane.axes / (self.fixed.grid.shape * self.fixed.grid.spacing).max() * _GRID_CELLS)
-        pictures["Deformed grid"] = _drawn(moving["after"] // 2, (_edges(cells[..., 0]) | _edges(cells[..., 1]), _GRID_LINE))
+        pictures["Deformed grid"] = _drawn(
+            moving["after"] // 2, (_edges(cells[..., 0]) | _edges(cells[..., 1]), _GRID_LINE)
+        )
         pictures["Jacobian"] = _jacobian_picture(self._determinants(here).reshape(size))
         return pictures
 
@@ -74,7 +76,9 @@ class Scene:
         source, target, n = self.forward.source, self.forward.target, points.shape[1]
         along = (1, n, *[1] * n)
         start = (points - 0.5).clamp(min=0).minimum(points.new_tensor(source.shape).reshape(along) - 2)
-        origin, *ends = (sample(self.forward.points, start + points.new_tensor(step).reshape(along)) for step in np.eye(n + 1, n, -1))
+        origin, *ends = (
+            sample(self.forward.points, start + points.new_tensor(step).reshape(along)) for step in np.eye(n + 1, n, -1)
+        )
         matrices = np.stack([(end - origin)[0].movedim(0, -1).numpy() for end in ends], axis=-1)
         return np.linalg.det(matrices) * np.linalg.det(target.affine) / np.linalg.det(source.affine)
 

@@ -8,7 +8,7 @@ __all__, __getattr__ = lazy_exports(
         "..io.models": ["Preprocessing"],
         "..registration.options": ["Options"],
         ".augmentation": ["Augmentation"],
-        ".checkpoints": ["BestModelSaver", "Checkpointer", "RunFolder"],
+        ".checkpoints": ["BestModelSaver", "Checkpointer", "RunFolder", "starting_network"],
         ".cohort": ["load_cohort"],
         ".datasets": ["StepSampler", "TrainingPairs", "ValidationPairs", "pad_collate"],
         ".evaluation": ["Evaluation"],

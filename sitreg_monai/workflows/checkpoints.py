@@ -13,7 +13,6 @@ from ..io.models import (
     Model,
     Network,
     Preprocessing,
-    bundle_file,
     load_model,
     load_tensors,
     load_weights,
@@ -25,6 +24,16 @@ from .ranks import gather, is_main_rank
 
 _FORMAT, _VERSION = "sitreg-checkpoint", 1
 _logger = logging.getLogger(__name__)
+
+
+def starting_network(untrained: Network, pretrained: PathLike | None, checkpointing: bool = False) -> Network:
+    """The network of the model file ``pretrained``, whatever its architecture, or else ``untrained``."""
+    if pretrained is None:
+        return untrained
+    trained = load_model(str(pretrained)).network
+    network = type(trained)(**trained.architecture, checkpointing=checkpointing)
+    network.load_state_dict(trained.state_dict())
+    return network
 
 
 class RunFolder:
@@ -41,8 +50,6 @@ class RunFolder:
         self.settings = {name: settings_digest(value) for name, value in described.items()}
         self.path = Path(str(output_dir or f"runs/train-{settings_digest(self.settings)[:8]}"))
         self.model, self.checkpoint = self.path / "model.pt", self.path / "checkpoint.pt"
-        if self.model.resolve() == bundle_file("models", "model.pt").resolve():
-            raise InputError(f"{self.path}: holds the shipped weights; choose another --output_dir")
         self.saved = None if overwrite else self._earlier_state()
         gather(None)  # no rank writes before all have looked
         if overwrite and is_main_rank():
@@ -70,13 +77,13 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 class Checkpointer:
-    """Saves the trainer's state after each epoch, and restores it, or else ``pretrained`` weights, when attached.
+    """Saves the trainer's state after each epoch, and restores it when attached.
 
     MONAI's ``CheckpointSaver`` and ``CheckpointLoader`` keep neither the best score nor what the run was.
     """
 
-    def __init__(self, folder: RunFolder, validator: Evaluator, pretrained: PathLike | None = None) -> None:
-        self.folder, self.validator, self.pretrained = folder, validator, pretrained
+    def __init__(self, folder: RunFolder, validator: Evaluator) -> None:
+        self.folder, self.validator = folder, validator
 
     def attach(self, trainer: Any) -> None:
         if (saved := self.folder.saved) is not None:
@@ -85,8 +92,6 @@ class Checkpointer:
             trainer.state.epoch, trainer.state.iteration = saved["epoch"], saved["iteration"]
             self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
             _logger.info(f"Resuming from {self.folder.checkpoint} after epoch {saved['epoch']}.")
-        elif self.pretrained is not None:
-            load_weights(trainer.network, load_model(str(self.pretrained)).network.state_dict(), self.pretrained)
         if is_main_rank():
             for file in (self.folder.checkpoint, self.folder.model):
                 remove_leftovers(file)

@@ -59,6 +59,7 @@ def load_cohort(
     cache_dir: PathLike | None = None,
     pretrained: PathLike | None = None,
     held_out: int = 12,
+    needs_labels: bool = False,
     points_space: str | None = None,
 ) -> Cohort:
     """Check every file, then prepare each scan and pre-alignment that the cache lacks.
@@ -85,10 +86,14 @@ def load_cohort(
         else:
             training, validation = rows, read_pairs(find_list(val_datalist, dataset_dir))
 
+        if needs_labels and not any(subject.label for subject in _subjects(training)):
+            raise InputError(f"dice_weight: no training scan has labels in {source}")
         headers = _checked_headers([*training, *validation], spatial_dims)
         spacing = preprocessing.spacing or typical_spacing([headers[s].grid for s in _subjects(training)])
         preprocessing, cache = replace(preprocessing, spacing=spacing), Path(str(cache_dir or folder / "cache"))
-        scans = {subject: cached_scan(subject, preprocessing, cache) for subject in _progress(list(headers), "Preparing")}
+        scans = {
+            subject: cached_scan(subject, preprocessing, cache) for subject in _progress(list(headers), "Preparing")
+        }
 
         def placed(pair: Pair, with_landmarks: bool) -> Group:
             moving, fixed = scans[pair.moving], scans[pair.fixed]

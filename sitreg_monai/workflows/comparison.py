@@ -66,7 +66,10 @@ def _summary(method: str, records: Sequence[Record], reference: Sequence[Record]
         if len(values := finite_values(records, name)):
             row |= {name: float(values.mean()), f"{name}_sd": float(values.std(ddof=1)) if len(values) > 1 else 0.0}
             if reference and name in _TESTED:
-                differences = [own.get(name, np.nan) - other.get(name, np.nan) for own, other in zip(records, reference, strict=True)]
+                differences = [
+                    own.get(name, np.nan) - other.get(name, np.nan)
+                    for own, other in zip(records, reference, strict=True)
+                ]
                 row[f"{name}_p"] = paired_p_value(np.array(differences))
     return row
 

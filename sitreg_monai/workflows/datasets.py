@@ -137,7 +137,11 @@ def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> It
         images.append(image[0])
         masks.append(mask[0])
         if label_map is not None:
-            on_labels = points if label_map.grid.matches(scan.grid) else Deformation().between(scan.grid, label_map.grid)(points)
+            on_labels = (
+                points
+                if label_map.grid.matches(scan.grid)
+                else Deformation().between(scan.grid, label_map.grid)(points)
+            )
             labels.append(torch.from_numpy(label_map.at(on_labels, nearest=True).astype(np.int64)))
     item = {"images": torch.cat(images), "masks": torch.cat(masks)}
     return item | {"labels": torch.stack(labels)} if len(labels) == len(members) else item

@@ -90,7 +90,9 @@ class Evaluation:
     def _may_replace(self) -> bool:
         """Whether the folder's summary is of this very evaluation."""
         try:
-            return json.loads((self.output_dir / SUMMARY).read_text(encoding="utf-8"))["fingerprint"] == self.fingerprint
+            return (
+                json.loads((self.output_dir / SUMMARY).read_text(encoding="utf-8"))["fingerprint"] == self.fingerprint
+            )
         except (OSError, ValueError, KeyError, TypeError):
             return False
 
@@ -101,7 +103,9 @@ class Evaluation:
             raise InputError(f"{path}: is {grid.ndim}D, but {fixed.name} is {fixed.grid.ndim}D")
         if not grid.matches(fixed.grid):
             warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
-        inverse = None if deformation.inverse_steps is None else DenseMap(deformation.inverse(), moving.grid, fixed.grid)
+        inverse = (
+            None if deformation.inverse_steps is None else DenseMap(deformation.inverse(), moving.grid, fixed.grid)
+        )
         return score(DenseMap(deformation, fixed.grid, moving.grid), inverse, truth, thorough=True)
 
 

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import warnings
+from pathlib import Path
 from pydoc import locate
 from types import TracebackType
 from typing import Any
@@ -15,17 +16,23 @@ import torch
 from monai.bundle import ConfigParser
 
 from ..errors import InputError, InputWarning
+from ..io.bundle import bundle_file
+from ..io.files import PathLike, check_folder
 from ..registration.options import usable_device
 from .ranks import is_distributed
 
 _logger = logging.getLogger(__name__)
 
 
-def check_launch(device: str | torch.device) -> None:
+def check_launch(device: str | torch.device, output_dir: PathLike | None = None) -> None:
     """Refuse mistyped overrides, and have bad input end the program with its message instead of a traceback."""
     sys.excepthook = _report_plainly
     warnings.showwarning = _show_warning
     usable_device(device)
+    if output_dir is not None:
+        check_folder(Path(str(output_dir)))
+        if Path(str(output_dir)).resolve() == bundle_file("models", "model.pt").parent.resolve():
+            raise InputError(f"{output_dir}: holds the shipped weights; choose another --output_dir")
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not is_distributed():
         raise InputError("config_file: under torchrun, add configs/multi_gpu_train.json or multi_gpu_evaluate.json")
     # MONAI merges the overrides into the config and keeps no note of them, except in the frame of its run().
@@ -50,7 +57,9 @@ def _check_overrides(config_file: Any, overrides: dict[str, Any]) -> None:
             known += list(parameters)
         if name not in known and not any(f"@{key}" in str(value) for value in overrides.values()):
             close = difflib.get_close_matches(name, known, 1)
-            raise InputError(f"--{key}: the config has no such option" + (f"; did you mean {close[0]}?" if close else ""))
+            raise InputError(
+                f"--{key}: the config has no such option" + (f"; did you mean {close[0]}?" if close else "")
+            )
 
 
 def _report_plainly(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
@@ -67,6 +76,8 @@ def _report_plainly(kind: type[BaseException], error: BaseException, traceback: 
         sys.__excepthook__(kind, error, traceback)
 
 
-def _show_warning(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
+) -> None:
     plain = issubclass(category, InputWarning)
     _logger.warning(message if plain else warnings.formatwarning(message, category, filename, lineno).rstrip())

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..io.bundle import bundle_file
 from ..io.files import PathLike, refuse_existing, replacing
-from ..io.models import Model, bundle_file, load_model, model_path
+from ..io.models import Model, load_model, model_path
 
 _LIBRARY = Path(__file__).resolve().parents[1]
 
@@ -33,7 +34,9 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
     contents = {path: file.read_bytes() for path, file in sources.items()}
     contents["configs/train.json"] = _json(_training_config(json.loads(contents["configs/train.json"]), loaded))
     if not shipped:
-        contents["configs/metadata.json"] = _json(_metadata(json.loads(contents["configs/metadata.json"]), loaded, name))
+        contents["configs/metadata.json"] = _json(
+            _metadata(json.loads(contents["configs/metadata.json"]), loaded, name)
+        )
         contents["docs/README.md"] = _model_card(loaded, name).encode()
         contents["docs/data_license.txt"] = f"{loaded.terms or 'The model file states no terms of use.'}\n".encode()
     with replacing(archive_path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:

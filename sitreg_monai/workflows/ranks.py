@@ -17,7 +17,9 @@ Item = TypeVar("Item")
 def join_ranks() -> torch.device:
     """Join the process group, and return this rank's device: its GPU with NCCL, or else the CPU with gloo."""
     if "RANK" not in os.environ:
-        raise InputError("the multi_gpu configs need torchrun, as in: torchrun --nproc_per_node=2 -m monai.bundle run …")
+        raise InputError(
+            "the multi_gpu configs need torchrun, as in: torchrun --nproc_per_node=2 -m monai.bundle run …"
+        )
     device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if torch.cuda.is_available() else "cpu")
     if device.type == "cuda":
         torch.cuda.set_device(device)

@@ -102,7 +102,9 @@ class PairTrainer(Trainer):
 class _Objective(nn.Module):
     """From a batch to its loss in one ``forward``, which is what ``DistributedDataParallel`` watches."""
 
-    def __init__(self, network: Network, inferer: PredictionInferer, loss: RegistrationLoss, group_weight: float) -> None:
+    def __init__(
+        self, network: Network, inferer: PredictionInferer, loss: RegistrationLoss, group_weight: float
+    ) -> None:
         super().__init__()
         self.network, self.inferer, self.loss, self.group_weight = network, inferer, loss, group_weight
 

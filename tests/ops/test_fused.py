@@ -85,6 +85,12 @@ def test_results_do_not_depend_on_threads_or_memory_layout(case):
     assert all(map(torch.equal, threaded, expected))
 
 
+@pytest.mark.parametrize("planes", [1, 4, 7])
+def test_winograd_equals_a_direct_convolution(planes):
+    layer, volume = torch.nn.Conv3d(5, 9, 3, padding=1), smooth(5, (planes, 6, 7), batch=2)
+    assert_close(ops.fused.convolve(volume, layer.weight, layer.bias), layer(volume), rtol=0, atol=1e-5)
+
+
 def test_points_are_inverted_alike():
     u, points = field(1)((9, 12, 7)), field(9, seed=4)((5, 4, 3))
     with ops.plain_pytorch():

@@ -9,12 +9,14 @@ from torch import Tensor
 
 try:
     from .functions import correlation_sums, filter_axis, gradient_energy, interpolate, inverse_gradient, solve_inverse
+    from .winograd import convolve
 except ImportError:
     _enabled = False
 else:
     _enabled = os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 
 __all__ = [
+    "convolve",
     "correlation_sums",
     "filter_axis",
     "gradient_energy",

@@ -90,7 +90,9 @@ class _FilterAxis(Function):
         out = np.empty((*before, size, *after), source.dtype)
         matrix = bounds, taps[order].astype(np.uintp), weights[order]
         flat_source, flat_out = source.reshape(outer, source.shape[axis + 1], -1), out.reshape(outer, size, -1)
-        in_parallel(stencils.filter_lines, outer * size, max(source.size, out.size) // 8, flat_source, *matrix, flat_out)
+        in_parallel(
+            stencils.filter_lines, outer * size, max(source.size, out.size) // 8, flat_source, *matrix, flat_out
+        )
         return _tensor(out)
 
     @staticmethod

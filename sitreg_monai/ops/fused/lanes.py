@@ -65,7 +65,9 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 def triple(_: Any, array: Any, x: Any, y: Any, z: Any) -> Any:
     """Three numbers as a vector of the dtype of ``array``."""
     kind = Lanes(array.dtype, 3)
-    return kind(array, x, y, z), lambda context, builder, _, values: _gathered(context, builder, kind, values[1:], (x, y, z))
+    return kind(array, x, y, z), lambda context, builder, _, values: _gathered(
+        context, builder, kind, values[1:], (x, y, z)
+    )
 
 
 @intrinsic

@@ -31,7 +31,11 @@ def filter_lines(start: int, stop: int, source: Array, bounds: Array, taps: Arra
                 a = b = c = zero
                 for entry in range(first, last):
                     i, weight = uintp(3) * taps[entry], weights[entry]
-                    a, b, c = a + weight * values[i], b + weight * values[i + uintp(1)], c + weight * values[i + uintp(2)]
+                    a, b, c = (
+                        a + weight * values[i],
+                        b + weight * values[i + uintp(1)],
+                        c + weight * values[i + uintp(2)],
+                    )
                 result[uintp(3 * line)], result[uintp(3 * line + 1)], result[uintp(3 * line + 2)] = a, b, c
             elif inner == 1:
                 a = zero
@@ -87,7 +91,14 @@ def correlate(
         sums[:] = 0
         for y in range(rows):
             at = y * pitch
-            n, sa, sb, saa, sbb, sab = sums[0, at:], sums[1, at:], sums[2, at:], sums[3, at:], sums[4, at:], sums[5, at:]
+            n, sa, sb, saa, sbb, sab = (
+                sums[0, at:],
+                sums[1, at:],
+                sums[2, at:],
+                sums[3, at:],
+                sums[4, at:],
+                sums[5, at:],
+            )
             for near in range(max(x - radius, 0), min(x + radius + 1, planes)):
                 a, b, w = first[item, near, y], second[item, near, y], weights[item, near, y]
                 _add_scaled(n[:depth], w, one)
@@ -100,7 +111,14 @@ def correlate(
         column_totals[:] = 0
         for y in range(rows):
             at, w = y * pitch, weights[item, x, y]
-            n, sa, sb, saa, sbb, sab = sums[0, at:], sums[1, at:], sums[2, at:], sums[3, at:], sums[4, at:], sums[5, at:]
+            n, sa, sb, saa, sbb, sab = (
+                sums[0, at:],
+                sums[1, at:],
+                sums[2, at:],
+                sums[3, at:],
+                sums[4, at:],
+                sums[5, at:],
+            )
             for z in range(depth):
                 n[z] = one / max(n[z], real(1e-6))
             _to_mean_and_precision(sa, saa, n[:depth], inflation, real(epsilon))
@@ -174,7 +192,9 @@ def correlation_gradient(
                 a, b, w = own[item, x, y], other[item, x, y], weights[item, x, y]
                 cross, linear, constant = sums[0, at:], sums[1 + 2 * side, at:], sums[2 + 2 * side, at:]
                 for z in range(depth):
-                    result[z] = scale * w[z] * (cross[z] * (b[z] - centre_b) + linear[z] * (a[z] - centre_a) + constant[z])
+                    result[z] = (
+                        scale * w[z] * (cross[z] * (b[z] - centre_b) + linear[z] * (a[z] - centre_a) + constant[z])
+                    )
 
 
 @kernel

@@ -30,7 +30,10 @@ class _Lattice(NamedTuple):
 @inlined
 def _lattice(volume: Array) -> _Lattice:
     _, nx, ny, nz, nc = volume.shape
-    last, last_cell = triple(volume, nx - 1, ny - 1, nz - 1), triple(volume, max(nx - 2, 0), max(ny - 2, 0), max(nz - 2, 0))
+    last, last_cell = (
+        triple(volume, nx - 1, ny - 1, nz - 1),
+        triple(volume, max(nx - 2, 0), max(ny - 2, 0), max(nz - 2, 0)),
+    )
     steps = (nx > 1) * ny * nz * nc, (ny > 1) * nz * nc, (nz > 1) * nc
     return _Lattice(triple(volume, 0, 0, 0), last, last_cell, nx * ny * nz * nc, steps[0], steps[1], steps[2])
 
@@ -118,7 +121,9 @@ def offset_gradient(
         for voxel in range(row * depth, (row + 1) * depth):
             point, incoming = origin + load(offsets, 3 * voxel, XYZ), load(gradient, len(width) * voxel, width)
             _, dx, dy, dz = _read(volume, lattice, item, point, width)
-            slopes = _inside(lattice, point, triple(out, total(dx * incoming), total(dy * incoming), total(dz * incoming)))
+            slopes = _inside(
+                lattice, point, triple(out, total(dx * incoming), total(dy * incoming), total(dz * incoming))
+            )
             store(out, 3 * voxel, slopes + load(gradient, 3 * voxel, XYZ) if accumulate else slopes)
             origin = origin + step
 

@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import affine
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sitreg_monai import InputError, InputWarning
+from sitreg_monai.geometry import Grid
+from sitreg_monai.io.points import read_points, write_points
+
+GRID = Grid((50, 50, 50), affine((2, 2, 2), origin=(-50, -50, -50)))
+RAS = [[1.5, -2, 4], [10, 20, 30]]
+MARKUPS = {"coordinateSystem": "LPS", "controlPoints": [{"position": [-1.5, 2, 4]}, {"position": [-10, -20, 30]}]}
+FILES = {
+    "new.fcsv": ('# Markups fiducial file version = 4.11\n# CoordinateSystem = LPS\n# columns = id,x,y,z,label\n'
+                 '1,-1.5,2,4,"a, b"\n2,-10,-20,30,c\n', None),
+    "numbered.fcsv": ("# CoordinateSystem = 0\nA,1.5,-2,4,0,0,0,1\nB,10,20,30,0,0,0,1\n", "lps"),
+    "old.fcsv": ("# Fiducial List file a\n# columns = label,x,y,z,sel,vis\nA,1.5,-2,4,1,1\nB,10,20,30,1,1\n", None),
+    "a.mrk.json": (json.dumps({"markups": [MARKUPS]}), None),
+    "point.txt": ("point\n2\n-1.5 2 4\n-1e1 -20 30\n", None),
+    "index.txt": ("index\n2\n25.75 24 27\n30 35 40\n", None),
+    "learn2reg.csv": ("25.75,24,27\n30,35,40\n", "voxel"),
+    "dirlab.txt": (" 26.75\t 25\t 28\t\n31\t36\t41\t\n", "voxel1"),
+    "slicer.csv": ("label,l,p,s\nA,-1.5,2,4\nB,-10,-20,30\n", None),
+    "german.csv": ("Punkte\n\nX;Y;Z\n1,5;-2;4\n;;\n10;20;30\n", "ras"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", FILES)
+def test_each_format_gives_the_same_points_and_survives_writing(tmp_path, name, encoding):
+    text, space = FILES[name]
+    (tmp_path / name).write_text(text, encoding, newline="\r\n")
+    points = read_points(tmp_path / name, GRID, space)
+    np.testing.assert_allclose(points.positions, RAS)
+    for suffix in (".fcsv", ".json", ".csv", ".txt"):
+        write_points(tmp_path / f"out{suffix}", points, GRID)
+        np.testing.assert_allclose(read_points(tmp_path / f"out{suffix}", GRID, points.table.space).positions, RAS)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,2,3\n", "does not state its space; give --points-space"),
+        ("# columns = id,x,y,z\n1,1,2,3\n", "does not state its space"),
+        ("", "no points"),
+        ("point\n3\n1 2 3\n", "number of its points, which is 1"),
+        ("1,x,3\n1,2,3\n", "line 1: expected a number, got 'x'"),
+        ("1,2,3\n1,,3\n", "line 2"),
+        ("point\n1\n1 nan 3\n", "line 3"),
+        ("1,2,3,4\n", "two or three"),
+        ("point\n1\n1 2\n", "2D points"),
+        ("{}", "no 'markups'"),
+    ],
+)
+def test_refusals_name_the_file_and_the_cause(tmp_path, text, cause):
+    (tmp_path / "p.txt").write_text(text)
+    with pytest.raises(InputError, match=rf"p\.txt: .*{cause}"):
+        read_points(tmp_path / "p.txt", GRID)
+
+
+def test_points_in_the_wrong_space_cause_a_warning(tmp_path):
+    (tmp_path / "p.csv").write_text("-20,-20,4\n")
+    with pytest.warns(InputWarning, match="read as voxel, lie outside"):
+        read_points(tmp_path / "p.csv", GRID, "voxel")
+
+
+@pytest.mark.filterwarnings("ignore")
+@settings(max_examples=200)
+@given(name=st.sampled_from(list(FILES)), at=st.integers(0, 120), cut=st.integers(0, 5), junk=st.binary(max_size=4))
+def test_damaged_files_give_points_or_a_refusal(tmp_path, name, at, cut, junk):
+    content = FILES[name][0].encode()
+    (tmp_path / name).write_bytes(content[:at] + junk + content[at + cut :])
+    try:
+        outcome = np.isfinite(read_points(tmp_path / name, GRID, "ras").positions).all()
+    except InputError as error:
+        outcome = name in str(error)
+    assert outcome
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_real_files(data):
+    def first(name, space=None):
+        return read_points(data / "points" / name, Grid.of_indices((9, 9, 9)), space).positions[0].tolist()
+
+    assert first("Gorilla_template_LM1.fcsv") == first("Gorilla_template_LM1.json") == [111.987, 312.757, -148.078]
+    assert first("midsag.fcsv") == [12.5, -93.5, 7.5]
+    assert first("elastix_small.txt") == [94, 92, 114]
+    assert first("LungCT_0001_0000.csv", "voxel") == [56, 66, 95]
+    assert first("copd1_300_eBH_xyz_r1.txt", "voxel1") == [193, 256, 6]

@@ -1,0 +1,96 @@
+"""Files that users keep. Those in tests/fixtures were written by the first release, and must open for good."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, randomise
+
+from sitreg_monai import InputError, Registration, load_model
+from sitreg_monai.io.files import replacing, write_csv
+from sitreg_monai.io.models import Model, Preprocessing, save_model
+from sitreg_monai.networks import SITReg
+from sitreg_monai.ops import identity_grid
+
+EXPECTED = np.load(FIXTURES / "expected_v1.npz")
+
+
+def test_a_version_1_model_gives_what_it_gave():
+    model = load_model(FIXTURES / "model_v1.pt")
+    assert (model.preprocessing.spacing, model.preprocessing.prealign) == (4, "centre")
+    pair = (identity_grid([20, 24], torch.empty(0)) / 3).sin()
+    np.testing.assert_allclose(model.network(pair).detach(), EXPECTED["fields"], atol=3e-3)
+
+
+def test_a_version_1_transform_gives_what_it_gave():
+    registration = Registration.load(FIXTURES / "transform_v1.npz")
+    np.testing.assert_allclose(registration.apply_to_points(EXPECTED["points"]), EXPECTED["mapped"], atol=1e-6)
+    np.testing.assert_allclose(
+        registration.apply_to_points(EXPECTED["mapped"], inverse=True), EXPECTED["points"], atol=1e-6
+    )
+
+
+def test_a_model_file_is_a_plain_state_dict_that_describes_itself(tmp_path):
+    network = randomise(SITReg(2, channels=[4, 4], head_channels=[0, 6], affine_channels=4))
+    model = Model(network, Preprocessing(spacing=2, window=[-1024, 0]), "CC0")
+    save_model(tmp_path / "m.pt", model)
+    SITReg(**network.architecture).load_state_dict(torch.load(tmp_path / "m.pt", weights_only=True))
+    loaded = load_model(tmp_path / "m.pt")
+    assert (loaded.digest(), loaded.terms) == (model.digest(), "CC0")
+
+
+def edited(change):
+    def damage(path):
+        state = torch.load(path)
+        change(state)
+        torch.save(state, path)
+
+    return damage
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[content.index(torch.load(path)["heads.0.comparison.hidden.weight"].numpy().tobytes())] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:2000]), "truncated"),
+        (flip_a_bit, "damaged"),
+        (lambda path: torch.save(torch.nn.Linear(2, 2), path), "other than plain weights"),
+        (lambda path: torch.save(torch.nn.Linear(2, 2).state_dict(), path), "does not describe its architecture"),
+        (edited(lambda state: state.popitem()), "do not fit the network: Missing key"),
+        (edited(lambda state: state["encoder.levels.0.0.bias"].fill_(np.nan)), "not finite"),
+        (edited(lambda state: state._metadata["sitreg_monai"].update(version=99)), "version 99"),
+    ],
+)
+def test_a_damaged_or_foreign_model_is_refused(tmp_path, damage, cause):
+    damage(shutil.copyfile(FIXTURES / "model_v1.pt", tmp_path / "m.pt"))
+    with pytest.raises(InputError, match=rf"m\.pt: .*{cause}"):
+        load_model(tmp_path / "m.pt")
+
+
+def test_a_damaged_transform_is_refused(tmp_path):
+    (tmp_path / "t.npz").write_bytes((FIXTURES / "transform_v1.npz").read_bytes()[:-200])
+    with pytest.raises(InputError, match=r"t\.npz: cannot be read"):
+        Registration.load(tmp_path / "t.npz")
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    def fail():
+        with replacing(tmp_path / "a") as scratch:
+            scratch.write_text("half")
+            raise KeyboardInterrupt
+
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        fail()
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_text_stays_text_in_csv(tmp_path):
+    write_csv(tmp_path / "a.csv", [{"id": "=1+1", "x": -1.5}, {"id": "ü", "x": np.nan}], ["id", "x"])
+    assert (tmp_path / "a.csv").read_bytes() == "id,x\r\n'=1+1,-1.5\r\nü,\r\n".encode("utf-8-sig")

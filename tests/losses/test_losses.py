@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import smooth
+from monai.losses import DiceLoss
+from torch.testing import assert_close
+
+from sitreg_monai import losses
+from sitreg_monai.ops import identity_grid, invert, warp
+
+
+def noise(*shape, seed=0):
+    return torch.rand(1, 1, *shape, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.usefixtures("each_path")
+class TestLocalCorrelation:
+    def test_equals_numpy_over_the_valid_voxels_of_each_window(self):
+        a, b, mask = noise(9, 8), noise(9, 8, seed=1) + noise(9, 8), noise(9, 8, seed=2) > 0.2
+        squares = []
+        for x, y in mask[0, 0].nonzero().tolist():
+            window = (0, 0, slice(max(x - 3, 0), x + 4), slice(max(y - 3, 0), y + 4))
+            squares.append(np.corrcoef(a[window][mask[window]], b[window][mask[window]])[0, 1] ** 2)
+        assert losses.LocalCorrelationLoss()(a, b, mask).item() == pytest.approx(-np.mean(squares), abs=1e-3)
+
+    @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+    @pytest.mark.parametrize("level", [0, 1000.3, 6e4])
+    def test_flat_regions_stay_finite_and_in_range(self, level, dtype):
+        image = torch.full((1, 1, 30, 12, 12), float(level))
+        image[:, :, :8] = 0
+        image = image.to(dtype).requires_grad_()
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = losses.LocalCorrelationLoss()(image, image.detach())
+        loss.backward()
+        assert -0.25 <= loss.item() <= 0
+        assert image.grad.isfinite().all()
+
+    def test_an_offset_changes_nothing_and_an_empty_mask_gives_zero(self):
+        loss, a = losses.LocalCorrelationLoss(), noise(12, 12)
+        assert loss(a + 1000, a).item() == pytest.approx(-1, abs=1e-3)
+        assert loss(a, a, torch.zeros_like(a)).item() == 0
+
+
+@pytest.mark.usefixtures("each_path")
+def test_gradient_penalty_has_its_closed_form_and_sees_a_zigzag():
+    x = identity_grid([6, 7, 8], torch.empty(0))
+    assert losses.GradientPenaltyLoss()(0.3 * x).item() == pytest.approx(0.09 / 3)
+    assert losses.GradientPenaltyLoss()(2 * (x % 2)).item() == pytest.approx(4 / 3)
+
+
+@pytest.mark.parametrize("shape", [(14, 12), (9, 8, 10)])
+@pytest.mark.parametrize("scale", [1, 2**24 + 1])
+def test_dice_equals_monai_on_warped_one_hot_maps(shape, scale):
+    moving, fixed = (smooth(4, shape, seed=seed).argmax(1, keepdim=True) for seed in (0, 1))
+    field = smooth(len(shape), shape, 2, seed=2).requires_grad_()
+    one_hot = [F.one_hot(x[:, 0]).movedim(-1, 1).float() for x in (moving, fixed)]
+    expected = DiceLoss(include_background=False, smooth_nr=0, smooth_dr=0)(warp(one_hot[0], field), one_hot[1])
+    ours = losses.WarpedDiceLoss()(field, scale * moving, scale * fixed)
+    assert_close(ours, expected)
+    assert_close(*(torch.autograd.grad(loss, field)[0] for loss in (ours, expected)))
+
+
+def test_mind_ignores_contrast_but_not_misalignment():
+    image = smooth(1, (20, 20, 20)) + 1
+    assert losses.MindLoss()(image, (2 - image) ** 1.5) < 0.2 * losses.MindLoss()(image, image.roll(2, 2))
+
+
+def test_group_consistency_is_zero_only_for_a_closed_trip():
+    first, second = smooth(2, (20, 20), 0.8), torch.full((1, 2, 20, 20), 0.5)
+    closed = [first, second, -second, invert(first)]
+    inner = F.pad(torch.ones(1, 1, 14, 14), [3] * 4)
+    assert losses.GroupConsistencyLoss()(closed, inner) < 1e-3
+    assert losses.GroupConsistencyLoss()([second] * 3).item() == pytest.approx(2 * 1.5**2)
+
+
+def test_descending_the_folding_loss_unfolds():
+    field = smooth(3, (10, 10, 10), 4).requires_grad_()
+    optimiser, loss = torch.optim.Adam([field], 0.05), losses.NonDiffeomorphicVolumeLoss()
+    before = loss(field).item()
+    for _ in range(30):
+        optimiser.zero_grad()
+        loss(field).backward()
+        optimiser.step()
+    assert loss(field) < 0.1 * before
+
+
+def test_the_registration_loss_is_the_papers_sum():
+    pair, fields = smooth(2, (16, 16)), smooth(4, (16, 16), seed=1)
+    (moving, fixed), (forward, inverse) = pair.chunk(2, 1), fields.chunk(2, 1)
+    ncc, grad = losses.LocalCorrelationLoss(), losses.GradientPenaltyLoss()
+    similarity = ncc(warp(moving, forward), fixed) + ncc(moving, warp(fixed, inverse))
+    loss = losses.RegistrationLoss(smoothness=1.5, dice_weight=2)
+    assert_close(loss(fields, pair), similarity + 1.5 * (grad(forward) + grad(inverse)))
+    assert_close(loss(fields, pair, regularised=(0 * forward, 0 * inverse)), similarity)
+    labels = (pair > 0).long()
+    dice = losses.WarpedDiceLoss()(forward, *labels.chunk(2, 1)) + losses.WarpedDiceLoss()(
+        inverse, *labels.flip(1).chunk(2, 1)
+    )
+    assert_close(loss(fields, pair, labels=labels), loss(fields, pair) + 2 * dice)

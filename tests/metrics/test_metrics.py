@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from digital_diffeomorphism import nda, ndv
+from helpers import smooth
+from ignite.engine import Engine
+from monai.handlers import IgniteMetricHandler
+from monai.metrics import compute_dice, compute_hausdorff_distance
+from torch.testing import assert_close
+
+from sitreg_monai import metrics
+from sitreg_monai.ops import identity_grid
+
+X = identity_grid([8, 9, 10], torch.empty(0))
+WARPED, TARGET = (smooth(4, (16, 14, 12), batch=2, seed=seed).argmax(1, keepdim=True) for seed in (0, 1))
+ONE_HOT = [F.one_hot(labels[:, 0]).movedim(-1, 1) for labels in (WARPED, TARGET)]
+
+
+def test_dice_equals_monai_on_one_hot_maps():
+    expected = compute_dice(*ONE_HOT, include_background=False)
+    assert_close(metrics.LabelDiceMetric(labels=[3, 1, 2])(WARPED, TARGET), expected[:, [2, 0, 1]])
+    assert_close(metrics.LabelDiceMetric()(WARPED * 2**24, TARGET * 2**24), expected.mean(1, keepdim=True))
+
+
+def test_hd95_equals_monai_in_millimetres():
+    expected = compute_hausdorff_distance(*ONE_HOT, percentile=95, spacing=(1, 2, 3.5))
+    assert_close(metrics.LabelHausdorffMetric(spacing=(1, 2, 3.5), labels=[1, 2, 3])(WARPED, TARGET), expected)
+
+
+def test_an_absent_label_is_left_out_of_the_mean():
+    metric = metrics.LabelDiceMetric(labels=[1, 99])
+    assert metric(TARGET, TARGET)[:, 1].isnan().all()
+    assert metric.aggregate().item() == 1
+
+
+HALF_MIRRORED = torch.cat([-2 * X[:, :1].clamp(max=3), 0 * X[:, 1:]], dim=1)  # determinant −1 in 3 planes of 7
+CLOSED_FORMS = [
+    (metrics.FoldingMetric, {}, HALF_MIRRORED, X, 300 / 7),
+    (metrics.JacobianStdMetric, {}, HALF_MIRRORED, X, (1 - 1 / 49) ** 0.5),
+    (metrics.NonDiffeomorphicVolumeMetric, {}, -2 * X, X, 100),
+    (metrics.ConsistencyMetric, {"spacing": (1, 2, 3)}, 0 * X + 1, 0 * X - 0.5, 14 / 4),
+    (metrics.LandmarkErrorMetric, {"spacing": (3, 2)}, torch.tensor([[[1.0, 2], [0, 0]]]), torch.zeros(1, 2, 2), 2.5),
+    (metrics.LabelDiceMetric, {}, TARGET, TARGET, 1),
+    (
+        metrics.LabelHausdorffMetric,
+        {"spacing": (1, 2.5)},
+        torch.eye(1, 4)[None, None],
+        torch.eye(4)[None, None, 2:3],
+        5,
+    ),
+]
+
+
+@pytest.mark.parametrize(("kind", "options", "first", "second", "expected"), CLOSED_FORMS)
+def test_closed_forms_through_an_ignite_handler(kind, options, first, second, expected):
+    engine = Engine(lambda *_: (list(first), list(second)))
+    IgniteMetricHandler(kind(**options)).attach(engine, "value")
+    assert engine.run([0, 1]).metrics["value"] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(14, 12), (9, 10, 11)])
+def test_non_diffeomorphic_volume_equals_its_authors_package(shape):
+    field = smooth(len(shape), shape, 5)
+    points = (field + identity_grid(list(shape), field))[0].numpy()
+    expected = 100 * (nda if len(shape) == 2 else ndv)(np.moveaxis(points, 0, -1))[0] / np.prod(np.subtract(shape, 2))
+    assert expected > 0.1
+    assert metrics.NonDiffeomorphicVolumeMetric()(field).item() == pytest.approx(expected, rel=1e-4)

@@ -1,0 +1,189 @@
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, affine, load
+from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
+from scipy import ndimage
+
+from sitreg_monai import InputError, InputWarning, Registration, register, save_result
+from sitreg_monai.geometry import Deformation
+from sitreg_monai.io.lists import read_pairs
+from sitreg_monai.metrics.overlap import dice_scores
+from sitreg_monai.metrics.regularity import sampled_determinants
+from sitreg_monai.workflows.phantoms import phantom
+
+MODEL = FIXTURES / "model_v1.pt"
+POINTS = np.random.default_rng(0).uniform(-45, 45, (200, 3))
+
+
+def image(volume, change=lambda values: values):
+    return nib.Nifti1Image(change(volume.values.copy()), volume.grid.stored_affine)
+
+
+def dice(registration, fixed_label, moving_label):
+    warped = registration.apply(moving_label, labels=True)[0].numpy()
+    labels = np.unique(warped)[1:].tolist()
+    return dice_scores(np.asanyarray(fixed_label.dataobj), warped, labels).mean()
+
+
+@pytest.fixture(scope="module")
+def slices():
+    (fixed, fixed_label), (moving, moving_label) = phantom(1, 2), phantom(2, 2)
+
+    def score(change=lambda values: values, **options):
+        return dice(register(image(fixed), image(moving, change), **options), image(fixed_label), image(moving_label))
+
+    return score
+
+
+def test_oblique_phantoms_match_without_folding(oblique):
+    record = json.loads((oblique / "result/metrics.json").read_text())
+    assert record["dice"] > 0.8
+    assert record["folding_percent"] == 0
+    assert sampled_determinants(Registration.load(oblique / "result").deformation, POINTS).min() > 0
+
+
+def test_swapping_the_files_swaps_the_fields(oblique):
+    swapped, original = (
+        register(oblique / "moving.nii.gz", oblique / "fixed.nii.gz"),
+        Registration.load(oblique / "result"),
+    )
+    assert np.abs(original.forward.displacements).max() > 5
+    np.testing.assert_allclose(swapped.inverse.displacements, original.forward.displacements, atol=1e-3)
+    np.testing.assert_allclose(swapped.forward.displacements, original.inverse.displacements, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"prealign": kind} for kind in ("none", "centre", "rigid")),
+        {"similarity": "mind"},
+        {"preset": "fast", "fixed_mask": "a_label.nii.gz"},
+        {"model": MODEL},
+        {"model": MODEL, "variant": "standard", "precision": "bfloat16"},
+        {"model": MODEL, "refine": True, "prealign": "affine"},
+    ],
+    ids=str,
+)
+def test_every_option_is_symmetric(flat, options):
+    mirrored = {key.replace("fixed", "moving"): value for key, value in options.items()}
+    one, other = register("a.nii.gz", "b.nii.gz", **options), register("b.nii.gz", "a.nii.gz", **mirrored)
+    assert np.abs(one.forward.displacements).max() > 0.1
+    np.testing.assert_allclose(one.forward.displacements, other.inverse.displacements, atol=1e-3)
+
+
+def test_the_order_of_the_stored_axes_does_not_matter(oblique):
+    moving = nib.load(oblique / "moving.nii.gz")
+    lia = moving.as_reoriented(ornt_transform(io_orientation(moving.affine), axcodes2ornt("LIA")))
+    stored = nib.Nifti1Image.from_bytes(lia.to_bytes())
+    expected = Registration.load(oblique / "result").apply_to_points(POINTS)
+    np.testing.assert_allclose(register(oblique / "fixed.nii.gz", stored).apply_to_points(POINTS), expected, atol=0.02)
+
+
+def test_an_image_against_itself_gives_the_identity(flat):
+    assert np.abs(register("a.nii.gz", "a.nii.gz").forward.displacements).max() < 1e-3
+
+
+def test_a_known_pose_is_recovered_from_far_away():
+    pose = affine((1.05, 0.97, 1), (12, -10, 18), (6, -4, 5))
+    upright, posed = phantom(3)[0], phantom(3, pose=Deformation.from_matrix(pose))[0]
+    far = nib.Nifti1Image(posed.values, affine(origin=(900, 0, -700)) @ posed.grid.affine)
+    found = register(image(upright), far, preset="fast").apply_to_points(POINTS + [900, 0, -700])
+    assert (
+        np.linalg.norm(found - Deformation.from_matrix(pose).map_points(POINTS), axis=1).mean() < 1
+    )  # voxels are 4 mm
+
+
+def with_hot_voxels(values):
+    values[[3, 20], [5, 25]] = 1e8
+    return values
+
+
+def with_ct_padding(values):
+    values = 1000 * values / values.max() - 1000
+    values[:2], values[:, -3:] = -32768, -32768
+    return values
+
+
+@pytest.mark.parametrize("change", [with_hot_voxels, with_ct_padding, lambda values: 1e-9 * values])
+def test_intensity_scaling_is_robust(slices, change):
+    assert slices(change) > slices() - 0.03 > 0.75
+
+
+def test_nan_voxels_are_masked_with_a_warning(slices):
+    with pytest.warns(InputWarning, match="NaN"):
+        assert slices(lambda values: np.where(np.indices(values.shape)[0] < 3, np.nan, values)) > slices() - 0.03
+
+
+def test_mind_bridges_unlike_contrasts(slices):
+    assert slices(lambda values: np.cos(3 * values / values.max()), similarity="mind") > slices() - 0.05
+
+
+def test_what_lies_outside_a_mask_does_not_matter(flat):
+    a, inside = nib.load("a.nii.gz"), ndimage.binary_dilation(load("a_label.nii.gz"), iterations=2)
+    noisy = nib.Nifti1Image(np.where(inside, a.get_fdata(), 1e4 * np.random.default_rng(0).random(a.shape)), a.affine)
+    mask = nib.Nifti1Image(inside.astype(np.uint8), a.affine)
+    clean, disturbed = (register(x, "b.nii.gz", fixed_mask=mask).forward.displacements for x in (a, noisy))
+    assert np.abs(clean - disturbed)[inside].mean() < 0.1
+
+
+def test_more_smoothness_gives_a_smoother_field(flat):
+    rough, smooth = (register("a.nii.gz", "b.nii.gz", smoothness=s).forward.displacements for s in (0.3, 10))
+    assert np.diff(smooth, 2, axis=0).std() < 0.5 * np.diff(rough, 2, axis=0).std()
+
+
+def test_labels_keep_their_values_and_a_blob_keeps_its_landmark(oblique):
+    registration, moving = Registration.load(oblique / "result"), nib.load(oblique / "moving_label.nii.gz")
+    labels = nib.Nifti1Image(np.asanyarray(moving.dataobj) * np.int64(2**24 + 1), moving.affine, dtype=np.int64)
+    assert registration.apply(labels, labels=True).unique().tolist() == [i * (2**24 + 1) for i in range(7)]
+
+    centre = np.array([12.0, -20, 9])
+    fine = affine(origin=centre - 20)
+    blob = nib.Nifti1Image(np.exp(-((np.indices((41,) * 3) - 20.0) ** 2).sum(0) / 50), fine)
+    for inverse in (False, True):
+        moved = registration.apply(blob, inverse=inverse)
+        found = moved.affine.numpy() @ [*ndimage.center_of_mass(moved[0].numpy()), 1]
+        assert np.linalg.norm(found[:3] - registration.apply_to_points([centre], inverse=inverse)) < 0.7
+
+
+def test_a_result_is_saved_only_where_nothing_is_lost(flat):
+    with torch.inference_mode():
+        registration = register("a.nii.gz", "b.nii.gz")
+    save_result(registration, "out")
+    np.testing.assert_array_equal(load("out/warped.nii.gz"), registration.warped[0])
+    assert torch.equal(Registration.load("out").forward.field, registration.forward.field)
+    for write in (lambda: save_result(registration, "out"), lambda: registration.save("out/transform.npz")):
+        with pytest.raises(InputError, match="exists already"):
+            write()
+
+
+def test_a_scan_unlike_the_models_causes_a_warning(flat):
+    small = [nib.Nifti1Image(load(name), np.eye(4)) for name in ("a.nii.gz", "b.nii.gz")]
+    with pytest.warns(InputWarning) as caught:
+        register(*small, model=MODEL)
+    assert all(topic in " ".join(str(w.message) for w in caught) for topic in ("its voxels of 1×1", "field of view"))
+
+
+@pytest.mark.parametrize("option", ["prealign", "preset", "similarity", "smoothness", "device", "precision", "model"])
+def test_an_unknown_option_value_is_named(flat, option):
+    with pytest.raises(InputError, match="nonsense"):
+        register("a.nii.gz", "b.nii.gz", **{option: "nonsense"})
+
+
+@pytest.mark.parametrize(("model", "least"), [(None, 0.72), ("hippocampus", 0.8)])
+def test_real_hippocampi(data, model, least):
+    scores = [
+        dice(register(pair.fixed.image, pair.moving.image, model=model), nib.load(pair.fixed.label), pair.moving.label)
+        for pair in read_pairs(data / "hippocampus/val_pairs.csv")[:5]
+    ]
+    assert np.mean(scores) > least
+
+
+def test_real_2d_heads(data):
+    fixed, moving = (data / f"head_2d/CT_2D_head_{side}.mha" for side in ("fixed", "moving"))
+    registration = register(fixed, moving)
+    target = register(fixed, fixed, preset="fast").warped.flatten()
+    assert np.corrcoef(target, registration.warped.flatten())[0, 1] > 0.97

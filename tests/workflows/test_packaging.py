@@ -1,0 +1,142 @@
+"""The Model Zoo zip and the wheel, used where the checkout is out of reach."""
+
+import json
+import os
+import shutil
+import sys
+import zipfile
+from importlib import metadata
+
+import pytest
+import torch
+from helpers import FIXTURES, ROOT, bundle_command, run, save_phantom, sitreg, smooth
+from packaging.requirements import Requirement
+
+from sitreg_monai import load_model
+
+
+def unpacked(folder, *flags):
+    assert sitreg("package", "--output-dir", folder, *flags) == 0
+    (archive,) = folder.glob("*.zip")
+    shutil.unpack_archive(archive, folder / "zoo")
+    (bundle,) = (folder / "zoo").iterdir()
+    return bundle
+
+
+@pytest.fixture(scope="module")
+def shipped(tmp_path_factory):
+    return unpacked(tmp_path_factory.mktemp("shipped"))
+
+
+@pytest.fixture(scope="module")
+def own(tmp_path_factory):
+    return unpacked(tmp_path_factory.mktemp("own"), "--model", FIXTURES / "model_v1.pt", "--name", "mine")
+
+
+@pytest.fixture(scope="module")
+def python(tmp_path_factory):
+    """An interpreter that has MONAI, the packages that the metadata lists, what they need, and nothing else."""
+    folder = tmp_path_factory.mktemp("bare")
+    run([sys.executable, "-m", "venv", "--without-pip", folder])
+    (site,) = folder.glob("lib/*/site-packages")
+    pending, seen = (
+        ["monai", *json.loads((ROOT / "configs/metadata.json").read_text())["required_packages_version"]],
+        set(),
+    )
+    while pending:
+        distribution = metadata.distribution(pending.pop())
+        for top in {file.parts[0] for file in distribution.files} - {"..", "__pycache__"} - seen:
+            (site / top).symlink_to(distribution.locate_file(top))
+            seen.add(top)
+        needs = map(Requirement, distribution.requires or [])
+        pending += [need.name for need in needs if not need.marker or need.marker.evaluate({"extra": ""})]
+    return folder / "bin/python"
+
+
+def isolated(command, cwd, **variables):
+    return run(command, cwd, env={key: value for key, value in os.environ.items() if key != "PYTHONPATH"} | variables)
+
+
+def test_the_zip_has_what_the_model_zoo_asks_for(shipped):
+    for name in (
+        "LICENSE",
+        "configs/metadata.json",
+        "docs/README.md",
+        "docs/data_license.txt",
+        "docs/training_curve.png",
+    ):
+        assert (shipped / name).stat().st_size > 100
+    assert [path.name for path in shipped.rglob("*.pt")] == ["model.pt"]
+    assert sitreg("package", "--output-dir", shipped.parents[1]) == 1
+
+
+def test_the_unpacked_bundle_runs_all_three_workflows(own, python):
+    pairs = "run/phantoms_2d/val_pairs.csv"
+    for command in (
+        bundle_command("training", "train", epochs=1, steps_per_epoch=2, output_dir="run"),
+        bundle_command("inference", "inference", datalist=pairs),
+        bundle_command("evaluating", "evaluate", datalist=pairs, checkpoint="run/model.pt"),
+    ):
+        isolated([python, *command[1:]], own)
+    assert (own / "runs/inference/24_25/report.html").exists()
+    assert json.loads((own / "runs/evaluation/summary.json").read_text())["pairs"] == 6
+
+
+@pytest.mark.parametrize("which", ["shipped", "own"])
+def test_monai_verifies_the_metadata(request, data, which):
+    from monai.bundle import verify_metadata
+
+    meta_file = request.getfixturevalue(which) / "configs/metadata.json"
+    verify_metadata(str(meta_file), str(data / "meta_schema.json"))
+    assert json.loads(meta_file.read_text())["network_data_format"]["outputs"]["pred"]["num_channels"] == (
+        6 if which == "shipped" else 4
+    )
+
+
+@pytest.mark.parametrize(
+    ("which", "shapes"), [("shipped", [(16, 24, 16), (21, 18, 27)]), ("own", [(16, 24), (31, 22)])]
+)
+def test_monai_loads_and_exports_the_trained_network(request, python, tmp_path, which, shapes):
+    bundle = request.getfixturevalue(which)
+    script = f"""
+import torch, monai.bundle as b
+b.verify_net_in_out("network_def", "configs/metadata.json", "configs/inference.json", n=2)
+b.ckpt_export("network_def", "{tmp_path}/model.ts", "models/model.pt", config_file="configs/inference.json")
+torch.save(b.load("{bundle.name}", bundle_dir="..").state_dict(), "{tmp_path}/loaded.pt")
+"""
+    isolated([python, "-c", script], bundle)
+    network = load_model(bundle / "models/model.pt").network
+    torch.testing.assert_close(torch.load(tmp_path / "loaded.pt"), network.state_dict(), rtol=0, atol=0)
+
+    pairs = [smooth(2, shape).abs() for shape in shapes]
+    torch.save(pairs, tmp_path / "pairs.pt")
+    script = """
+import importlib.util, torch
+assert importlib.util.find_spec("sitreg_monai") is None
+torch.save([torch.jit.load("model.ts")(pair) for pair in torch.load("pairs.pt")], "fields.pt")
+"""
+    isolated([python, "-c", script], tmp_path)
+    torch.testing.assert_close(torch.load(tmp_path / "fields.pt"), [network(pair) for pair in pairs], rtol=0, atol=0.01)
+
+
+def test_the_wheel_brings_the_library_its_configs_and_the_free_weights(python, tmp_path):
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
+    )
+    run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path], source)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        names = set(wheel.namelist())
+    assert {path.relative_to(ROOT).as_posix() for path in (ROOT / "sitreg_monai").rglob("*.py")} <= names
+    assert [name for name in names if name.endswith(".pt")] == ["sitreg_monai/_bundle/models/model.pt"]
+
+    def installed(*arguments):
+        return isolated([python, "-m", *arguments], tmp_path, PYTHONPATH=str(tmp_path / "site")).stdout
+
+    configs = installed("sitreg_monai.cli", "--config-dir").strip()
+    scans = [save_phantom(tmp_path, f"s{seed}", seed) for seed in (0, 1)]
+    (tmp_path / "pairs.csv").write_text(f"id,fixed,moving\np,{scans[0]},{scans[1]}\n")
+    installed(
+        "monai.bundle", "run", "--config_file", f"{configs}/inference.json", "--datalist", "pairs.csv", "--spacing", "8"
+    )
+    assert (tmp_path / "runs/inference/p/report.html").exists()
