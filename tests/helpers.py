@@ -33,6 +33,8 @@ def randomise(network, gain=1.0, seed=0):
         if weight.ndim > 1:
             torch.nn.init.kaiming_uniform_(weight, a=1)
             weight.data *= gain
+        else:
+            torch.nn.init.uniform_(weight, -0.5, 1)
     return network.eval()
 
 

@@ -16,7 +16,7 @@ from ..geometry.volume import Volume
 from .dicom import open_dicom_folder
 from .files import PathLike, content_digest, reading
 from .header import Header, spatial_shape, warn
-from .itk import IMAGE_IO, open_itk_file, open_itk_image, write_itk
+from .itk import IMAGE_IO, open_itk_file, open_itk_image, palette_indices, write_itk
 from .nifti import open_nibabel_file, open_nibabel_image, write_mgh, write_nifti
 
 ImageSource = Any  # a path, a MetaTensor, or an image of nibabel, ITK or SimpleITK
@@ -68,6 +68,8 @@ def read_image(source: ImageSource, role: str = "image") -> Volume:
 def read_labels(source: ImageSource, image: Header | None = None, role: str = "label map") -> Volume:
     """A map of whole numbers, on the grid of ``image`` if one is given."""
     labels = read_image(source, role)
+    if isinstance(source, str | os.PathLike) and (indices := palette_indices(Path(source))) is not None:
+        labels = Volume(indices, labels.grid, labels.name)
     if labels.values.dtype.kind == "f":
         values = np.nan_to_num(labels.values, posinf=0.5, neginf=0.5)
         whole = values.round()

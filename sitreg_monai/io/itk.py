@@ -5,11 +5,12 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image, UnidentifiedImageError
 
 from ..errors import InputError
 from ..geometry import Grid
@@ -48,6 +49,15 @@ def open_itk_image(image: Any, name: str) -> Header:
     axes = np.array(image["direction"])[::-1, ::-1] * np.array(image.GetSpacing())
     origin = np.array(image.TransformIndexToPhysicalPoint(start))
     return Header(name, _grid(values.shape, origin, axes, name), lambda: values)
+
+
+def palette_indices(path: Path) -> np.ndarray | None:
+    """The labels that a palette picture stores. ITK would return their colours."""
+    if path.suffix.lower() in (".png", ".tif", ".tiff"):
+        with suppress(UnidentifiedImageError), Image.open(path) as picture:
+            if picture.mode == "P" and getattr(picture, "n_frames", 1) == 1:
+                return np.array(picture).T.copy()
+    return None
 
 
 def header_reader(path: Path, image_io: str) -> Any:

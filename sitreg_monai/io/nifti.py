@@ -60,17 +60,20 @@ def grid_of(image: Any, shape: tuple[int, ...], name: str) -> Grid:
     if not isinstance(header, nib.Nifti1Header):
         return Grid.from_3d(shape, image.affine)
     affine = np.array(header.get_best_affine() if image.affine is None else image.affine)
-    if not header["sform_code"] and not header["qform_code"] and np.allclose(affine, header.get_base_affine()):
-        warn(name, "has neither qform nor sform; it is placed as ITK places it, along LPS from the origin")
+    unplaced = not header["sform_code"] and not header["qform_code"] and np.allclose(affine, header.get_base_affine())
+    if unplaced:
         affine = flip_lps_ras(np.diag([*header["pixdim"][1:4], 1.0]))
+    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    grid = Grid.from_3d(shape, affine)
+    if unplaced:
+        warn(name, "has neither qform nor sform; it is placed as ITK places it, along LPS from the origin")
     elif header["sform_code"] and _forms_disagree(header, shape):
         warn(
             name,
             "its sform disagrees with its qform or voxel size. The sform is used; ITK and ANTs may place this "
             "file differently, and the exported fields would then not fit it. `sitreg apply` is not affected",
         )
-    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
-    return Grid.from_3d(shape, affine)
+    return grid
 
 
 def write_nifti(path: Path, values: np.ndarray, affine: np.ndarray, intent: int = 0) -> None:

@@ -21,7 +21,7 @@ class _Conv3d(nn.Conv3d):
         exact = input.dtype == self.weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
         large = self.weight.shape[:2].numel() * input.shape[3:].numel() >= _LEAST_WORK_PER_PLANE
         return (
-            self.kernel_size == (3, 3, 3) and exact and large and not torch.is_grad_enabled() and fused.handles(input)
+            self.kernel_size == (3, 3, 3) and exact and large and not torch.is_grad_enabled() and fused.handles([input])
         )
 
 

@@ -33,7 +33,7 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
 def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: int = 5000) -> Tensor:
     """The voxel coordinates that ``field`` takes to ``points``. Not differentiable."""
     field, points = field.detach(), points.detach()
-    if fused.handles(field, points):
+    if fused.handles([field, points]):
         solution, unsolved = fused.solve_inverse(field, points, tolerance, max_iterations)
     else:
         solution, unsolved = _solve_voxelwise(field, points, tolerance, max_iterations)
@@ -44,7 +44,7 @@ def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: 
 def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) -> Tensor:
     if solver == "anderson":
         inverse, unsolved = solve_anderson(field, tolerance, max_iterations)
-    elif not torch.jit.is_scripting() and fused.handles(field):
+    elif not torch.jit.is_scripting() and fused.handles([field]):
         inverse, unsolved = fused.solve_inverse(field, None, tolerance, max_iterations)
     else:
         inverse, unsolved = _solve_voxelwise(field, None, tolerance, max_iterations)
@@ -88,7 +88,7 @@ class _ImplicitInverse(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         field, inverse = ctx.saved_tensors
-        pull_back = fused.inverse_gradient if fused.handles(field) else _inverse_gradient
+        pull_back = fused.inverse_gradient if fused.handles([field]) else _inverse_gradient
         return pull_back(field, inverse, gradient), None, None, None
 
 

@@ -40,9 +40,10 @@ def displace(field: Tensor, points: Tensor) -> Tensor:
 
 def apply_affine(matrix: Tensor, points: Tensor) -> Tensor:
     """Apply homogeneous matrices ``(B, n + 1, n + 1)`` to ``points`` ``(B, n, *any)``, at the points' precision."""
-    if not torch.jit.is_scripting() and torch.is_autocast_enabled(points.device.type):
-        with torch.autocast(points.device.type, enabled=False):
-            return apply_affine(matrix, points)
+    if not torch.jit.is_scripting():  # noqa: SIM102  (TorchScript would compile a second condition)
+        if torch.is_autocast_enabled(points.device.type):
+            with torch.autocast(points.device.type, enabled=False):
+                return apply_affine(matrix, points)
     rows = points.movedim(1, -1)
     matrix = matrix.to(points)
     mapped = torch.baddbmm(matrix[:, None, :-1, -1], rows.flatten(1, -2), matrix[:, :-1, :-1].mT)
@@ -85,7 +86,7 @@ def interpolate(volume: Tensor, offsets: Tensor, relative: bool, accumulate: boo
     volume, offsets = full_precision(volume), full_precision(offsets)
     if volume.dtype != offsets.dtype:
         volume, offsets = volume.double(), offsets.double()
-    if not torch.jit.is_scripting() and fused.handles(volume, offsets):
+    if not torch.jit.is_scripting() and fused.handles([volume, offsets]):
         return fused.interpolate(volume, offsets, relative, accumulate)
 
     points = offsets + identity_grid(list(offsets.shape[2:]), offsets) if relative else offsets

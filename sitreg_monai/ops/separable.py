@@ -12,7 +12,7 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
     volume = full_precision(volume)
     dim = axis + 2
     taps, weights = taps.clamp(0, volume.shape[dim] - 1), weights.to(volume.dtype).expand_as(taps)
-    if not torch.jit.is_scripting() and fused.handles(volume):
+    if not torch.jit.is_scripting() and fused.handles([volume]):
         return fused.filter_axis(volume, axis, taps, weights)
     taps = taps.to(volume.device)
     weights = weights.to(volume.device).reshape(list(taps.shape) + [1] * (volume.dim() - dim - 1))

@@ -13,7 +13,7 @@ def gradient_energy(field: Tensor) -> Tensor:
     field = full_precision(field)
     n, values = field.shape[1], field.shape[1:].numel()
     weights = [1 / max(n * values * (size - 1) // size, 1) for size in field.shape[2:]]
-    if fused.handles(field):
+    if fused.handles([field]):
         return fused.gradient_energy(field, weights)
     sums = [weight * field.diff(dim=axis + 2).square().flatten(1).sum(1) for axis, weight in enumerate(weights)]
     return torch.stack(sums).sum(dim=0)

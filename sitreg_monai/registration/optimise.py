@@ -3,7 +3,8 @@
 Swapping the scans negates every number here exactly, so the symmetry survives rounding too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -59,20 +60,19 @@ def optimise(
 ) -> tuple[Deformation, Deformation]:
     """Add an update for each stage to ``half_way``, the maps of ``grid``'s voxels towards moving and fixed."""
     device, (to_moving, to_fixed) = scans[0].image.device, half_way
-    costs = {stage: stage.steps / stage.cell**grid.ndim for stage in stages}
+    work = sum(stage.steps * (stages[0].cell // stage.cell) ** grid.ndim for stage in stages)
     layout = "Optimising {percentage:3.0f}%|{bar:30}| {elapsed}"
-    with tqdm(
-        total=sum(map(costs.__getitem__, stages)) * 1.001, bar_format=layout, leave=False, disable=not progress
-    ) as bar:
+    with tqdm(total=work, bar_format=layout, leave=False, delay=1, disable=not progress) as bar:
         for cell, group in groupby(stages, lambda stage: stage.cell):
             cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
             views = [similarity.view(s, grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
             fields = [d.between(cells, cells).field(cells.shape, device) for d in (to_moving, to_fixed)]
-            for remaining, stage in zip(reversed(range(len(alike))), alike, strict=True):
-                c = _fit(stage, views, fields, similarity, smoothness, bar).half()
+            tick = partial(bar.update, (stages[0].cell // cell) ** grid.ndim)
+            for number, stage in enumerate(alike, start=1):
+                c = _fit(stage, views, fields, similarity, smoothness, tick).half()
                 delta = symmetric_update(Spline(c, stage.level, grid.shape), Spline(c, stage.level, grid.shape, -1))
                 to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
-                if remaining:
+                if number < len(alike):
                     updates = (d.between(cells, cells).field(cells.shape, device) for d in (delta, delta.inverse()))
                     fields = list(map(compose, fields, updates))
     return to_moving, to_fixed
@@ -84,7 +84,7 @@ def _fit(
     fields: list[Tensor],
     similarity: Similarity,
     smoothness: float,
-    bar: tqdm,
+    tick: Callable[[], object],
 ) -> Tensor:
     """Control points ``c`` for the update ``u(c) ∘ u(−c)⁻¹``. Here ``2·u(c)`` stands in for it, so nothing is inverted."""
     (moving, _), (fixed, _) = views
@@ -105,7 +105,7 @@ def _fit(
         warped = sample(moving.image, warp(to_moving, update)), sample(fixed.image, warp(to_fixed, -update))
         # On the control points the penalty is cheap, and it damps what the spline would only smooth.
         penalty = GradientPenaltyLoss()(total_so_far + c * (4 / 2**stage.level))
-        bar.update(1 / stage.cell ** len(shape))
+        tick()
         return share * similarity.loss(*warped, weights) + _PENALTY * smoothness * penalty
 
     limit, start = control_point_limit(len(shape), stage.level), torch.zeros_like(total_so_far)

@@ -15,7 +15,7 @@ from ..io.images import open_image, read_image, read_labels, read_mask
 from ..io.models import Preprocessing
 from ..registration.prealign import Placements, prealign
 from ..registration.scan import Scan, prepare_scan
-from ..registration.similarity import SIMILARITIES
+from ..registration.similarity import CORRELATION
 
 _VERSION = 1  # part of every key: raise it when preparation changes
 
@@ -65,7 +65,7 @@ def cached_scan(subject: Subject, preprocessing: Preprocessing, cache: Path) -> 
 def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Placements:
     path = moving.folder.with_name(f"{moving.folder.name}-{fixed.folder.name}-{kind}.json")
     if not path.exists():
-        placements = prealign(moving.scan(), fixed.scan(), kind, SIMILARITIES["correlation"])
+        placements = prealign(moving.scan(), fixed.scan(), kind, CORRELATION)
         write_json(path, [placement.matrix.tolist() for placement in placements])
     to_moving, to_fixed = map(Deformation.from_matrix, json.loads(path.read_text()))
     return to_moving, to_fixed

@@ -31,7 +31,7 @@ def phantom(seed: int, spatial_dims: int = 3, pose: Deformation | None = None) -
     grid = Grid(shape, homogeneous(_SPACING * np.eye(spatial_dims), -_SPACING * half))
     anatomy = Deformation() if pose is None else pose.between(grid, grid)
     for level in (3, 4):
-        anatomy = anatomy.then(random_deformation(shape, level, 0.9, random))
+        anatomy = anatomy.then(random_deformation(shape, level, 0.55, random))
     points = anatomy.map_voxels(shape)[0].movedim(0, -1).numpy() / half - 1
     image, labels = np.zeros(shape), np.zeros(shape, np.uint8)
     for label, intensity, centre, radii in _ELLIPSOIDS:

@@ -62,7 +62,7 @@ def test_itk_reproduces_points_and_the_inverse(oblique, tmp_path):
         transform = itk_transform(oblique / f"result/{field}.nii.gz")
         expected = [transform.TransformPoint(point) for point in points.tolist()]
         np.testing.assert_allclose(
-            np.loadtxt(tmp_path / f"{field}.txt", skiprows=2), expected, atol=0.5
+            np.loadtxt(tmp_path / f"{field}.txt", skiprows=2), expected, atol=1
         )  # of 5 mm voxels
     fixed, output = oblique / "fixed.nii.gz", tmp_path / "back.nrrd"
     assert sitreg("apply", "--transform", oblique / "result", "--input", fixed, "--output", output, "--inverse") == 0

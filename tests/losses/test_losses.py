@@ -36,6 +36,10 @@ class TestLocalCorrelation:
         assert -0.25 <= loss.item() <= 0
         assert image.grad.isfinite().all()
 
+    def test_the_sign_is_kept_on_request(self):
+        a = noise(12, 12)
+        assert losses.LocalCorrelationLoss(signed=True)(a, -a).item() == pytest.approx(1, abs=1e-3)
+
     def test_an_offset_changes_nothing_and_an_empty_mask_gives_zero(self):
         loss, a = losses.LocalCorrelationLoss(), noise(12, 12)
         assert loss(a + 1000, a).item() == pytest.approx(-1, abs=1e-3)
@@ -68,7 +72,7 @@ def test_mind_ignores_contrast_but_not_misalignment():
 
 def test_group_consistency_is_zero_only_for_a_closed_trip():
     first, second = smooth(2, (20, 20), 0.8), torch.full((1, 2, 20, 20), 0.5)
-    closed = [first, second, -second, invert(first)]
+    closed = [invert(first, 1e-5), second, -second, first]
     inner = F.pad(torch.ones(1, 1, 14, 14), [3] * 4)
     assert losses.GroupConsistencyLoss()(closed, inner) < 1e-3
     assert losses.GroupConsistencyLoss()([second] * 3).item() == pytest.approx(2 * 1.5**2)

@@ -24,8 +24,8 @@ def test_dice_equals_monai_on_one_hot_maps():
 
 
 def test_hd95_equals_monai_in_millimetres():
-    expected = compute_hausdorff_distance(*ONE_HOT, percentile=95, spacing=(1, 2, 3.5))
-    assert_close(metrics.LabelHausdorffMetric(spacing=(1, 2, 3.5), labels=[1, 2, 3])(WARPED, TARGET), expected)
+    expected = compute_hausdorff_distance(*ONE_HOT, percentile=95, spacing=(1.0, 2.0, 3.5))
+    assert_close(metrics.LabelHausdorffMetric(spacing=(1.0, 2.0, 3.5), labels=[1, 2, 3])(WARPED, TARGET), expected)
 
 
 def test_an_absent_label_is_left_out_of_the_mean():
@@ -63,6 +63,7 @@ def test_closed_forms_through_an_ignite_handler(kind, options, first, second, ex
 def test_non_diffeomorphic_volume_equals_its_authors_package(shape):
     field = smooth(len(shape), shape, 5)
     points = (field + identity_grid(list(shape), field))[0].numpy()
-    expected = 100 * (nda if len(shape) == 2 else ndv)(np.moveaxis(points, 0, -1))[0] / np.prod(np.subtract(shape, 2))
+    by_voxel = (nda if len(shape) == 2 else ndv)(np.moveaxis(points, 0, -1))[2]
+    expected = 100 * by_voxel[(slice(1, -1),) * len(shape)].mean()
     assert expected > 0.1
     assert metrics.NonDiffeomorphicVolumeMetric()(field).item() == pytest.approx(expected, rel=1e-4)

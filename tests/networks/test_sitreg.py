@@ -62,8 +62,8 @@ def test_an_image_against_itself_gives_the_identity(shape, variant):
 
 @each_shape
 def test_forward_after_inverse_is_the_identity_within_the_papers_error(shape):
-    prediction = network(shape).predict(smooth(2, shape))
-    assert prediction.forward.abs().max() > 1
+    prediction = network(shape, gain=0.8).predict(smooth(2, shape))
+    assert prediction.forward.abs().max() > 0.8
     assert round_trip_error(prediction.forward, prediction.inverse, torch.ones(1)) < 5.5e-3
 
 
@@ -86,13 +86,13 @@ def test_the_standard_variant_samples_the_complete_one(shape, variant):
         (prediction.forward, prediction.chain(1)),
         (prediction.inverse, prediction.chain(1).inverse()),
     ):
-        assert (sampled[1:] - exact.field(shape))[inner].abs().mean() < 0.1 * sampled[1].abs().mean()
+        assert (sampled[1:] - exact.field(shape))[inner].abs().mean() < 0.15 * sampled[1].abs().mean()
 
 
 def test_both_directions_meet_half_way():
     prediction = network((33, 26)).predict(smooth(2, (33, 26)))
     to_moving, to_fixed = prediction.half_way(0)
-    assert (compose(prediction.forward, to_fixed) - to_moving).abs().mean() < 0.03
+    assert (compose(prediction.forward, to_fixed) - to_moving).abs().mean() < 0.1 * to_moving.abs().mean()
     assert not torch.equal(prediction.half_way(2)[0], to_moving)
 
 

@@ -46,6 +46,7 @@ CASES = {
     "cell means": (lambda x: cell_means(x, 4), image(1)),
     "field on cells": (lambda u: field_on_cells(u, 4), field(1)),
     "correlation": (ops.local_correlation, image(2), image(2, seed=3)),
+    "signed correlation": (lambda a, b: ops.local_correlation(a, b, signed=True), image(1), image(1, seed=3)),
     "masked correlation": (masked_correlation, image(1), image(1, seed=3)),
     "gradient energy": (ops.gradient_energy, field(3)),
 }
@@ -136,7 +137,7 @@ def test_forked_workers_run_kernels_after_the_parent_has():
 def test_restricted_installs_work(setup, fused):
     check = (
         "import torch; from sitreg_monai import ops;"
-        "print(ops.fused.handles(torch.ones(1)), ops.warp(torch.ones(1, 1, 3, 3), torch.ones(1, 2, 3, 3)).sum().item())"
+        "print(ops.fused.handles([torch.ones(1)]), ops.warp(torch.ones(1, 1, 3, 3), torch.ones(1, 2, 3, 3)).sum().item())"
     )
     environment = os.environ | {"SITREG_PLAIN_PYTORCH": "0"}
     output = subprocess.check_output([sys.executable, "-c", f"{setup}; {check}"], text=True, env=environment)

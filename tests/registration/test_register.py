@@ -31,7 +31,7 @@ def dice(registration, fixed_label, moving_label):
 
 @pytest.fixture(scope="module")
 def slices():
-    (fixed, fixed_label), (moving, moving_label) = phantom(1, 2), phantom(2, 2)
+    (fixed, fixed_label), (moving, moving_label) = phantom(3, 2), phantom(4, 2)
 
     def score(change=lambda values: values, **options):
         return dice(register(image(fixed), image(moving, change), **options), image(fixed_label), image(moving_label))

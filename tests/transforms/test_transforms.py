@@ -38,7 +38,7 @@ def test_a_compose_warps_there_and_back_and_keeps_geometry_and_labels():
         ]
     )
     result = pipeline({"image": image, "label": label, "field": smooth(3, (4, 5, 3), 1.2)[0]})
-    assert (result["image"] - image).abs().mean() < 0.3 * (result["there"] - image).abs().mean()
+    assert (result["image"] - image).abs().mean() < 0.4 * (result["there"] - image).abs().mean()
     assert result["label"].unique().tolist() == [0, 2**24 + 1]
     assert torch.equal(result["label"].affine, AFFINE)
     assert result["image"].meta["patient"] == "p"

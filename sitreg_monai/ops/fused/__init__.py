@@ -28,7 +28,8 @@ __all__ = [
 ]
 
 
-def handles(*tensors: Tensor) -> bool:
+@torch.jit.unused
+def handles(tensors: list[Tensor]) -> bool:
     """Whether the kernels can take these tensors."""
     recording = torch.jit.is_tracing() or torch.compiler.is_compiling()
     return _enabled and not recording and all(tensor.device.type == "cpu" and tensor.numel() for tensor in tensors)

@@ -42,9 +42,11 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
     return _FilterAxis.apply(volume, axis, len(taps), lines, taps.numpy().ravel(), weights.numpy().ravel())
 
 
-def correlation_sums(a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float) -> Tensor:
+def correlation_sums(
+    a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float, signed: bool
+) -> Tensor:
     a, b, weights = (x.unsqueeze(3) if x.dim() == 4 else x for x in (a, b, weights))
-    return _Correlation.apply(a, b, weights, window // 2, epsilon, floor)
+    return _Correlation.apply(a, b, weights, window // 2, (epsilon, floor, signed))
 
 
 def gradient_energy(field: Tensor, weights: list[float]) -> Tensor:
@@ -102,24 +104,24 @@ class _FilterAxis(Function):
 
 class _Correlation(Function):
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, radius: int, epsilon: float, floor: float) -> Tensor:
+    def forward(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, radius: int, settings: tuple) -> Tensor:
         images = [_array(x)[..., 0] for x in (a, b, weights)]
         means = np.stack([image.mean(axis=(1, 2, 3)) for image in images[:2]])
         totals, terms = np.empty(len(a) * a.shape[2]), np.empty((5, *images[0].shape), means.dtype)
-        in_parallel(stencils.correlate, len(totals), a.numel(), *images, means, radius, epsilon, floor, totals, terms)
+        in_parallel(stencils.correlate, len(totals), a.numel(), *images, means, radius, *settings, totals, terms)
         ctx.save_for_backward(a, b, weights, torch.from_numpy(terms))
         ctx.means, ctx.radius = means, radius
         return torch.from_numpy(totals.reshape(len(a), -1).sum(axis=1)).to(a.dtype)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
         a, b, weights, terms = ctx.saved_tensors
         images = [_array(x)[..., 0] for x in (a, b, weights)]
         out = np.empty((2, *images[0].shape), ctx.means.dtype)
         arguments = *images, ctx.means, ctx.radius, terms.numpy(), gradient.contiguous().numpy(), out
         in_parallel(stencils.correlation_gradient, len(a) * a.shape[2], a.numel(), *arguments)
-        return _tensor(out[0, ..., None]), _tensor(out[1, ..., None]), None, None, None, None
+        return _tensor(out[0, ..., None]), _tensor(out[1, ..., None]), None, None, None
 
 
 class _GradientEnergy(Function):

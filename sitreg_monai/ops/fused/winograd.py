@@ -15,6 +15,7 @@ Planes = tuple[np.ndarray, ...]
 _WEIGHT_MIXTURES = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 
 
+@torch.no_grad()
 def convolve(volume: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """``F.conv3d`` with padding 1, for float32 without gradients."""
     source = volume.detach().movedim(1, -1).contiguous().numpy()
