@@ -111,6 +111,11 @@ class Grid:
         return np.linalg.norm(self.affine[:-1, :-1], axis=0)
 
     @property
+    def extent(self) -> np.ndarray:
+        """Millimetres along each array axis."""
+        return self.spacing * self.shape
+
+    @property
     def direction(self) -> np.ndarray:
         """The array axes as unit columns in RAS."""
         return self.affine[:-1, :-1] / self.spacing

@@ -28,8 +28,8 @@ class Subject:
 
     def digest(self) -> list[str | None]:
         """What tells these inputs from any others, wherever they are kept."""
-        images = [file and image_digest(file) for file in (self.image, self.label, self.mask)]
-        return [*images, self.points and content_digest(self.points), self.points_space]
+        images = [image_digest(file) if file else None for file in (self.image, self.label, self.mask)]
+        return [*images, content_digest(self.points) if self.points else None, self.points_space]
 
 
 @dataclass(frozen=True)

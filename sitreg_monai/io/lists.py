@@ -54,7 +54,7 @@ def read_training_list(path: PathLike) -> list[Pair] | list[Subject]:
 def _read_rows(path: Path, for_training: bool) -> list[Row]:
     """Of the code pages that a legacy file may be in, the one under which most of its files exist is taken."""
     with reading(path, "a list"):
-        readings = []
+        readings: list[tuple[list[Row], str | None]] = []
         for text, code_page in decodings(path):
             is_json = text.lstrip().startswith(("[", "{")) and path.suffix.lower() != ".csv"
             try:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..ops import local_correlation
 from ..ops.separable import gaussian_filter
-from ..ops.tensors import full_precision
+from ..ops.tensors import full_precision, interior
 
 
 class LocalCorrelationLoss(nn.Module):
@@ -56,12 +56,11 @@ def mind_descriptors(image: Tensor) -> Tensor:
     """How alike the patches around each two adjacent neighbours of a voxel are: 12 channels in 3D, 4 in 2D."""
     if image.shape[1] != 1:
         raise ValueError(f"Expected one channel, got {image.shape[1]}.")
-    shape, n = image.shape[2:], image.dim() - 2
+    n = image.dim() - 2
     padded = F.pad(full_precision(image), [1] * 2 * n, mode="replicate")
 
     def neighbour(axis: int, step: int) -> Tensor:
-        starts = [1 + step * (other == axis) for other in range(n)]
-        return padded[(slice(None), 0, *(slice(at, at + size) for at, size in zip(starts, shape, strict=True)))]
+        return interior(padded, [step * (other == axis) for other in range(n)])[:, 0]
 
     differences = [
         neighbour(first, one) - neighbour(second, other)

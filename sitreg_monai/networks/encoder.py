@@ -14,7 +14,7 @@ from .convolution import CONVOLUTIONS
 
 
 class Encoder(nn.Module):
-    """Level ``k`` has a feature vector for each cell of ``2**k`` voxels a side. Levels below ``finest`` only pass by."""
+    """Level ``k`` has a vector for each cell of ``2**k`` voxels a side. Below ``finest`` it only downsamples."""
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
 from ..ops.sampling import apply_affine, compose, identity_grid, warp
@@ -78,7 +79,8 @@ class SITReg(nn.Module):
             )
         if update not in UPDATES:
             raise ValueError(f"Expected an update among {UPDATES}, got {update!r}.")
-        self.spatial_dims, self.in_channels, self.update = spatial_dims, in_channels, update
+        self.spatial_dims, self.in_channels = spatial_dims, in_channels
+        self.update, self.checkpointing = update, checkpointing
         self.architecture: dict[str, Any] = {
             "spatial_dims": spatial_dims,
             "in_channels": in_channels,
@@ -146,15 +148,17 @@ class SITReg(nn.Module):
         for head in self.heads:
             k: int = head.level  # type: ignore[assignment]
             c12, c21 = head(_half_way(h1, k, a1, d1, shape), _half_way(h2, k, a2, d2, shape))
-            delta, delta_inverse = update_fields(c12, c21, k, shape, self.update)
-            d1 = delta if d1 is None else compose(d1, delta)
-            d2 = delta_inverse if d2 is None else compose(d2, delta_inverse)
-            d1_inverse = delta_inverse if d1_inverse is None else compose(delta_inverse, d1_inverse)
-            d2_inverse = delta if d2_inverse is None else compose(delta, d2_inverse)
+            delta, delta_inverse = self._update(c12, c21, k, shape)
+            d1, d1_inverse = _compose(d1, delta), _compose(delta_inverse, d1_inverse)
+            d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
             if keep_levels:
                 levels.append(_Level(k, c12, c21, d1, d2))
-        assert d1 is not None and d2 is not None and d1_inverse is not None and d2_inverse is not None  # noqa: PT018
-        return _Trace(compose(d1, d2_inverse), compose(d2, d1_inverse), a1, a2, levels)
+        return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels)
+
+    def _update(self, c12: Tensor, c21: Tensor, level: int, shape: list[int]) -> tuple[Tensor, Tensor]:
+        if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(update_fields, c12, c21, level, shape, self.update, use_reentrant=False)
+        return update_fields(c12, c21, level, shape, self.update)
 
     def _half_way_chains(self, a1: Tensor | None, levels: list[_Level], index: int) -> tuple[Deformation, Deformation]:
         to_moving = Deformation() if a1 is None else Deformation.from_matrix(a1[index].detach().cpu().numpy())
@@ -179,6 +183,14 @@ def _half_way(
             return h
         field = full_precision(h.new_zeros([h.shape[0], len(shape)] + shape))
     return warp(h, field_on_cells(_after(affine, field), 1 << level))
+
+
+def _compose(outer: Tensor | None, inner: Tensor | None) -> Tensor:
+    """``None`` is the identity, with which composing is free."""
+    if outer is None:
+        assert inner is not None
+        return inner
+    return outer if inner is None else compose(outer, inner)
 
 
 def _after(affine: Tensor | None, field: Tensor) -> Tensor:

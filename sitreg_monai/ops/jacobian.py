@@ -6,14 +6,14 @@ import math
 import torch
 from torch import Tensor
 
-from .tensors import check_field, full_precision
+from .tensors import check_field, full_precision, interior
 
 
 def jacobian_determinant(field: Tensor) -> Tensor:
     """Forward-difference determinants of ``x + field[x]``: ``(B, *spatial)`` without each axis's last slice."""
     check_field(field)
     cells = [slice(0, size - 1) for size in field.shape[2:]]
-    return determinant([_edges(field, axis)[(..., *cells)] for axis in range(field.shape[1])])
+    return determinant([_edges(field, axis)[(slice(None), slice(None), *cells)] for axis in range(field.shape[1])])
 
 
 def non_diffeomorphic_volume(field: Tensor) -> Tensor:
@@ -26,9 +26,7 @@ def non_diffeomorphic_volume(field: Tensor) -> Tensor:
     field, n = full_precision(field), field.shape[1]
 
     def towards(offset: tuple[int, ...]) -> Tensor:
-        there = [slice(1 + step, size - 1 + step) for step, size in zip(offset, field.shape[2:], strict=True)]
-        here = [slice(1, size - 1) for size in field.shape[2:]]
-        return field[(..., *there)] - field[(..., *here)] + field.new_tensor(offset).reshape(n, *[1] * n)
+        return interior(field, offset) - interior(field, [0] * n) + field.new_tensor(offset).reshape(n, *[1] * n)
 
     def along(axis: int, sign: int) -> Tensor:
         return sign * towards(tuple(sign * (other == axis) for other in range(n)))

@@ -1,5 +1,7 @@
 """Precision and memory layout that the operations share."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,3 +19,10 @@ def channels_last(tensor: Tensor) -> Tensor:
 def check_field(field: Tensor) -> None:
     if field.dim() < 4 or field.dim() > 5 or field.shape[1] != field.dim() - 2:
         raise ValueError(f"Expected a field of shape (B, 2, X, Y) or (B, 3, X, Y, Z), got {list(field.shape)}.")
+
+
+def interior(volume: Tensor, offset: Sequence[int]) -> Tensor:
+    """For each voxel of ``(B, C, *spatial)`` but the outermost, its neighbour at ``offset``, of steps −1, 0 or 1."""
+    for dim, step in enumerate(offset, start=2):
+        volume = volume.narrow(dim, 1 + step, volume.shape[dim] - 2)
+    return volume

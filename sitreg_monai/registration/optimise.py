@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ..geometry import Deformation, Grid
 from ..geometry.steps import Spline
@@ -22,6 +21,7 @@ from ..ops.sampling import apply_affine, compose, identity_grid, sample, warp
 from ..ops.separable import field_on_cells
 from .descent import descend
 from .prealign import Placements
+from .progress import progress_bar
 from .scan import Scan
 from .similarity import Similarity
 
@@ -61,8 +61,7 @@ def optimise(
     """Add an update for each stage to ``half_way``, the maps of ``grid``'s voxels towards moving and fixed."""
     device, (to_moving, to_fixed) = scans[0].image.device, half_way
     work = sum(stage.steps * (stages[0].cell // stage.cell) ** grid.ndim for stage in stages)
-    layout = "Optimising {percentage:3.0f}%|{bar:30}| {elapsed}"
-    with tqdm(total=work, bar_format=layout, leave=False, delay=1, disable=not progress) as bar:
+    with progress_bar("Optimising", work, progress) as bar:
         for cell, group in groupby(stages, lambda stage: stage.cell):
             cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
             views = [similarity.view(s, grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
@@ -86,7 +85,7 @@ def _fit(
     smoothness: float,
     tick: Callable[[], object],
 ) -> Tensor:
-    """Control points ``c`` for the update ``u(c) ∘ u(−c)⁻¹``. Here ``2·u(c)`` stands in for it, so nothing is inverted."""
+    """Control points ``c`` for the update ``u(c) ∘ u(−c)⁻¹``, for which ``2·u(c)`` stands in to spare inversions."""
     (moving, _), (fixed, _) = views
     shape, factor = list(fields[0].shape[2:]), 2**stage.level // stage.cell
     indices = identity_grid(shape, fields[0])

@@ -129,10 +129,16 @@ def _deformation(
 def _predict(
     model: Model, scans: tuple[Scan, Scan], placements: Placements, grid: Grid, options: Options
 ) -> tuple[Deformation, Deformation]:
-    images = [scan.at_spacing(grid.spacing[0]).on(grid, p)[0] for scan, p in zip(scans, placements, strict=True)]
-    pair = torch.cat(images, dim=1)
-    with autocast(options.precision, pair.device):
-        prediction = model.network.to(pair.device).predict(pair)
-    if options.variant == "standard":
-        return Deformation.from_fields(prediction.forward, prediction.inverse), Deformation()
-    return prediction.half_way_chains(0)
+    smoothed = [scan.at_spacing(grid.spacing[0]) for scan in scans]
+    half_way = Deformation(), Deformation()
+    for remaining in reversed(range(model.preprocessing.passes)):
+        to_scans = [d.in_world(grid).then(placement) for d, placement in zip(half_way, placements, strict=True)]
+        pair = torch.cat([scan.on(grid, to_scan)[0] for scan, to_scan in zip(smoothed, to_scans, strict=True)], dim=1)
+        with autocast(options.precision, pair.device):
+            prediction = model.network.to(pair.device).predict(pair)
+        if options.variant == "standard" and not remaining:
+            to_moving, to_fixed = Deformation.from_fields(prediction.forward, prediction.inverse), Deformation()
+        else:
+            to_moving, to_fixed = prediction.half_way_chains(0)
+        half_way = to_moving.then(half_way[0]), to_fixed.then(half_way[1])
+    return half_way

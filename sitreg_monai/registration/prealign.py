@@ -110,7 +110,7 @@ def _weight_in_voxels(scan: Scan, spacing: float) -> float:
 
 def _unit_ball(grid: Grid) -> np.ndarray:
     """From coordinates in which a step of each parameter moves the image about equally far, to the working space."""
-    return homogeneous(np.eye(grid.ndim) * np.mean(grid.shape * grid.spacing) / 2, grid.centre)
+    return homogeneous(np.eye(grid.ndim) * grid.extent.mean() / 2, grid.centre)
 
 
 def _logarithm(parameters: Tensor, rigid: bool) -> Tensor:

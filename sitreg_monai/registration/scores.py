@@ -34,10 +34,10 @@ class Truth:
 
 def read_truth(pair: Pair, fixed: Header, moving: Header, points_space: str | None) -> Truth:
     sides = (pair.fixed, fixed), (pair.moving, moving)
-    fixed_label, moving_label = (subject.label and read_labels(subject.label, image) for subject, image in sides)
+    fixed_label, moving_label = (read_labels(scan.label, image) if scan.label else None for scan, image in sides)
     if fixed_label and moving_label and not shared_labels(fixed_label.values, moving_label.values):
         warn(fixed_label.name, f"shares no label with {moving_label.name}, so there is no overlap to score")
-    outline = fixed_label or (pair.fixed.mask and read_mask(pair.fixed.mask, fixed))
+    outline = fixed_label or (read_mask(pair.fixed.mask, fixed) if pair.fixed.mask else None)
     landmarks = read_landmarks(pair, fixed, moving, points_space)
     return Truth(fixed_label, moving_label, landmarks, outline.values != 0 if outline else None)
 
@@ -59,7 +59,8 @@ def read_landmarks(
 
 def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth, thorough: bool = False) -> Scores:
     """``thorough`` adds the slow figures: surface distances, and regularity between the voxels."""
-    scores, by_label = {}, {}
+    scores: Scores = {}
+    by_label: Scores = {}
     if truth.fixed_label and truth.moving_label:
         fixed, warped = truth.fixed_label.values, forward.pull(truth.moving_label, nearest=True).values
         if labels := shared_labels(fixed, truth.moving_label.values):

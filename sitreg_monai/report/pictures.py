@@ -64,7 +64,7 @@ class Scene:
         for when, grey in moving.items():
             pictures[f"Overlay {when}"] = Image.fromarray(np.stack([fixed, grey, fixed], axis=-1))
         reached = self.moving.grid.to_world(there["after"][0].movedim(0, -1).numpy()).reshape(plane.points.shape)
-        cells = np.floor(reached @ plane.axes / (self.fixed.grid.shape * self.fixed.grid.spacing).max() * _GRID_CELLS)
+        cells = np.floor(reached @ plane.axes / self.fixed.grid.extent.max() * _GRID_CELLS)
         pictures["Deformed grid"] = _drawn(
             moving["after"] // 2, (_edges(cells[..., 0]) | _edges(cells[..., 1]), _GRID_LINE)
         )

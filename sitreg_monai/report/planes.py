@@ -35,7 +35,7 @@ class Plane:
 def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
     """Three planes along the axes of a 3D grid, or the one plane of a 2D grid."""
     upright = grid.canonical()[0]
-    axes, extent = nearest_orthonormal(upright.direction), upright.shape * upright.spacing
+    axes, extent = nearest_orthonormal(upright.direction), upright.extent
     pixel, planes = extent.max() / PIXELS, []
     for normal in (2, 1, 0) if grid.ndim == 3 else (2,):
         shown = [axis for axis in range(grid.ndim) if axis != normal]

@@ -1,13 +1,12 @@
 """From the user's lists to prepared, pre-aligned scans, split for training and validation."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from ..errors import InputError, check_count
 from ..geometry import Deformation
@@ -19,11 +18,12 @@ from ..io.images import open_image
 from ..io.lists import find_list, read_pairs, read_training_list
 from ..io.models import Preprocessing, load_model
 from ..registration.prealign import shift
+from ..registration.progress import progress_bar
 from ..registration.scores import read_landmarks
 from ..registration.working_grid import typical_spacing
 from .cache import CachedScan, cached_placements, cached_scan
 from .phantoms import write_phantoms
-from .ranks import is_main_rank, main_rank_first
+from .ranks import Item, is_main_rank, main_rank_first
 
 _logger = logging.getLogger(__name__)
 
@@ -151,5 +151,8 @@ def _common_space(scans: list[CachedScan], kind: str) -> Group:
     return tuple(Member(scan, Deformation.from_matrix(m @ unbias)) for scan, m in zip(scans, matrices, strict=True))
 
 
-def _progress(items: Sequence, description: str) -> tqdm:
-    return tqdm(items, description, leave=False, delay=2, disable=not is_main_rank())
+def _progress(items: Sequence[Item], title: str) -> Iterator[Item]:
+    with progress_bar(title, len(items), is_main_rank()) as bar:
+        for item in items:
+            yield item
+            bar.update()

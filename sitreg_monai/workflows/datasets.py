@@ -53,7 +53,7 @@ class TrainingPairs(Dataset):
 
     def _transform(self, index: int) -> Item:
         random = np.random.default_rng([self.seed, index])
-        group = self.data[random.integers(len(self.data))]
+        group = self.data[int(random.integers(len(self.data)))]
         members = tuple(group[i] for i in random.choice(len(group), 3 if self.triples else 2, replace=False))
         grid = _grid_of(members, self.spacing)
         if self.patch_size is not None:

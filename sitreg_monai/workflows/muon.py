@@ -17,12 +17,15 @@ class Muon(torch.optim.AdamW):
         super().__init__(params, lr, betas=(0.9, 0.99), weight_decay=weight_decay)
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> None:
+    def step(self, closure: Any = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
         for group in self.param_groups:
             for weight in group["params"]:
                 if weight.grad is not None and weight.ndim > 2 and min(weight.shape[:2]) > 4:
                     self._orthogonal_step(weight, group)
-        super().step(closure)
+        super().step()
+        return loss
 
     def _orthogonal_step(self, weight: Any, group: dict[str, Any]) -> None:
         gradient, weight.grad = weight.grad.reshape(len(weight), -1), None

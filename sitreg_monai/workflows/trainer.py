@@ -75,7 +75,7 @@ class PairTrainer(Trainer):
             self.logger.info(f"All {self.state.max_epochs} epochs are done already; raise --epochs to go on.")
             return
         if isinstance(sampler := getattr(self.data_loader, "sampler", None), StepSampler):
-            sampler.start = self.state.iteration * self.data_loader.batch_size  # type: ignore[attr-defined]
+            sampler.start = self.state.iteration * self.data_loader.batch_size  # type: ignore[union-attr]
         if is_distributed():
             self.objective = DistributedDataParallel(self.objective)
         super().run()

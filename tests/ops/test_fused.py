@@ -136,9 +136,9 @@ def test_forked_workers_run_kernels_after_the_parent_has():
 )
 def test_restricted_installs_work(setup, fused):
     check = (
-        "import torch; from sitreg_monai import ops;"
-        "print(ops.fused.handles([torch.ones(1)]), ops.warp(torch.ones(1, 1, 3, 3), torch.ones(1, 2, 3, 3)).sum().item())"
+        "import torch; from sitreg_monai import ops; x = torch.ones(1, 2, 3, 3);"
+        "print(ops.fused.handles([x]), ops.warp(x, x).sum().item())"
     )
     environment = os.environ | {"SITREG_PLAIN_PYTORCH": "0"}
     output = subprocess.check_output([sys.executable, "-c", f"{setup}; {check}"], text=True, env=environment)
-    assert output.split() == [str(fused), "9.0"]
+    assert output.split() == [str(fused), "18.0"]

@@ -68,7 +68,8 @@ def test_a_mistyped_override_ends_with_a_message(trained, tmp_path):
 
 
 def test_two_ranks_train_on_different_pairs_to_equal_weights(tmp_path):
-    keep = f"$torch.save([@network_def.state_dict(), @train#trainer.state.batch], '{tmp_path}/rank%d.pt' % torch.distributed.get_rank())"
+    file = f"'{tmp_path}/rank%d.pt' % torch.distributed.get_rank()"
+    keep = f"$torch.save([@network.state_dict(), @train#trainer.state.batch], {file})"
     options = {"output_dir": tmp_path / "out", "finalize#0": keep, **SMALL, "epochs": 2, "steps_per_epoch": 3}
     output = run(bundle_command("training", "train", "multi_gpu_train", ranks=2, **options)).stdout
     (weights, batch), (other_weights, other_batch) = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))

@@ -11,8 +11,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, overload, register_model
 
+intrinsic: Callable[[Any], Callable[..., Any]] = _intrinsic  # callers leave out the first parameter
 _INT = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
 

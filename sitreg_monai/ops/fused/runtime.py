@@ -10,7 +10,7 @@ import numba
 import torch
 
 # No assumption that values are finite: the kernels must cope with NaN.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 _LEAST_WORK_PER_THREAD = 20_000
 
 

@@ -189,7 +189,7 @@ def fixed_point(
                 store(guesses, 3 * z, update)
                 pending[kept] = z
                 kept += np.uintp(total((update - guess) * (update - guess)) > limit)
-            count = np.intp(kept)
+            count = int(np.intp(kept))
             if count == 0:
                 break
         unsolved += count
