@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Grid
-from .header import Header, spatial_shape
+from .header import Header, spatial_shape, warn
 from .itk import grid_of, header_reader, read_voxels, scalar_values
 
 _SERIES_UID, _SERIES_NUMBER, _DESCRIPTION = "0020|000e", "0020|0011", "0008|103e"
@@ -49,9 +49,10 @@ def _one_series(folder: Path) -> list[Any]:
             continue
         try:
             reader = header_reader(file, "GDCMImageIO")
-        except ValueError as error:
-            if file.suffix.lower() == ".dcm":
-                raise InputError(f"{file}: cannot be read as a DICOM image: {error}") from error
+        except ValueError:
+            with file.open("rb") as stream:
+                if file.suffix.lower() == ".dcm" or stream.read(132).endswith(b"DICM"):
+                    warn(str(file), "is left out: it is damaged, or a DICOM file that holds no image")
         else:
             series[_tag(reader, _SERIES_UID)].append(reader)
     if not series:

@@ -132,7 +132,8 @@ def _open_meta_tensor(tensor: Any, role: str) -> Header:
     if values.ndim > 2 and len(values) == 1:
         values = values[0]
     affine, given = np.eye(4), tensor.affine.cpu().numpy()
-    if given.shape not in ((3, 3), (4, 4)) or values.ndim > 3 or values.ndim >= len(given):
+    most_axes = min(len(given) - 1, len(tensor.meta.get("spatial_shape", values.shape)))
+    if given.shape not in ((3, 3), (4, 4)) or values.ndim > most_axes:
         raise InputError(f"{role}: expected one image with one channel, got shape {tuple(tensor.shape)}")
     n = len(given) - 1
     affine[:n, :n], affine[:n, 3] = given[:n, :n], given[:n, n]

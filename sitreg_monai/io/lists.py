@@ -26,8 +26,6 @@ _SYNONYMS = {"fixed_image": "fixed", "moving_image": "moving"}
 
 def find_list(datalist: PathLike | None, dataset_dir: PathLike | None) -> Path:
     """``datalist`` where it is typed or else inside ``dataset_dir``; without it, that folder."""
-    if datalist is None and dataset_dir is None:
-        raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
     typed, folder = Path(str(datalist or dataset_dir)), Path(str(dataset_dir or "."))
     return folder / typed if datalist and not typed.exists() else typed
 

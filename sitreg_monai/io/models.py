@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError, check_choice, check_count, check_positive
+from ..errors import InputError, check_choice, check_positive
 from ..networks import SITReg, VoxelMorphBaseline
 from .bundle import bundle_file
 from .files import PathLike, reading, replacing
@@ -35,7 +35,6 @@ class Preprocessing:
         spacing: millimetres per voxel of the working grid. Training fills in its scans' median.
         window: the intensities that become 0 and 1; each scan's own robust range by default.
         apply_mask: blank each image outside its mask.
-        passes: how often inference runs the network, each time on the pair as it was left half-way.
         field_of_view: typical extent of the training scans in millimetres. Training fills it in.
     """
 
@@ -43,12 +42,10 @@ class Preprocessing:
     spacing: float | None = None
     window: Sequence[float] | None = None
     apply_mask: bool = False
-    passes: int = 1
     field_of_view: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("prealign", self.prealign, PREALIGNMENTS)
-        check_count("passes", self.passes)
         check_positive("spacing", self.spacing)
         if self.window is not None and (len(self.window) != 2 or self.window[0] >= self.window[1]):
             raise InputError(f"window: expected a low and a higher intensity, got {self.window!r}")

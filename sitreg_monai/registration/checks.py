@@ -23,6 +23,8 @@ def check_pair(fixed: Header, moving: Header, model: Model | None, options: Opti
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but the model is {model.network.spatial_dims}D")
     if model is not None and model.network.in_channels != 1:
         raise InputError(f"model: takes {model.network.in_channels} channels, but images are read as one")
+    if model is not None and not options.refine and (options.smoothness, options.preset) != (1, "accurate"):
+        warn("smoothness and preset", "belong to the optimisation, which with a model runs only on --refine")
     _check_memory(fixed, moving, model, options)
 
 

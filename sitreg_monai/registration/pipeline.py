@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ..errors import InputError
 from ..geometry import Deformation, Grid
+from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, open_image, read_image, read_mask
-from ..io.models import Model, Preprocessing, load_model
+from ..io.models import Model, Network, Preprocessing, load_model
 from .checks import check_pair, warn_if_unlike_training
 from .optimise import optimise, schedule
 from .options import Options, autocast, usable_device
@@ -23,7 +25,7 @@ def register(
     fixed: ImageSource,
     moving: ImageSource,
     *,
-    model: PathLike | Model | None = None,
+    model: PathLike | Model | Network | None = None,
     fixed_mask: ImageSource | None = None,
     moving_mask: ImageSource | None = None,
     refine: bool = False,
@@ -43,7 +45,8 @@ def register(
     Args:
         fixed: a path, a ``MetaTensor``, or an image of nibabel, ITK or SimpleITK.
         moving: likewise.
-        model: a model file, a shipped model's name, or a loaded model. Without one, the pair is optimised.
+        model: a model file, a shipped model's name, a loaded model, or a bare network, which gets the training
+            workflow's default preprocessing. Without one, the pair is optimised.
         fixed_mask: where the fixed image counts.
         moving_mask: where the moving image counts.
         refine: optimise the pair after the model's prediction.
@@ -76,9 +79,9 @@ def register(
     return register_with(options, as_model(model), (moving, fixed), (moving_mask, fixed_mask), progress)
 
 
-def as_model(model: PathLike | Model | None) -> Model | None:
-    if isinstance(model, torch.nn.Module):
-        raise InputError("model: a bare network does not say how to prepare scans; give the path of its model file")
+def as_model(model: PathLike | Model | Network | None) -> Model | None:
+    if isinstance(model, Network):
+        return Model(model, Preprocessing())
     return model if model is None or isinstance(model, Model) else load_model(model)
 
 
@@ -107,7 +110,12 @@ def register_with(
         deformation = _deformation((scans[0], scans[1]), model, settings, options, progress)
     except InputError as error:
         raise InputError(f"{headers[1].name} and {headers[0].name}: {error}") from error
-    return Registration(deformation, volumes[1].grid, volumes[0].grid, (volumes[1], volumes[0]))
+    return Registration(deformation, volumes[1].grid, volumes[0].grid, (_finite(volumes[1]), _finite(volumes[0])))
+
+
+def _finite(volume: Volume) -> Volume:
+    """What was masked for not being finite becomes 0, like all that lies outside a scan."""
+    return replace(volume, values=np.nan_to_num(volume.values, posinf=0, neginf=0))
 
 
 def _deformation(
@@ -129,16 +137,10 @@ def _deformation(
 def _predict(
     model: Model, scans: tuple[Scan, Scan], placements: Placements, grid: Grid, options: Options
 ) -> tuple[Deformation, Deformation]:
-    smoothed = [scan.at_spacing(grid.spacing[0]) for scan in scans]
-    half_way = Deformation(), Deformation()
-    for remaining in reversed(range(model.preprocessing.passes)):
-        to_scans = [d.in_world(grid).then(placement) for d, placement in zip(half_way, placements, strict=True)]
-        pair = torch.cat([scan.on(grid, to_scan)[0] for scan, to_scan in zip(smoothed, to_scans, strict=True)], dim=1)
-        with autocast(options.precision, pair.device):
-            prediction = model.network.to(pair.device).predict(pair)
-        if options.variant == "standard" and not remaining:
-            to_moving, to_fixed = Deformation.from_fields(prediction.forward, prediction.inverse), Deformation()
-        else:
-            to_moving, to_fixed = prediction.half_way_chains(0)
-        half_way = to_moving.then(half_way[0]), to_fixed.then(half_way[1])
-    return half_way
+    images = [scan.at_spacing(grid.spacing[0]).on(grid, p)[0] for scan, p in zip(scans, placements, strict=True)]
+    pair = torch.cat(images, dim=1)
+    with autocast(options.precision, pair.device):
+        prediction = model.network.to(pair.device).predict(pair)
+    if options.variant == "standard":
+        return Deformation.from_fields(prediction.forward, prediction.inverse), Deformation()
+    return prediction.half_way_chains(0)

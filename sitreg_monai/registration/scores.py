@@ -81,7 +81,7 @@ def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth, thorough: b
 
 def image_correlation(fixed: Volume, warped: Volume) -> float:
     """Mean squared local correlation over the fixed image's foreground: a score that needs no truth."""
-    images = [volume.tensor().nan_to_num(0, 0, 0) for volume in (fixed, warped)]
+    images = fixed.tensor(), warped.tensor()
     first, second = (image / image.std().clamp(min=1e-20) for image in images)
     return local_correlation(first, second, first > first.min()).item()
 

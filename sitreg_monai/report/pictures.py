@@ -97,8 +97,7 @@ def overview(view: View) -> Image.Image:
 
 def _window(volume: Volume) -> tuple[float, float]:
     values = volume.values.ravel()[:: volume.values.size // 200_000 + 1]
-    values = values[np.isfinite(values)].astype(np.float64)
-    least = values.min(initial=np.inf)
+    least = float(values.min())
     above = values[values > least]
     if not above.size:
         return 0.0, 1.0
@@ -108,7 +107,7 @@ def _window(volume: Volume) -> tuple[float, float]:
 
 
 def _grey(volume: Volume, points: Tensor, window: tuple[float, float]) -> np.ndarray:
-    share = np.nan_to_num((volume.at(points) - window[0]) / (window[1] - window[0])).clip(0, 1)
+    share = ((volume.at(points) - window[0]) / (window[1] - window[0])).clip(0, 1)
     return (255 * share * within(points, list(volume.grid.shape))[0, 0].numpy()).astype(np.uint8)
 
 

@@ -8,32 +8,19 @@ from ignite.engine import Engine, Events
 from monai.engines import Evaluator
 
 from ..errors import InputError, check_choice
-from ..io.files import PathLike, reading, remove_leftovers, settings_digest
+from ..io.checkpoint_file import read_checkpoint, write_checkpoint
+from ..io.files import PathLike, remove_leftovers, settings_digest
 from ..io.models import (
     Model,
     Network,
     Preprocessing,
-    load_model,
-    load_tensors,
     load_weights,
     save_model,
-    save_tensors,
 )
 from .datasets import TrainingPairs
 from .ranks import gather, is_main_rank
 
-_FORMAT, _VERSION = "sitreg-checkpoint", 1
 _logger = logging.getLogger(__name__)
-
-
-def starting_network(untrained: Network, pretrained: PathLike | None, checkpointing: bool = False) -> Network:
-    """The network of the model file ``pretrained``, whatever its architecture, or else ``untrained``."""
-    if pretrained is None:
-        return untrained
-    trained = load_model(str(pretrained)).network
-    network = type(trained)(**trained.architecture, checkpointing=checkpointing)
-    network.load_state_dict(trained.state_dict())
-    return network
 
 
 class RunFolder:
@@ -68,14 +55,6 @@ class RunFolder:
         return saved
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    saved = load_tensors(path, "a training checkpoint")
-    with reading(path, "a training checkpoint"):
-        if saved["format"] != _FORMAT or saved["version"] > _VERSION:
-            raise ValueError(f"it is {saved['format']} version {saved['version']}; this release reads up to {_VERSION}")
-    return saved
-
-
 class Checkpointer:
     """Saves the trainer's state after each epoch, and restores it when attached.
 
@@ -99,8 +78,6 @@ class Checkpointer:
 
     def __call__(self, trainer: Any) -> None:
         state = {
-            "format": _FORMAT,
-            "version": _VERSION,
             "settings": self.folder.settings,
             "network": trainer.network.state_dict(),
             "optimizer": trainer.optimizer.state_dict(),
@@ -108,7 +85,7 @@ class Checkpointer:
             "iteration": trainer.state.iteration,
             "best": [float(self.validator.state.best_metric), self.validator.state.best_metric_epoch],
         }
-        save_tensors(self.folder.checkpoint, state)
+        write_checkpoint(self.folder.checkpoint, state)
 
 
 class BestModelSaver:

@@ -16,13 +16,14 @@ from ..io.files import PathLike
 from ..io.header import Header
 from ..io.images import open_image
 from ..io.lists import find_list, read_pairs, read_training_list
-from ..io.models import Preprocessing, load_model
+from ..io.models import Preprocessing
 from ..registration.prealign import shift
 from ..registration.progress import progress_bar
 from ..registration.scores import read_landmarks
 from ..registration.working_grid import typical_spacing
 from .cache import CachedScan, cached_placements, cached_scan
 from .phantoms import write_phantoms
+from .pretrained import load_pretrained
 from .ranks import Item, is_main_rank, main_rank_first
 
 _logger = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ def load_cohort(
     check_count("held_out", held_out, least=0)
     folder = Path(str(output_dir or "runs"))
     if pretrained is not None:
-        preprocessing = load_model(str(pretrained)).preprocessing
+        preprocessing = load_pretrained(pretrained).preprocessing
     with main_rank_first():
         if dataset_dir is None and datalist is None:
             phantoms = folder / ("phantoms" if spatial_dims == 3 else "phantoms_2d")

@@ -8,6 +8,7 @@ from monai.data import Dataset
 from monai.engines import Evaluator
 from monai.inferers import Inferer
 
+from ..errors import InputError
 from ..io.cases import Pair
 from ..io.files import PathLike
 from ..io.lists import find_list, read_pairs
@@ -19,7 +20,8 @@ from .ranks import gather, is_main_rank, own_share
 
 
 def load_pairs(datalist: PathLike | None, dataset_dir: PathLike | None) -> list[Pair]:
-    return read_pairs(find_list(datalist, dataset_dir))
+    """Empty without a list: MONAI's ``check_properties`` builds the config as it stands."""
+    return [] if datalist is None and dataset_dir is None else read_pairs(find_list(datalist, dataset_dir))
 
 
 def load_network(checkpoint: PathLike) -> Network:
@@ -48,6 +50,8 @@ class PairEvaluator(Evaluator):
         super().__init__(device, own_share(self.pairs), val_handlers=val_handlers, decollate=False)
 
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
+        if not self.pairs:
+            raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
         self.task.start(self.pairs)
         gather(None)  # no rank writes before all have looked
         self.records = []

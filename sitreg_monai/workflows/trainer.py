@@ -1,5 +1,6 @@
 """The engines of the training workflow."""
 
+import logging
 from collections.abc import Sequence
 from operator import gt, itemgetter, lt
 from typing import Any
@@ -25,6 +26,7 @@ from .datasets import Item, StepSampler
 from .ranks import is_distributed
 
 _MOST_SKIPPED_STEPS = 20
+_logger = logging.getLogger(__name__)
 
 
 class PredictionInferer(Inferer):
@@ -72,7 +74,7 @@ class PairTrainer(Trainer):
 
     def run(self) -> None:  # type: ignore[override]
         if self.state.epoch >= self.state.max_epochs:
-            self.logger.info(f"All {self.state.max_epochs} epochs are done already; raise --epochs to go on.")
+            _logger.info(f"All {self.state.max_epochs} epochs are done already; raise --epochs to go on.")
             return
         if isinstance(sampler := getattr(self.data_loader, "sampler", None), StepSampler):
             sampler.start = self.state.iteration * self.data_loader.batch_size  # type: ignore[union-attr]
@@ -91,7 +93,7 @@ class PairTrainer(Trainer):
             self.skipped_steps = 0
         else:
             self.skipped_steps += 1
-            self.logger.warning(f"Step {self.state.iteration} was skipped: its loss or gradient is not finite.")
+            _logger.warning(f"Step {self.state.iteration} was skipped: its loss or gradient is not finite.")
             if self.skipped_steps >= _MOST_SKIPPED_STEPS:
                 raise InputError(f"learning_rate: {self.skipped_steps} steps in a row were not finite; try a lower one")
         self.state.output = {"loss": loss.item()}

@@ -160,6 +160,18 @@ def test_dicom_folders_that_are_not_one_volume_are_refused(tmp_path):
         read_image(write_series(tmp_path, AFFINE, series=2))
 
 
+def test_a_dicom_file_without_an_image_is_left_out(tmp_path):
+    (write_series(tmp_path, AFFINE) / "report.dcm").write_bytes(bytes(128) + b"DICM")
+    with pytest.warns(InputWarning, match=r"report\.dcm: is left out"):
+        check(tmp_path)
+
+
+def test_a_colour_meta_tensor_is_not_taken_for_a_volume(tmp_path):
+    Image.new("RGB", (8, 9)).save(tmp_path / "a.png")
+    with pytest.raises(InputError, match="one channel"):
+        read_image(LoadImage(ensure_channel_first=True)(tmp_path / "a.png"))
+
+
 @pytest.mark.parametrize("keep", [0, 0.02, 0.6])
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "a.mgz", "a.nrrd", "a.mha", "a.png", "a.tif"])
 def test_a_truncated_file_is_refused_by_name(tmp_path, capfd, name, keep):

@@ -8,7 +8,7 @@ from helpers import FIXTURES, affine, load
 from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from scipy import ndimage
 
-from sitreg_monai import InputError, InputWarning, Registration, register, save_result
+from sitreg_monai import InputError, InputWarning, Registration, load_model, register, save_result
 from sitreg_monai.geometry import Deformation
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.metrics.overlap import dice_scores
@@ -116,6 +116,18 @@ def test_intensity_scaling_is_robust(slices, change):
 def test_nan_voxels_are_masked_with_a_warning(slices):
     with pytest.warns(InputWarning, match="NaN"):
         assert slices(lambda values: np.where(np.indices(values.shape)[0] < 3, np.nan, values)) > slices() - 0.03
+
+
+def test_the_warped_image_has_no_nan(flat):
+    holed = nib.load("b.nii.gz")
+    holed = nib.Nifti1Image(np.where(load("b_label.nii.gz") == 6, np.nan, holed.get_fdata()), holed.affine)
+    with pytest.warns(InputWarning, match="NaN"):
+        assert register("a.nii.gz", holed).warped.isfinite().all()
+
+
+def test_a_bare_network_serves_as_a_model(flat):
+    loaded, bare = (register("a.nii.gz", "b.nii.gz", model=model) for model in (MODEL, load_model(MODEL).network))
+    assert torch.equal(loaded.forward.field, bare.forward.field)
 
 
 def test_mind_bridges_unlike_contrasts(slices):

@@ -10,7 +10,7 @@ import torch
 from helpers import ROOT, TINY, bundle_command, load, run, sitreg
 from monai.bundle import ConfigWorkflow
 
-from sitreg_monai.workflows.checkpoints import read_checkpoint
+from sitreg_monai.io.checkpoint_file import read_checkpoint
 
 SMALL = {"spatial_dims": 2, "epochs": 4, "steps_per_epoch": 15, **TINY}
 
@@ -28,8 +28,10 @@ def table(folder):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("train", "train"), ("inference", "infer"), ("evaluate", "infer")])
-def test_configs_have_the_model_zoos_properties(name, kind):
+def test_configs_have_the_model_zoos_properties(name, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     workflow = ConfigWorkflow(str(ROOT / f"configs/{name}.json"), workflow_type=kind, logging_file=False)
+    workflow.initialize()
     assert workflow.check_properties() == []
     assert workflow.parser["run"] == workflow.parser[{"train": "training", "evaluate": "evaluating"}.get(name, name)]
 

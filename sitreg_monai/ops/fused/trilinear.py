@@ -170,7 +170,7 @@ def fixed_point(
     processor overlaps them, which it could not do with the iterations of one voxel.
     """
     lattice, depth, unsolved = _lattice(field), out.shape[3], 0
-    pending, limit = np.empty(depth, np.uintp), field.dtype.type(tolerance**2)
+    pending, limit = np.empty(depth, np.intp), field.dtype.type(tolerance**2)
     targets, guesses = np.empty(3 * depth, field.dtype), np.empty(3 * depth, field.dtype)
     for row in range(start, stop):
         item, origin, step = _row(row, out, relative)
@@ -183,7 +183,7 @@ def fixed_point(
         for _ in range(iterations):
             kept = np.uintp(0)
             for slot in range(count):
-                z = np.intp(pending[slot])
+                z = pending[slot]
                 guess = load(guesses, 3 * z, XYZ)
                 update = _read(field, lattice, item, load(targets, 3 * z, XYZ) - guess, XYZ)[0]
                 store(guesses, 3 * z, update)
