@@ -13,7 +13,7 @@ from .cases import Pair, Subject, check_id, default_id, folder_key
 from .datasets import Row, folder_rows, json_rows
 from .files import PathLike, reading
 from .header import warn
-from .text import DELIMITERS, column_name, decodings, table_rows
+from .text import DELIMITERS, column_name, parsed_decodings, table_rows
 
 _PARTS = ("label", "mask", "points")
 _FILE_COLUMNS = (
@@ -51,18 +51,15 @@ def read_training_list(path: PathLike) -> list[Pair] | list[Subject]:
 
 def _read_rows(path: Path, for_training: bool) -> list[Row]:
     """Of the code pages that a legacy file may be in, the one under which most of its files exist is taken."""
+
+    def parse(text: str) -> list[Row]:
+        suffix = path.suffix.lower()
+        is_json = suffix == ".json" or (suffix != ".csv" and text.lstrip().startswith(("[", "{")))
+        rows = json_rows(json.loads(text), path, for_training) if is_json else _table(text, path)
+        return [Row(row.where, _named(row)) for row in rows]
+
     with reading(path, "a list"):
-        readings: list[tuple[list[Row], str | None]] = []
-        for text, code_page in decodings(path):
-            is_json = text.lstrip().startswith(("[", "{")) and path.suffix.lower() != ".csv"
-            try:
-                rows = json_rows(json.loads(text), path, for_training) if is_json else _table(text, path)
-            except ValueError:
-                if not readings:
-                    raise
-            else:
-                readings.append(([Row(row.where, _named(row)) for row in rows], code_page))
-        rows, code_page = max(readings, key=lambda candidate: _files_found(candidate[0], path.parent))
+        rows, code_page = max(parsed_decodings(path, parse), key=lambda option: _files_found(option[0], path.parent))
     if code_page:
         warn(str(path), f"is not Unicode and was read as {code_page}; save it as UTF-8 if names look wrong")
     if not rows:

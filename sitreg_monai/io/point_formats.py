@@ -16,7 +16,7 @@ _SLICER_SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
     "markups-schema-v1.0.0.json#"
 )
-_HEADED_SPACES = {"ras": "ras", "lps": "lps", "xyz": None, "ijk": None}
+_HEADED_SPACES = {"xyz": None, "ijk": None, "ras": "ras", "lps": "lps"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -87,7 +87,7 @@ def _parse_markups(text: str) -> PointTable:
             raise ValueError(f"its unit {unit!r} is neither mm nor um")
         for point in markup["controlPoints"]:
             names.append(str(point.get("label", "")))
-            if point.get("positionStatus", "defined") != "defined":
+            if str(point.get("positionStatus")).strip().lower() in ("undefined", "preview", "missing"):
                 raise ValueError(f"its point {names[-1]!r} has not been placed")
             positions.append(np.array(point["position"], dtype=float) * (1e-3 if unit == "um" else 1))
     return PointTable(np.array(positions), spaces.pop() if spaces else None, "json", names)
@@ -119,7 +119,8 @@ def _parse_elastix(text: str) -> PointTable:
 
 
 def _parse_table(text: str) -> PointTable:
-    text = re.sub(r"(?im)^[ \t]*(#|sep=).*", "", text)
+    # A spreadsheet's error, such as #DIV/0! or #N/A, is a damaged point and no comment.
+    text = re.sub(r"(?im)^[ \t]*(#(?![\w/]+[!?]|N/A)|sep=).*", "", text)
     last_line = text.strip().rpartition("\n")[2]
     delimiter = next((mark for mark in ";\t|" if mark in last_line), " ")
     if delimiter == " " and "," in last_line and not re.search(r"\d +[+-]?\d", last_line):

@@ -11,7 +11,7 @@ from ..geometry.grid import flip_lps_ras
 from .files import PathLike, reading, write_text
 from .header import warn
 from .point_formats import PointTable, format_points, parse_points
-from .text import decodings
+from .text import parsed_decodings
 
 SPACES = ("ras", "lps", "voxel", "voxel1")
 SUFFIXES = (".fcsv", ".json", ".csv", ".tsv", ".txt")
@@ -31,7 +31,7 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     Points outside the grid cause a warning, unless the grid is only a stand-in and not ``placed``.
     """
     with reading(path, "points"):
-        table = parse_points(next(decodings(Path(path)))[0])
+        table = next(parsed_decodings(Path(path), parse_points))[0]
     space = table.space or (space and space.lower())
     if space not in SPACES:
         problem = f"has the unknown space {space!r}" if space else "does not state its space"

@@ -4,9 +4,11 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
+Parsed = TypeVar("Parsed")
 DELIMITERS = ",;\t|"
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949", "cp1253", "cp1254")
 _MARKS = (
@@ -17,7 +19,22 @@ _MARKS = (
 )
 
 
-def decodings(path: Path) -> Iterator[tuple[str, str | None]]:
+def parsed_decodings(path: Path, parse: Callable[[str], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
+    """What ``parse`` makes of each text that the file may hold. If it takes none, its first complaint is raised."""
+    complaints, taken = [], False
+    for text, code_page in _decodings(path):
+        try:
+            parsed = parse(text)
+        except ValueError as complaint:
+            complaints.append(complaint)
+        else:
+            taken = True
+            yield parsed, code_page
+    if not taken:
+        raise complaints[0]
+
+
+def _decodings(path: Path) -> Iterator[tuple[str, str | None]]:
     """Each text that the file may hold, with the legacy code page that was assumed for it, if any."""
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")

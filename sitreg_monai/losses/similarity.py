@@ -19,7 +19,6 @@ class LocalCorrelationLoss(nn.Module):
     Args:
         window: odd width in voxels.
         epsilon: variance below which a window counts as flat. The default suits intensities in [0, 1].
-        signed: penalise negative correlation instead of rewarding it. The loss then reaches up to 1.
 
     Example:
         >>> image = torch.rand(1, 1, 20, 20)
@@ -27,15 +26,15 @@ class LocalCorrelationLoss(nn.Module):
         -1.0
     """
 
-    def __init__(self, *, window: int = 7, epsilon: float = 1e-5, signed: bool = False) -> None:
+    def __init__(self, *, window: int = 7, epsilon: float = 1e-5) -> None:
         super().__init__()
         if window < 3 or window % 2 == 0 or epsilon <= 0:
             raise ValueError(f"Expected an odd window of at least 3 and a positive epsilon, got {window}, {epsilon}.")
-        self.window, self.epsilon, self.signed = window, epsilon, signed
+        self.window, self.epsilon = window, epsilon
 
     def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
         """Images are ``(B, C, *spatial)``. Only voxels in ``mask`` ``(B, 1, *spatial)`` count, in windows too."""
-        return -local_correlation(pred, target, mask, self.window, self.epsilon, self.signed).mean()
+        return -local_correlation(pred, target, mask, self.window, self.epsilon).mean()
 
 
 class MindLoss(nn.Module):

@@ -18,7 +18,6 @@ def local_correlation(
     mask: Tensor | None = None,
     window: int = 7,
     epsilon: float = 1e-5,
-    signed: bool = False,
 ) -> Tensor:
     """Mean squared correlation coefficient of two images in sliding windows: ``(B,)``, within [0, 1].
 
@@ -28,7 +27,6 @@ def local_correlation(
         mask: ``(B, 1, *spatial)``, weights in [0, 1]. Voxels count in windows and in the mean by their weight.
         window: odd width in voxels.
         epsilon: variance below which a window counts as flat, and so as uncorrelated.
-        signed: keep the sign of each coefficient, so that the result is within [−1, 1].
     """
     if first.shape != second.shape:
         raise ValueError(f"Expected images of one shape, got {list(first.shape)} and {list(second.shape)}.")
@@ -39,14 +37,12 @@ def local_correlation(
     weights = torch.ones_like(first) if mask is None else mask.detach().to(first.dtype).expand_as(first)
     first, second, weights = (x.to(first.dtype).reshape(one_channel) for x in (first, second, weights))
     correlation_sums = fused.correlation_sums if fused.handles([first, second]) else _correlation_sums
-    sums = correlation_sums(first, second, weights, window, epsilon, ROUNDING_FLOOR, signed)
+    sums = correlation_sums(first, second, weights, window, epsilon, ROUNDING_FLOOR)
     total_weight = weights.reshape(batch, -1).sum(dim=1)
-    return (sums.reshape(batch, -1).sum(dim=1) / total_weight.clamp(min=1e-6)).clamp(-1, 1)
+    return (sums.reshape(batch, -1).sum(dim=1) / total_weight.clamp(min=1e-6)).clamp(max=1)
 
 
-def _correlation_sums(
-    a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float, signed: bool
-) -> Tensor:
+def _correlation_sums(a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float) -> Tensor:
     spatial = tuple(range(2, a.dim()))
     a, b = (x - x.detach().mean(spatial, keepdim=True) for x in (a, b))
     count = box_filter(weights, window).clamp(min=1e-6)
@@ -55,5 +51,5 @@ def _correlation_sums(
     variance_a = (1 + floor) * square_a - mean_a**2 + epsilon
     variance_b = (1 + floor) * square_b - mean_b**2 + epsilon
     covariance = product - mean_a * mean_b
-    correlation = covariance * (covariance.abs() if signed else covariance) / (variance_a * variance_b)
+    correlation = covariance**2 / (variance_a * variance_b)
     return (weights * correlation).sum((1, *spatial))

@@ -26,6 +26,7 @@ from .scan import Scan
 from .similarity import Similarity
 
 _STEP_SIZE = 0.5  # Adam's first, as a share of the control points' bound or of a cell
+_DAMPED_STEP = 8  # the longest step, in units of the inverse curvature
 _PENALTY = 0.8  # at a smoothness of 1
 
 
@@ -107,6 +108,10 @@ def _fit(
         tick()
         return share * similarity.loss(*warped, weights) + _PENALTY * smoothness * penalty
 
-    limit, start = control_point_limit(len(shape), stage.level), torch.zeros_like(total_so_far)
-    epsilon = 1e-2 / start[0, 0].numel() / stage.cell
-    return descend(loss, start, stage.steps, _STEP_SIZE * min(limit, stage.cell), epsilon, limit)
+    n, start = len(shape), torch.zeros_like(total_so_far)
+    limit = control_point_limit(n, stage.level)
+    rate = _STEP_SIZE * min(limit, stage.cell)
+    # Adam takes full steps however small the gradient, and would jitter where only the penalty acts. An epsilon in
+    # proportion to the penalty's curvature makes it plain, stable descent there.
+    curvature = 8 / n * _PENALTY * smoothness * (4 / 2**stage.level) ** 2 / start[0, 0].numel()
+    return descend(loss, start, stage.steps, rate, rate * curvature / _DAMPED_STEP, limit)

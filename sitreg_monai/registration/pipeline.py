@@ -17,7 +17,7 @@ from .options import Options, autocast, usable_device
 from .prealign import Placements, prealign
 from .result import Registration
 from .scan import Scan, prepare_scan
-from .similarity import SIMILARITIES, sharpened
+from .similarity import SIMILARITIES
 from .working_grid import working_grid
 
 
@@ -128,7 +128,6 @@ def _deformation(
     half_way = (Deformation(), Deformation()) if model is None else _predict(model, scans, placements, grid, options)
     if model is None or options.refine:
         stages = schedule(grid.shape, options.preset, refining=model is not None)
-        similarity = sharpened(similarity, scans, placements, grid)
         half_way = optimise(scans, placements, half_way, grid, stages, similarity, options.smoothness, progress)
     to_moving, to_fixed = (d.in_world(grid).then(p) for d, p in zip(half_way, placements, strict=True))
     return to_fixed.inverse().then(to_moving)

@@ -1,6 +1,6 @@
 """The similarities that per-pair optimisation can follow."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,24 +31,6 @@ class Similarity:
 
 # Epsilon is the variance of noise of about 2% of the intensity range.
 CORRELATION = Similarity(LocalCorrelationLoss(window=7, epsilon=3e-4))
-_SIGNED_CORRELATION = Similarity(LocalCorrelationLoss(window=7, epsilon=3e-4, signed=True))
-# The factor lets one smoothness suit all.
+# The factor lets one smoothness suit both.
 _MIND = Similarity(lambda first, second, mask: 15 * descriptor_distance(first, second, mask), mind_descriptors)
 SIMILARITIES = {"correlation": CORRELATION, "mind": _MIND}
-
-
-def sharpened(
-    similarity: Similarity, scans: Sequence[Scan], placements: Sequence[Deformation], grid: Grid
-) -> Similarity:
-    """Squared correlation also draws an edge onto its opposite. Scans of like contrast are better off with its sign."""
-    if similarity is not CORRELATION:
-        return similarity
-    coarse = grid.coarsened(max(round(grid.voxels ** (1 / grid.ndim) / 32), 1))
-    (first, first_weights), (second, second_weights) = (
-        scan.at_spacing(coarse.spacing[0]).on(coarse, placement)
-        for scan, placement in zip(scans, placements, strict=True)
-    )
-    signed, squared = (
-        x.loss(first, second, first_weights * second_weights) for x in (_SIGNED_CORRELATION, CORRELATION)
-    )
-    return _SIGNED_CORRELATION if signed < 0.7 * squared else CORRELATION

@@ -85,8 +85,8 @@ def test_real_learn2reg_lists_keep_validation_out_of_training(data):
         19,
         394,
     ]
-    fixed = read_pairs(nlst)[0].fixed
-    assert (fixed.points.name, fixed.mask.parent.name, fixed.points_space) == ("NLST_0101_0000.csv", "masksTr", "voxel")
+    fixed = read_training_list(nlst)[0].fixed
+    assert (fixed.points.name, fixed.mask.parent.name, fixed.points_space) == ("NLST_0001_0000.csv", "masksTr", "voxel")
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -48,6 +48,7 @@ def test_each_format_gives_the_same_points_and_survives_writing(tmp_path, name, 
         ("", "no points"),
         ("point\n3\n1 2 3\n", "number of its points, which is 1"),
         ("1,x,3\n1,2,3\n", "line 1: expected a number, got 'x'"),
+        ("#DIV/0!,2,3\n1,2,3\n", "line 1: expected a number"),
         ("1,2,3\n1,,3\n", "line 2"),
         ("point\n1\n1 nan 3\n", "line 3"),
         ("1,2,3,4\n", "two or three"),
@@ -59,6 +60,12 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, text, cause):
     (tmp_path / "p.txt").write_text(text)
     with pytest.raises(InputError, match=rf"p\.txt: .*{cause}"):
         read_points(tmp_path / "p.txt", GRID)
+
+
+def test_a_code_page_with_backslash_bytes_is_read(tmp_path):
+    text = json.dumps({"markups": [MARKUPS | {"name": "表x"}]}, ensure_ascii=False)
+    (tmp_path / "p.json").write_text(text, "cp932")
+    np.testing.assert_allclose(read_points(tmp_path / "p.json", GRID).positions, RAS)
 
 
 def test_points_in_the_wrong_space_cause_a_warning(tmp_path):

@@ -36,10 +36,6 @@ class TestLocalCorrelation:
         assert -0.25 <= loss.item() <= 0
         assert image.grad.isfinite().all()
 
-    def test_the_sign_is_kept_on_request(self):
-        a = noise(12, 12)
-        assert losses.LocalCorrelationLoss(signed=True)(a, -a).item() == pytest.approx(1, abs=1e-3)
-
     def test_an_offset_changes_nothing_and_an_empty_mask_gives_zero(self):
         loss, a = losses.LocalCorrelationLoss(), noise(12, 12)
         assert loss(a + 1000, a).item() == pytest.approx(-1, abs=1e-3)

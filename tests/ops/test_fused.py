@@ -46,7 +46,6 @@ CASES = {
     "cell means": (lambda x: cell_means(x, 4), image(1)),
     "field on cells": (lambda u: field_on_cells(u, 4), field(1)),
     "correlation": (ops.local_correlation, image(2), image(2, seed=3)),
-    "signed correlation": (lambda a, b: ops.local_correlation(a, b, signed=True), image(1), image(1, seed=3)),
     "masked correlation": (masked_correlation, image(1), image(1, seed=3)),
     "gradient energy": (ops.gradient_energy, field(3)),
 }

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from sitreg_monai import InputError, InputWarning, Registration, load_model, register, save_result
 from sitreg_monai.geometry import Deformation
+from sitreg_monai.io.images import read_labels
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.metrics.regularity import sampled_determinants
@@ -194,8 +195,9 @@ def test_real_hippocampi(data, model, least):
     assert np.mean(scores) > least
 
 
-def test_real_2d_heads(data):
-    fixed, moving = (data / f"head_2d/CT_2D_head_{side}.mha" for side in ("fixed", "moving"))
-    registration = register(fixed, moving)
-    target = register(fixed, fixed, preset="fast").warped.flatten()
-    assert np.corrcoef(target, registration.warped.flatten())[0, 1] > 0.97
+def test_real_2d_heads_of_unlike_contrast_get_the_same_answer_from_both_similarities(data):
+    fixed, moving, mask = (data / f"head_2d/CT_2D_head_{name}.mha" for name in ("fixed", "moving", "fixed_mask"))
+    first, second = (register(fixed, moving, similarity=name).forward.displacements for name in ("correlation", "mind"))
+    inside = read_labels(mask).values != 0
+    assert np.linalg.norm(first[inside], axis=-1).mean() > 2
+    assert np.linalg.norm((first - second)[inside], axis=-1).mean() < 1

@@ -42,11 +42,9 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
     return _FilterAxis.apply(volume, axis, len(taps), lines, taps.numpy().ravel(), weights.numpy().ravel())
 
 
-def correlation_sums(
-    a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float, signed: bool
-) -> Tensor:
+def correlation_sums(a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float) -> Tensor:
     a, b, weights = (x.unsqueeze(3) if x.dim() == 4 else x for x in (a, b, weights))
-    return _Correlation.apply(a, b, weights, window // 2, (epsilon, floor, signed))
+    return _Correlation.apply(a, b, weights, window // 2, (epsilon, floor))
 
 
 def gradient_energy(field: Tensor, weights: list[float]) -> Tensor:

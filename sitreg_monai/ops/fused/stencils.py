@@ -74,7 +74,6 @@ def correlate(
     radius: int,
     epsilon: float,
     floor: float,
-    signed: bool,
     totals: Array,
     terms: Array,
 ) -> None:
@@ -128,7 +127,7 @@ def correlate(
             for z in range(depth):
                 sab[z] = sab[z] * n[z] - sa[z] * sb[z]
             for z in range(depth):
-                slope = w[z] * (abs(sab[z]) if signed else sab[z]) * (saa[z] * sbb[z])
+                slope = w[z] * sab[z] * (saa[z] * sbb[z])
                 column_totals[z] += slope * sab[z]
                 cross[z] = two * slope * n[z]
             _own_terms(terms[1, item, x, y], terms[2, item, x, y], cross, sab, saa, sa, sb, inflation)
