@@ -66,7 +66,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     add("--prealign", choices=("none", "centre", "rigid", "affine"), help="default: the model's, or affine")
     add("--preset", choices=("fast", "accurate"), help="of the optimisation; default: accurate")
     add("--smoothness", type=float, metavar="WEIGHT", help="larger is smoother; default: 1")
-    add("--similarity", choices=("correlation", "mind"), help="mind suits unlike contrasts; default: correlation")
+    add("--similarity", choices=("correlation", "mi"), help="mi (mutual information) suits unlike contrasts")
     add("--spacing", type=float, metavar="MM", help="of the working grid; default: the model's, or the scans'")
     add("--variant", choices=("complete", "standard"), help="how a network's updates compose; default: complete")
     add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")

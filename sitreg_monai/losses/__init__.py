@@ -3,13 +3,13 @@
 from .overlap import WarpedDiceLoss
 from .registration import RegistrationLoss
 from .regularity import GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
-from .similarity import LocalCorrelationLoss, MindLoss
+from .similarity import LocalCorrelationLoss, MutualInformationLoss
 
 __all__ = [
     "GradientPenaltyLoss",
     "GroupConsistencyLoss",
     "LocalCorrelationLoss",
-    "MindLoss",
+    "MutualInformationLoss",
     "NonDiffeomorphicVolumeLoss",
     "RegistrationLoss",
     "WarpedDiceLoss",

@@ -1,14 +1,11 @@
 """How unlike two images are."""
 
-import itertools
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..ops import local_correlation
 from ..ops.separable import gaussian_filter
-from ..ops.tensors import full_precision, interior
+from ..ops.tensors import full_precision
 
 
 class LocalCorrelationLoss(nn.Module):
@@ -37,43 +34,53 @@ class LocalCorrelationLoss(nn.Module):
         return -local_correlation(pred, target, mask, self.window, self.epsilon).mean()
 
 
-class MindLoss(nn.Module):
-    """The squared difference of MIND-SSC self-similarity descriptors (Heinrich et al.), for unlike contrasts.
+class MutualInformationLoss(nn.Module):
+    """The negative mutual information, in nats, of two images of any contrast and range.
+
+    MONAI's ``GlobalMutualInformationLoss`` clamps its inputs to [0, 1], takes no mask, and holds every bin's
+    weight for every voxel.
 
     Example:
-        >>> image = torch.rand(1, 1, 20, 20)
-        >>> round(MindLoss()(image, 1 - image).item(), 6)
-        0.0
+        >>> halves = torch.eye(2).reshape(1, 1, 2, 2)
+        >>> round(MutualInformationLoss()(halves, -7 * halves).item(), 2)  # −log 2
+        -0.69
     """
+
+    def __init__(self, *, bins: int = 24) -> None:
+        super().__init__()
+        if bins < 2:
+            raise ValueError(f"Expected at least 2 bins, got {bins}.")
+        self.bins = bins
 
     def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
         """Images are ``(B, 1, *spatial)``, and so is ``mask``."""
-        return descriptor_distance(mind_descriptors(pred), mind_descriptors(target), mask)
+        if pred.shape != target.shape or pred.shape[1] != 1:
+            raise ValueError(f"Expected two images (B, 1, *spatial), got {list(pred.shape)} and {list(target.shape)}.")
+        pred, target = full_precision(pred), full_precision(target)
+        weights = torch.ones_like(pred) if mask is None else mask.detach().to(pred.dtype)
+        losses = []
+        for first, second, weight in zip(pred[:, 0], target[:, 0], weights[:, 0], strict=True):
+            # In an order that the images decide, so that swapping them does not change even the rounding.
+            joint = self._histogram(*sorted((first, second), key=lambda image: image.sum().item()), weight)
+            losses.append(_entropy(joint) - _entropy(joint.sum(dim=0)) - _entropy(joint.sum(dim=1)))
+        return torch.stack(losses).mean()
+
+    def _histogram(self, first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
+        """Each voxel is shared linearly among four bins. Planes are counted apart, which float32 can do exactly."""
+        row, column = (self._in_bins(image).flatten(1) for image in (first, second))
+        corner = row.detach().nan_to_num().long() * self.bins + column.detach().nan_to_num().long()
+        upper, right = weight.flatten(1) * row.frac(), column.frac()
+        counts = first.new_zeros(len(first), self.bins**2)
+        for offset, share in ((0, weight.flatten(1) - upper), (self.bins, upper)):
+            far = share * right
+            counts = counts.scatter_add(1, corner + offset, share - far).scatter_add(1, corner + (offset + 1), far)
+        smoothed = gaussian_filter(counts.sum(dim=0).reshape(1, 1, self.bins, self.bins), [0.7, 0.7])[0, 0]
+        return smoothed / smoothed.sum().clamp(min=1e-6)
+
+    def _in_bins(self, image: Tensor) -> Tensor:
+        low, high = image.detach().aminmax()
+        return (image - low) * ((self.bins - 1.001) / (high - low).clamp(min=1e-20))
 
 
-def mind_descriptors(image: Tensor) -> Tensor:
-    """How alike the patches around each two adjacent neighbours of a voxel are: 12 channels in 3D, 4 in 2D."""
-    if image.shape[1] != 1:
-        raise ValueError(f"Expected one channel, got {image.shape[1]}.")
-    n = image.dim() - 2
-    padded = F.pad(full_precision(image), [1] * 2 * n, mode="replicate")
-
-    def neighbour(axis: int, step: int) -> Tensor:
-        return interior(padded, [step * (other == axis) for other in range(n)])[:, 0]
-
-    differences = [
-        neighbour(first, one) - neighbour(second, other)
-        for first, second in itertools.combinations(range(n), 2)
-        for one, other in itertools.product((-1, 1), repeat=2)
-    ]
-    distances = gaussian_filter(torch.stack(differences, dim=-1).square_().movedim(-1, 1), [0.5] * n)
-    distances = distances - distances.amin(dim=1, keepdim=True)
-    variance = distances.mean(dim=1, keepdim=True)
-    # Without the image's mean variance beside its own, noise in a flat region would look like structure.
-    noise = variance.mean(dim=tuple(range(2, n + 2)), keepdim=True) + 1e-12
-    return (distances / -(variance + noise)).exp_()
-
-
-def descriptor_distance(first: Tensor, second: Tensor, mask: Tensor | None = None) -> Tensor:
-    distance = (first - second).square().mean(dim=1, keepdim=True)
-    return distance.mean() if mask is None else (distance * mask).sum() / mask.sum().clamp(min=1e-6)
+def _entropy(probabilities: Tensor) -> Tensor:
+    return -(probabilities * (probabilities + 1e-6).log()).sum()

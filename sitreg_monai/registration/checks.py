@@ -13,7 +13,7 @@ from .working_grid import MOST_DEFAULT_VOXELS
 
 # Bytes per voxel at the peak, measured on brains and rounded up.
 _PER_NATIVE_VOXEL = 70
-_PER_WORKING_VOXEL = {"correlation": 250, "mind": 600, "network": 500}
+_PER_WORKING_VOXEL = {"correlation": 250, "mi": 300, "network": 500}
 
 
 def check_pair(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:

@@ -39,9 +39,10 @@ class Stage(NamedTuple):
 
 
 def schedule(shape: Sequence[int], preset: str, refining: bool) -> list[Stage]:
-    """Coarse to fine, from about four control points and sixteen cells a side. The finest levels come twice."""
+    """Coarse to fine, from about four control points a side. The finest levels come twice."""
     octaves = int(np.log2(shape).mean())
-    coarsest_cell = 2 ** max(octaves - 4, 0)
+    # Thinned further, a large image loses so much that a window spans unrelated structures.
+    coarsest_cell = 2 ** max(min(octaves - 4, 2), octaves - 6, 0)
     levels = [2] if refining else [*range(octaves - 2, 2, -1), 2, 2]
     stages = [Stage(level, min(2 ** (level - 1), coarsest_cell), 20) for level in levels]
     if preset == "fast":
@@ -60,12 +61,13 @@ def optimise(
     progress: bool = False,
 ) -> tuple[Deformation, Deformation]:
     """Add an update for each stage to ``half_way``, the maps of ``grid``'s voxels towards moving and fixed."""
+    scans = scans[0].without_masked(), scans[1].without_masked()
     device, (to_moving, to_fixed) = scans[0].image.device, half_way
     work = sum(stage.steps * (stages[0].cell // stage.cell) ** grid.ndim for stage in stages)
     with progress_bar("Optimising", work, progress) as bar:
         for cell, group in groupby(stages, lambda stage: stage.cell):
             cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
-            views = [similarity.view(s, grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
+            views = [s.view(grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
             fields = [d.between(cells, cells).field(cells.shape, device) for d in (to_moving, to_fixed)]
             tick = partial(bar.update, (stages[0].cell // cell) ** grid.ndim)
             for number, stage in enumerate(alike, start=1):
@@ -106,7 +108,7 @@ def _fit(
         # On the control points the penalty is cheap, and it damps what the spline would only smooth.
         penalty = GradientPenaltyLoss()(total_so_far + c * (4 / 2**stage.level))
         tick()
-        return share * similarity.loss(*warped, weights) + _PENALTY * smoothness * penalty
+        return share * similarity(*warped, weights) + _PENALTY * smoothness * penalty
 
     n, start = len(shape), torch.zeros_like(total_so_far)
     limit = control_point_limit(n, stage.level)

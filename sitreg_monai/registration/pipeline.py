@@ -53,7 +53,7 @@ def register(
         prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's, or ``affine``.
         preset: ``accurate`` or ``fast`` optimisation.
         smoothness: weight of the optimisation's gradient penalty, relative to the default.
-        similarity: ``correlation``, or ``mind`` for images of different contrast.
+        similarity: ``correlation``, or ``mi``, mutual information, for images of different contrast.
         spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
         variant: ``complete`` composes a network's updates exactly; ``standard`` resamples them at each level.
         precision: of a network's convolutions: ``auto``, ``float32`` or ``bfloat16``.

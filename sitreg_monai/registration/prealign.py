@@ -28,6 +28,7 @@ def prealign(moving: Scan, fixed: Scan, kind: str, similarity: Similarity) -> Pl
         origins = as_stored if kind == "none" else centred
         return shift(origins[0]), shift(origins[1])
 
+    moving, fixed = moving.without_masked(), fixed.without_masked()
     side = float(np.exp(np.log(moving.extent * fixed.extent).mean() / 2))
     finest = typical_spacing([moving.grid, fixed.grid])
     candidates = [(shift(a), shift(b)) for a, b in (centred, (moving.centroid, fixed.centroid), as_stored)]
@@ -75,7 +76,7 @@ def _fit(
     n, to_world = grid.ndim, _unit_ball(grid)
     from_ball = np.linalg.inv(grid.affine) @ to_world
     points = Deformation.from_matrix(from_ball).inverse().map_voxels(grid.shape, scans[0].image.device)
-    views = [similarity.view(scan, grid, placement) for scan, placement in zip(scans, start, strict=True)]
+    views = [scan.view(grid, placement) for scan, placement in zip(scans, start, strict=True)]
 
     def mismatch(logarithm: Tensor) -> tuple[Tensor, Tensor]:
         (moving, moving_weights), (fixed, fixed_weights) = (
@@ -85,7 +86,7 @@ def _fit(
             for sign, (view, matrix) in zip((1, -1), views, strict=True)
         )
         weights = moving_weights * fixed_weights
-        return similarity.loss(moving, fixed, weights), weights
+        return similarity(moving, fixed, weights), weights
 
     def loss(parameters: Tensor) -> Tensor:
         linear = _logarithm(parameters, rigid)[:n, :n]

@@ -46,6 +46,19 @@ class Scan:
             self, image=gaussian_filter(self.image, sigmas, cells), mask=mask, grid=self.grid.coarsened(cells)
         )
 
+    def view(self, grid: Grid, placement: Deformation) -> tuple["Scan", np.ndarray]:
+        """This scan at the spacing of ``grid``, and the matrix from that grid's voxels to its own."""
+        scan = self.at_spacing(grid.spacing[0])
+        return scan, placement.between(grid, scan.grid).matrix
+
+    def without_masked(self) -> "Scan":
+        """What the mask leaves out is replaced from the inside, or smoothing and interpolation would let it in."""
+        if self.mask is None:
+            return self
+        inside, near = (gaussian_filter(x, [1.5] * self.grid.ndim) for x in (self.image * self.mask, self.mask))
+        filling = (inside + 1e-3 * inside.sum() / near.sum()) / (near + 1e-3)
+        return replace(self, image=torch.lerp(filling, self.image, self.mask))
+
     def to(self, device: torch.device) -> "Scan":
         return replace(self, image=self.image.to(device), mask=None if self.mask is None else self.mask.to(device))
 

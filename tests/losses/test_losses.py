@@ -61,9 +61,12 @@ def test_dice_equals_monai_on_warped_one_hot_maps(shape, scale):
     assert_close(*(torch.autograd.grad(loss, field)[0] for loss in (ours, expected)))
 
 
-def test_mind_ignores_contrast_but_not_misalignment():
-    image = smooth(1, (20, 20, 20)) + 1
-    assert losses.MindLoss()(image, (2 - image) ** 1.5) < 0.2 * losses.MindLoss()(image, image.roll(2, 2))
+def test_mutual_information_has_its_closed_form_at_any_range_and_within_a_mask():
+    rows, columns = (identity_grid([20, 20], torch.empty(0)) >= 10).float().chunk(2, dim=1)
+    loss = losses.MutualInformationLoss()
+    assert loss(rows, 500 - 900 * rows).item() == pytest.approx(-np.log(2), abs=1e-3)
+    assert loss(rows, columns).item() == pytest.approx(0, abs=1e-3)
+    assert loss(rows, columns, rows == columns).item() == pytest.approx(-np.log(2), abs=1e-3)
 
 
 def test_group_consistency_is_zero_only_for_a_closed_trip():

@@ -61,7 +61,7 @@ def test_swapping_the_files_swaps_the_fields(oblique):
     "options",
     [
         *({"prealign": kind} for kind in ("none", "centre", "rigid")),
-        {"similarity": "mind"},
+        {"similarity": "mi"},
         {"preset": "fast", "fixed_mask": "a_label.nii.gz"},
         {"model": MODEL},
         {"model": MODEL, "variant": "standard", "precision": "bfloat16"},
@@ -131,8 +131,8 @@ def test_a_bare_network_serves_as_a_model(flat):
     assert torch.equal(loaded.forward.field, bare.forward.field)
 
 
-def test_mind_bridges_unlike_contrasts(slices):
-    assert slices(lambda values: np.cos(3 * values / values.max()), similarity="mind") > slices() - 0.05
+def test_mutual_information_bridges_unlike_contrasts(slices):
+    assert slices(lambda values: np.cos(3 * values / values.max()), similarity="mi") > slices() - 0.05
 
 
 def test_what_lies_outside_a_mask_does_not_matter(flat):
@@ -159,7 +159,9 @@ def test_labels_keep_their_values_and_a_blob_keeps_its_landmark(oblique):
     for inverse in (False, True):
         moved = registration.apply(blob, inverse=inverse)
         found = moved.affine.numpy() @ [*ndimage.center_of_mass(moved[0].numpy()), 1]
-        assert np.linalg.norm(found[:3] - registration.apply_to_points([centre], inverse=inverse)) < 0.7
+        assert (
+            np.linalg.norm(found[:3] - registration.apply_to_points([centre], inverse=inverse)) < 1.25
+        )  # a quarter voxel
 
 
 def test_a_result_is_saved_only_where_nothing_is_lost(flat):
@@ -197,7 +199,7 @@ def test_real_hippocampi(data, model, least):
 
 def test_real_2d_heads_of_unlike_contrast_get_the_same_answer_from_both_similarities(data):
     fixed, moving, mask = (data / f"head_2d/CT_2D_head_{name}.mha" for name in ("fixed", "moving", "fixed_mask"))
-    first, second = (register(fixed, moving, similarity=name).forward.displacements for name in ("correlation", "mind"))
+    first, second = (register(fixed, moving, similarity=name).forward.displacements for name in ("correlation", "mi"))
     inside = read_labels(mask).values != 0
     assert np.linalg.norm(first[inside], axis=-1).mean() > 2
     assert np.linalg.norm((first - second)[inside], axis=-1).mean() < 1
