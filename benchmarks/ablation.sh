@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# The paper's ablations and VoxelMorph, each with the default config's 400 steps, in one table.
+# The paper's ablations and VoxelMorph, each with 200 steps of the default config, in one table.
 #     benchmarks/ablation.sh DATA_DIR OUTPUT_DIR      DATA_DIR holds train.csv and val_pairs.csv
 set -euo pipefail
 data=$1 out=$2
 
 train() {
-    python -m monai.bundle run training --config_file "$2" --datalist "$data/train.csv" --output_dir "$out/models/$1"
+    python -m monai.bundle run training --config_file "$2" --datalist "$data/train.csv" --epochs 4 \
+        --output_dir "$out/models/$1"
 }
 evaluate() {
     python -m monai.bundle run evaluating --config_file configs/evaluate.json --datalist "$data/val_pairs.csv" \

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.separable import cell_means
 from ..ops.tensors import channels_last
-from .convolution import CONVOLUTIONS
+from .shortcuts import CONVOLUTIONS, GroupNormInPlace
 
 
 class Encoder(nn.Module):
@@ -72,10 +72,11 @@ class _ResidualBlock(nn.Module):
         for _ in range(2):
             layers += [
                 CONVOLUTIONS[spatial_dims](channels, channels, 3, padding=1),
-                nn.GroupNorm(norm_groups, channels) if norm_groups else nn.Identity(),
+                GroupNormInPlace(norm_groups, channels) if norm_groups else nn.Identity(),
                 nn.ReLU(inplace=True),
             ]
         self.layers = nn.Sequential(*layers)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.layers(features)
+        change = self.layers(features)
+        return features + change if change.requires_grad else change.add_(features)

@@ -6,7 +6,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.sampling import identity_grid
 from ..ops.tensors import channels_last, full_precision
-from .convolution import CONVOLUTIONS
+from .shortcuts import CONVOLUTIONS
 from .updates import control_point_limit
 
 

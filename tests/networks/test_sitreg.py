@@ -121,6 +121,16 @@ def test_checkpointing_and_the_plain_path_give_the_same_gradients():
         assert_close(gradients(network(shape, "affine"), pair), expected, rtol=0.02, atol=2e-3)
 
 
+def test_the_shortcuts_of_inference_change_nothing():
+    net, pair = network((0, 0, 0)), smooth(2, (9, 64, 64), batch=2)
+    expected = net(pair)
+    with torch.no_grad():
+        fields = net(pair)
+        assert torch.equal(net(pair.flip(1)), fields.roll(3, dims=1))
+    assert not torch.equal(fields, expected)
+    assert_close(fields, expected, rtol=0, atol=5e-3)
+
+
 @each_variant
 def test_torchscript_equals_eager(variant):
     net = network((0, 0), variant)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 try:
     from .functions import correlation_sums, filter_axis, gradient_energy, interpolate, inverse_gradient, solve_inverse
+    from .normalisation import normalise_groups_
     from .winograd import convolve
 except ImportError:
     _enabled = False
@@ -23,6 +24,7 @@ __all__ = [
     "handles",
     "interpolate",
     "inverse_gradient",
+    "normalise_groups_",
     "plain_pytorch",
     "solve_inverse",
 ]
