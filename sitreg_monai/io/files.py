@@ -78,6 +78,15 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
         raise InputError(f"{path}: exists already; choose another place, or pass --overwrite to replace it")
 
 
+def read_json_object(path: Path) -> dict[str, Any]:
+    """What an earlier run recorded; empty if the file is missing or is something else."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -49,7 +49,8 @@ class RegistrationLoss(nn.Module):
         labels: Tensor | None = None,
         regularised: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        """
+        """The loss of a batch.
+
         Args:
             fields: the network's output ``(B, 2n, *spatial)``, or the forward and inverse fields apart.
             pair: the network's input ``(B, 2C, *spatial)``, moving first.

@@ -78,13 +78,13 @@ def _fit(
     points = Deformation.from_matrix(from_ball).inverse().map_voxels(grid.shape, scans[0].image.device)
     views = [scan.view(grid, placement) for scan, placement in zip(scans, start, strict=True)]
 
+    def seen(view: Scan, to_voxels: np.ndarray, logarithm: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = torch.from_numpy(to_voxels @ from_ball) @ torch.matrix_exp(logarithm)
+        return view.at(apply_affine(matrix[None], points))
+
     def mismatch(logarithm: Tensor) -> tuple[Tensor, Tensor]:
-        (moving, moving_weights), (fixed, fixed_weights) = (
-            view.at(
-                apply_affine(torch.from_numpy(matrix @ from_ball)[None] @ torch.matrix_exp(sign * logarithm), points)
-            )
-            for sign, (view, matrix) in zip((1, -1), views, strict=True)
-        )
+        moving, moving_weights = seen(*views[0], logarithm)
+        fixed, fixed_weights = seen(*views[1], -logarithm)
         weights = moving_weights * fixed_weights
         return similarity(moving, fixed, weights), weights
 

@@ -14,10 +14,13 @@ from ..io.models import Preprocessing
 from ..ops.sampling import sample, within
 from ..ops.separable import gaussian_filter
 
+_BELOW_AIR = -1100  # Hounsfield units; a background of air is part of the scan
+
 
 @dataclass(frozen=True)
 class Scan:
-    """
+    """What :func:`prepare_scan` makes of a volume.
+
     Attributes:
         image: ``(1, 1, *shape)``.
         mask: weights of the same shape, or ``None`` if every voxel counts.
@@ -84,6 +87,8 @@ def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessi
         raise InputError(f"{volume.name}: has no finite voxel")
     if not counted.all():
         warn(volume.name, f"{np.count_nonzero(~counted)} voxels are NaN or infinite and were masked out")
+    if mask is None and preprocessing.apply_mask:
+        warn(volume.name, "has no mask, but this preprocessing expects images that are blank outside one")
     region = None if mask is None else mask.canonical().values
     if region is not None and not preprocessing.apply_mask:
         counted &= region
@@ -114,7 +119,7 @@ def _intensity_range(values: np.ndarray) -> tuple[float, float, float | None]:
     # The least value is left out, because a background or padding may fill most of the image.
     rest = values[values > least]
     floor, high = np.percentile(rest[:: rest.size // 1_000_000 + 1], [2, 99.5]).tolist()
-    if least < 0 and floor - least > 0.25 * (high - floor) > 0:
+    if least < _BELOW_AIR and floor - least > 0.25 * (high - floor) > 0:
         return floor, high, least
     low = float(np.percentile(values[:: values.size // 1_000_000 + 1], 0.5))
     return low if low < high else least, high, None

@@ -1,6 +1,5 @@
 """Scoring pairs into a table and a summary, for the command line and the evaluation workflow alike."""
 
-import json
 import logging
 import time
 from collections.abc import Sequence
@@ -12,7 +11,16 @@ from ..errors import InputError, check_choice
 from ..geometry.fields import DenseMap
 from ..io.any_transform import open_transform
 from ..io.cases import Pair, Subject
-from ..io.files import PathLike, check_folder, content_digest, refuse_existing, settings_digest, write_csv, write_json
+from ..io.files import (
+    PathLike,
+    check_folder,
+    content_digest,
+    read_json_object,
+    refuse_existing,
+    settings_digest,
+    write_csv,
+    write_json,
+)
 from ..io.header import Header, warn
 from ..io.points import SPACES
 from ..registration.scores import Truth, read_truth, round_trip_error, score
@@ -89,12 +97,7 @@ class Evaluation:
 
     def _may_replace(self) -> bool:
         """Whether the folder's summary is of this very evaluation."""
-        try:
-            return (
-                json.loads((self.output_dir / SUMMARY).read_text(encoding="utf-8"))["fingerprint"] == self.fingerprint
-            )
-        except (OSError, ValueError, KeyError, TypeError):
-            return False
+        return read_json_object(self.output_dir / SUMMARY).get("fingerprint") == self.fingerprint
 
     @staticmethod
     def _score_result(path: Path, fixed: Header, moving: Header, truth: Truth) -> Record:

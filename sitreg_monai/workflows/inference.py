@@ -1,6 +1,5 @@
 """Registering pairs into result folders, for the command line and the inference workflow alike."""
 
-import json
 import logging
 import time
 from collections.abc import Sequence
@@ -8,7 +7,7 @@ from pathlib import Path
 
 from ..errors import InputError, check_choice
 from ..io.cases import Pair
-from ..io.files import PathLike, check_folder, refuse_existing, settings_digest
+from ..io.files import PathLike, check_folder, read_json_object, refuse_existing, settings_digest
 from ..io.points import SPACES
 from ..registration.scores import read_truth
 from ..report.pages import is_index, write_index
@@ -49,8 +48,9 @@ class Inference:
             fixed, moving = checked_headers(pair, self.method)
             inputs = [pair.fixed.digest(), pair.moving.digest(), self.points_space]
             fingerprint = settings_digest([inputs, self.method.description, self.export])
-            earlier = _earlier_record(folder)
-            if earlier and not self.overwrite:
+            earlier = read_json_object(folder / RECORD)
+            is_ours = {"fingerprint", "files"} <= set(earlier)
+            if is_ours and not self.overwrite:
                 if earlier["fingerprint"] != fingerprint:
                     raise InputError(
                         f"{folder}: holds a result from other inputs or options; choose another output folder, or "
@@ -58,7 +58,7 @@ class Inference:
                     )
                 if all((folder / name).exists() for name in earlier["files"]):
                     return earlier | {"id": pair.id, "skipped": True}
-            refuse_result(folder, self.overwrite or bool(earlier))
+            refuse_result(folder, self.overwrite or is_ours)
             truth, start = read_truth(pair, fixed, moving, self.points_space), time.perf_counter()
             registration = self.method.register(pair, self.progress)
             facts = {
@@ -73,11 +73,3 @@ class Inference:
     def finish(self, records: Sequence[Record]) -> None:
         write_index(self.output_dir / "index.html", records)
         _logger.info(f"Open {self.output_dir / 'index.html'} to see the results.")
-
-
-def _earlier_record(folder: Path) -> Record | None:
-    try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    return record if isinstance(record, dict) and {"fingerprint", "files"} <= set(record) else None

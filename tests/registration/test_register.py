@@ -10,10 +10,13 @@ from scipy import ndimage
 
 from sitreg_monai import InputError, InputWarning, Registration, load_model, register, save_result
 from sitreg_monai.geometry import Deformation
+from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.images import read_labels
 from sitreg_monai.io.lists import read_pairs
+from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.metrics.regularity import sampled_determinants
+from sitreg_monai.registration.scan import prepare_scan
 from sitreg_monai.workflows.phantoms import phantom
 
 MODEL = FIXTURES / "model_v1.pt"
@@ -112,6 +115,14 @@ def with_ct_padding(values):
 @pytest.mark.parametrize("change", [with_hot_voxels, with_ct_padding, lambda values: 1e-9 * values])
 def test_intensity_scaling_is_robust(slices, change):
     assert slices(change) > slices() - 0.03 > 0.75
+
+
+def test_a_background_of_air_is_not_taken_for_padding():
+    body = phantom(3, 2)[1]
+    hounsfield = Volume(np.where(body.values, 40.0 * body.values, -1000), body.grid)
+    assert prepare_scan(hounsfield, None, Preprocessing()).mask is None
+    hounsfield.values[:4] = -3024
+    assert prepare_scan(hounsfield, None, Preprocessing()).mask[0, 0, :, 0].tolist() == [0] * 4 + [1] * 36
 
 
 def test_nan_voxels_are_masked_with_a_warning(slices):
