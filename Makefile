@@ -12,6 +12,8 @@ $(VENV)/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --constraint constraints.txt torch
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[test]'
+	@# An independent check for one test. It asks for an old nibabel, which that test does not reach.
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps digital-diffeomorphism
 	touch $@
 
 demo: install

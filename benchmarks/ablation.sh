@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# The paper's ablations and VoxelMorph, each with 200 steps of the default config, in one table.
+# The paper's ablations and VoxelMorph, each with 150 steps of the default config, in one table.
 #     benchmarks/ablation.sh DATA_DIR OUTPUT_DIR      DATA_DIR holds train.csv and val_pairs.csv
 set -euo pipefail
 data=$1 out=$2
 
 train() {
-    python -m monai.bundle run training --config_file "$2" --datalist "$data/train.csv" --epochs 4 \
+    python -m monai.bundle run training --config_file "$2" --datalist "$data/train.csv" --epochs 3 \
         --output_dir "$out/models/$1"
 }
 evaluate() {

@@ -23,7 +23,7 @@ if __name__ == "__main__":
         left.plot(np.linspace(done, done + steps, len(means)), means, label=f"Run {number}")
         right.plot(np.linspace(done, done + steps, len(dice)), dice, marker=".")
         done += steps
-    left.set(xlabel="Step", ylabel="Training loss, with each run's weights")
+    left.set(xlabel="Step", ylabel="Training loss")
     left.legend(frameon=False)
     right.set(xlabel="Step", ylabel="Dice on held-out training scans")
     figure.savefig(sys.argv[1], dpi=90)

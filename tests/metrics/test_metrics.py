@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from digital_diffeomorphism import nda, ndv
 from helpers import smooth
 from ignite.engine import Engine
 from monai.handlers import IgniteMetricHandler
@@ -63,7 +62,8 @@ def test_closed_forms_through_an_ignite_handler(kind, options, first, second, ex
 def test_non_diffeomorphic_volume_equals_its_authors_package(shape):
     field = smooth(len(shape), shape, 5)
     points = (field + identity_grid(list(shape), field))[0].numpy()
-    by_voxel = (nda if len(shape) == 2 else ndv)(np.moveaxis(points, 0, -1))[2]
+    reference = pytest.importorskip("digital_diffeomorphism")
+    by_voxel = (reference.nda if len(shape) == 2 else reference.ndv)(np.moveaxis(points, 0, -1))[2]
     expected = 100 * by_voxel[(slice(1, -1),) * len(shape)].mean()
     assert expected > 0.1
     assert metrics.NonDiffeomorphicVolumeMetric()(field).item() == pytest.approx(expected, rel=1e-4)

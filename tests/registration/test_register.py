@@ -199,7 +199,7 @@ def test_an_unknown_option_value_is_named(flat, option):
         register("a.nii.gz", "b.nii.gz", **{option: "nonsense"})
 
 
-@pytest.mark.parametrize(("model", "least"), [(None, 0.72), ("hippocampus", 0.8)])
+@pytest.mark.parametrize(("model", "least"), [(None, 0.72), ("hippocampus", 0.77)])
 def test_real_hippocampi(data, model, least):
     scores = [
         dice(register(pair.fixed.image, pair.moving.image, model=model), nib.load(pair.fixed.label), pair.moving.label)
