@@ -61,7 +61,8 @@ class MutualInformationLoss(nn.Module):
         losses = []
         for first, second, weight in zip(pred[:, 0], target[:, 0], weights[:, 0], strict=True):
             # In an order that the images decide, so that swapping them does not change even the rounding.
-            joint = self._histogram(*sorted((first, second), key=lambda image: image.sum().item()), weight)
+            darker, brighter = sorted((first, second), key=lambda image: image.sum().item())
+            joint = self._histogram(darker, brighter, weight)
             losses.append(_entropy(joint) - _entropy(joint.sum(dim=0)) - _entropy(joint.sum(dim=1)))
         return torch.stack(losses).mean()
 
