@@ -16,7 +16,7 @@ def write_boxplot(path: Path, dice: Mapping[str, Mapping[str, Sequence[float]]])
     labels = sorted({label for by_label in dice.values() for label in by_label}, key=int)
     rows = [labels[start : start + _LABELS_PER_ROW] for start in range(0, len(labels), _LABELS_PER_ROW)]
     width = 0.8 / len(dice)
-    figure = Figure((max(6.0, 1 + 0.22 * len(rows[0]) * len(dice)), 0.8 + 3 * len(rows)), layout="constrained")
+    figure = Figure((max(7.5, 1 + 0.22 * len(rows[0]) * len(dice)), 0.8 + 3 * len(rows)), layout="constrained")
     for axes, shown in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
         for method, by_label in enumerate(dice.values()):
             axes.boxplot(
