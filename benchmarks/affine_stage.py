@@ -1,7 +1,9 @@
 """Does the affine stage help? Two equal networks, with and without it, on 2D phantoms in random poses.
 
-python benchmarks/affine_stage.py
+python benchmarks/affine_stage.py [DEGREES STEPS]
 """
+
+import sys
 
 import numpy as np
 import torch
@@ -15,7 +17,8 @@ from sitreg_monai.transforms import WarpImage
 from sitreg_monai.workflows import Muon
 from sitreg_monai.workflows.phantoms import phantom
 
-STEPS, BATCH, DEGREES, MILLIMETRES = 600, 4, 35, 16
+DEGREES, STEPS = map(int, sys.argv[1:] or (35, 600))
+BATCH, MILLIMETRES = 4, 16
 
 
 def posed_phantoms(seeds):
