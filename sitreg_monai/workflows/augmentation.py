@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.linalg import expm
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from ..errors import InputError
 from ..geometry import Deformation
 from ..geometry.grid import homogeneous
 from ..networks.updates import random_deformation
+from ..ops import spline_upsample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +23,8 @@ class Augmentation:
         flip_axes: axes of the working grid (0 is left–right) along which a pair may be mirrored, together.
         shift: whole voxels by which each scan moves along each axis.
         gamma: magnitude of the logarithm of each scan's contrast exponent.
+        shading: magnitude of the logarithm of a brightness factor that varies slowly across each scan.
+        noise: standard deviation of Gaussian noise, on intensities from 0 to 1.
         probability: how often a scan gets the three changes below, which blur it by interpolation.
         rotation: degrees about each axis.
         scale: relative change of size along each axis.
@@ -30,16 +34,23 @@ class Augmentation:
     flip_axes: Sequence[int] = ()
     shift: int = 0
     gamma: float = 0.0
+    shading: float = 0.0
+    noise: float = 0.0
     probability: float = 1.0
     rotation: float = 0.0
     scale: float = 0.0
     deformation: float = 0.0
 
     def __post_init__(self) -> None:
-        if min(self.shift, self.gamma, self.rotation, self.scale, self.deformation, self.probability) < 0:
+        spatial = self.shift, self.rotation, self.scale, self.deformation
+        if min(*spatial, self.gamma, self.shading, self.noise, self.probability) < 0:
             raise InputError(f"augmentation: expected amounts of at least 0, got {self}")
         if max(self.deformation, self.probability) > 1 or not set(self.flip_axes) <= {0, 1, 2}:
             raise InputError(f"augmentation: deformation and probability go up to 1, and axes up to 2; got {self}")
+
+    def __str__(self) -> str:
+        """How checkpoints know it. Those of format 1 need not name shading and noise."""
+        return repr(self).replace(" shading=0.0, noise=0.0,", "")
 
     def flips(self, random: np.random.Generator) -> list[int]:
         return [axis for axis in self.flip_axes if random.random() < 0.5]
@@ -56,4 +67,13 @@ class Augmentation:
         return bent.then(Deformation.from_matrix(homogeneous(linear, offset)))
 
     def contrast(self, image: Tensor, random: np.random.Generator) -> Tensor:
-        return image.clamp(min=0) ** float(np.exp(random.uniform(-self.gamma, self.gamma))) if self.gamma else image
+        """``image`` ``(*spatial)`` with other intensities."""
+        if self.gamma:
+            image = image.clamp(min=0) ** float(np.exp(random.uniform(-self.gamma, self.gamma)))
+        if self.shading:
+            knots = torch.from_numpy(random.uniform(-self.shading, self.shading, (1, 1, *[3] * image.ndim))).float()
+            image = image * spline_upsample(knots, -(-max(image.shape) // 3), list(image.shape))[0, 0].exp()
+        if self.noise:
+            deviation = random.uniform(0, self.noise)
+            image = image + deviation * torch.from_numpy(random.standard_normal(image.shape, np.float32))
+        return image
