@@ -1,5 +1,7 @@
 """How badly two label maps overlap."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -25,6 +27,19 @@ class WarpedDiceLoss(nn.Module):
         counted = torch.ones_like(fixed_label, dtype=torch.bool) if mask is None else mask > 0.5
         items = zip(points, moving_label[:, 0].long(), fixed_label[:, 0].long(), counted[:, 0], strict=True)
         return torch.stack([_dice_loss(*item) for item in items]).mean()
+
+
+def segmentation_loss(logits: Tensor, label: Tensor, values: Sequence[int], mask: Tensor) -> Tensor:
+    """Cross-entropy plus one minus the soft Dice, inside ``mask``, for which MONAI's ``DiceCELoss`` has no room.
+
+    ``logits`` has a channel for the background and one for each of ``values``. Other labels are background.
+    """
+    members = torch.cat([label == value for value in values], dim=1)
+    truth = torch.cat([~members.any(dim=1, keepdim=True), members], dim=1) * mask
+    logarithms, over_voxels = logits.log_softmax(dim=1), (0, *range(2, logits.dim()))
+    found = logarithms.exp() * mask
+    dice = (2 * (found * truth).sum(over_voxels) + 1) / ((found + truth).sum(over_voxels) + 1)
+    return 1 - dice[1:].mean() - (truth * logarithms).sum() / mask.sum().clamp(min=1)
 
 
 def _dice_loss(points: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor) -> Tensor:

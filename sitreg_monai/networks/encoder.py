@@ -30,7 +30,7 @@ class Encoder(nn.Module):
         self.levels = nn.ModuleList()
         for level, (before, width) in enumerate(pairwise([in_channels, *channels])):
             entry = _Downsample(spatial_dims, before, width) if level else _Stem(before, width)
-            block = _ResidualBlock(spatial_dims, width, norm_groups) if level >= finest else nn.Identity()
+            block = ResidualBlock(spatial_dims, width, norm_groups) if level >= finest else nn.Identity()
             self.levels.append(nn.Sequential(entry, block))
 
     def forward(self, image: Tensor) -> list[Tensor]:
@@ -65,7 +65,7 @@ class _Downsample(nn.Module):
         return self.shortcut(channels_last(cell_means(features, 2))).add_(self.strided(even).relu_())
 
 
-class _ResidualBlock(nn.Module):
+class ResidualBlock(nn.Module):
     def __init__(self, spatial_dims: int, channels: int, norm_groups: int) -> None:
         super().__init__()
         layers: list[nn.Module] = []

@@ -10,8 +10,9 @@ from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
 from ..ops.sampling import apply_affine, compose, identity_grid, warp
-from ..ops.separable import field_on_cells, field_on_voxels
+from ..ops.separable import field_on_cells, field_on_voxels, values_on_voxels
 from ..ops.tensors import full_precision
+from .decoder import Decoder
 from .encoder import Encoder
 from .heads import AffineHead, ControlPointHead
 from .prediction import Prediction
@@ -32,6 +33,7 @@ class _Trace(NamedTuple):
     a1: Tensor | None
     a2: Tensor | None
     levels: list[_Level]
+    logits: list[Tensor]
 
 
 class SITReg(nn.Module):
@@ -44,6 +46,8 @@ class SITReg(nn.Module):
         head_channels: width of each level's deformation head; 0 for a level without one. Deformations are held at
             the resolution of the finest head, so leaving out the finest levels' heads saves most of the time.
         affine_channels: width of an affine stage before the deformable levels; 0 for none.
+        segmented_labels: label values that a decoder learns to find in each image, to guide the heads. Training
+            then needs labels; registration does not.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
         checkpointing: recompute activations in the backward pass instead of keeping them.
@@ -66,6 +70,7 @@ class SITReg(nn.Module):
         channels: Sequence[int] = (8, 40, 40, 40),
         head_channels: Sequence[int] = (16, 72, 72, 72),
         affine_channels: int = 0,
+        segmented_labels: Sequence[int] = (),
         norm_groups: int = 2,
         update: str = "symmetric",
         checkpointing: bool = False,
@@ -79,6 +84,8 @@ class SITReg(nn.Module):
             )
         if update not in UPDATES:
             raise ValueError(f"Expected an update among {UPDATES}, got {update!r}.")
+        if 0 in segmented_labels or len(set(segmented_labels)) != len(segmented_labels):
+            raise ValueError(f"Expected distinct segmented_labels without the background's 0, got {segmented_labels}.")
         self.spatial_dims, self.in_channels = spatial_dims, in_channels
         self.update, self.checkpointing = update, checkpointing
         self.architecture: dict[str, Any] = {
@@ -90,11 +97,16 @@ class SITReg(nn.Module):
             "norm_groups": norm_groups,
             "update": update,
         }
+        if segmented_labels:  # a run is known by its architecture, so one without a decoder does not name it
+            self.architecture["segmented_labels"] = list(segmented_labels)
         # Below, levels count from the finest head, whose cells are the voxels of the recursion.
         self.finest = next(level for level, width in enumerate(head_channels) if width)
         features, widths = channels[self.finest :], head_channels[self.finest :]
         coarsest = len(widths) - 1
         self.encoder = Encoder(spatial_dims, in_channels, channels, self.finest, norm_groups, checkpointing)
+        classes = len(segmented_labels) + 1
+        self.decoder = Decoder(spatial_dims, features, classes, norm_groups, checkpointing) if classes > 1 else None
+        features = features if self.decoder is None else [self.decoder.out_channels] * len(features)
         self.affine = AffineHead(spatial_dims, coarsest, features[-1], affine_channels) if affine_channels else None
         self.heads = nn.ModuleList(
             ControlPointHead(spatial_dims, level, features[level], widths[level], checkpointing)
@@ -110,7 +122,7 @@ class SITReg(nn.Module):
 
     def predict(self, pair: Tensor) -> Prediction:
         """Like :meth:`forward`, with the half-way deformations of each level and the exact chain."""
-        f12, f21, a1, a2, levels = self._run(pair, keep_levels=True)
+        f12, f21, a1, a2, levels, logits = self._run(pair, keep_levels=True)
         full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
         deformable = full(f12), full(f21)
         forward, inverse = deformable if a1 is None else (full(_around(a1, f12)), full(_around(a2, f21)))
@@ -119,7 +131,9 @@ class SITReg(nn.Module):
             done = [record for record in levels if record.level + self.finest >= level][-1]
             return full(_after(a1, done.d1)), full(_after(a2, done.d2))
 
-        return Prediction(forward, inverse, deformable, half_way, partial(self._half_way_chains, a1, levels))
+        chains = partial(self._half_way_chains, a1, levels)
+        segmented = [values_on_voxels(x, 2**self.finest, list(pair.shape[2:])) for x in logits]
+        return Prediction(forward, inverse, deformable, half_way, chains, tuple(segmented))
 
     def _run(self, pair: Tensor, keep_levels: bool) -> _Trace:
         """The paper's recursion, in its symbols. Image 1 is moving and image 2 is fixed.
@@ -132,7 +146,8 @@ class SITReg(nn.Module):
                 f"Expected (B, {2 * self.in_channels}, ...) with {self.spatial_dims} spatial axes, "
                 f"got {list(pair.shape)}."
             )
-        h1, h2 = self.encoder(pair[:, : self.in_channels]), self.encoder(pair[:, self.in_channels :])
+        h1, logits1 = self._features(pair[:, : self.in_channels])
+        h2, logits2 = self._features(pair[:, self.in_channels :])
         shape = list(h1[0].shape[2:])
         a1: Tensor | None = None
         a2: Tensor | None = None
@@ -153,7 +168,16 @@ class SITReg(nn.Module):
             d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
             if keep_levels:
                 levels.append(_Level(k, c12, c21, d1, d2))
-        return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels)
+        return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels, logits1 + logits2)
+
+    def _features(self, image: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """One image's features at each level, and its logits if there is a decoder."""
+        features = self.encoder(image)
+        logits: list[Tensor] = []
+        if self.decoder is not None:
+            features, found = self.decoder(features)
+            logits.append(found)
+        return features, logits
 
     def _update(self, c12: Tensor, c21: Tensor, level: int, shape: list[int]) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():

@@ -56,14 +56,17 @@ def field_on_cells(field: Tensor, cell: int) -> Tensor:
 
 def field_on_voxels(field: Tensor, cell: int, shape: list[int]) -> Tensor:
     """The way back from :func:`field_on_cells`, by linear interpolation."""
-    if cell == 1:
-        return field
-    field = field * cell
-    for axis in range(len(shape) - 1, -1, -1):
-        position = cell_coordinates(shape[axis], cell)
-        taps = position.floor().long() + torch.arange(2)
-        field = filter_axis(field, axis, taps, 1 - (position - taps).abs())
-    return field
+    return field if cell == 1 else values_on_voxels(field * cell, cell, shape)
+
+
+def values_on_voxels(volume: Tensor, cell: int, shape: list[int]) -> Tensor:
+    """Values at the centres of cells of ``cell`` voxels a side, interpolated linearly at the voxels of ``shape``."""
+    if cell > 1:
+        for axis in range(len(shape) - 1, -1, -1):
+            position = cell_coordinates(shape[axis], cell)
+            taps = position.floor().long() + torch.arange(2)
+            volume = filter_axis(volume, axis, taps, 1 - (position - taps).abs())
+    return volume
 
 
 def cell_coordinates(size: int, cell: int) -> Tensor:

@@ -17,8 +17,10 @@ __all__, __getattr__ = lazy_exports(
         ".inference": ["Inference"],
         ".launch": ["check_launch"],
         ".muon": ["Muon"],
+        ".objective": ["PredictionInferer"],
         ".pretrained": ["starting_network"],
         ".ranks": ["is_main_rank", "join_ranks"],
-        ".trainer": ["PairTrainer", "PairValidator", "PredictionInferer"],
+        ".trainer": ["PairTrainer"],
+        ".validator": ["PairValidator"],
     },
 )

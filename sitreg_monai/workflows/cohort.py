@@ -61,6 +61,7 @@ def load_cohort(
     pretrained: PathLike | None = None,
     held_out: int = 12,
     needs_labels: bool = False,
+    segmented_labels: Sequence[int] = (),
     points_space: str | None = None,
 ) -> Cohort:
     """Check every file, then prepare each scan and pre-alignment that the cache lacks.
@@ -89,12 +90,17 @@ def load_cohort(
 
         if needs_labels and not any(subject.label for subject in _subjects(training)):
             raise InputError(f"dice_weight: no training scan has labels in {source}")
+        if segmented_labels and not needs_labels and pretrained is None:
+            _logger.warning("segmented_labels: are learnt only with a --dice_weight; this run ignores all labels.")
         headers = _checked_headers([*training, *validation], spatial_dims)
         spacing = preprocessing.spacing or typical_spacing([headers[s].grid for s in _subjects(training)])
         preprocessing, cache = replace(preprocessing, spacing=spacing), Path(str(cache_dir or folder / "cache"))
         scans = {
             subject: cached_scan(subject, preprocessing, cache) for subject in _progress(list(headers), "Preparing")
         }
+
+        if needs_labels:
+            _check_present(segmented_labels, [scans[subject] for subject in _subjects(training)], source)
 
         def placed(pair: Pair, with_landmarks: bool) -> Group:
             moving, fixed = scans[pair.moving], scans[pair.fixed]
@@ -137,6 +143,15 @@ def _checked_headers(rows: Sequence[Pair | Subject], spatial_dims: int) -> dict[
         if header.grid.ndim != spatial_dims:
             raise InputError(f"{header.name}: is {header.grid.ndim}D, but --spatial_dims is {spatial_dims}")
     return headers
+
+
+def _check_present(segmented_labels: Sequence[int], scans: list[CachedScan], source: Path) -> None:
+    missing = set(segmented_labels)
+    for scan in scans:
+        if missing and (labels := scan.labels()) is not None:
+            missing -= set(np.unique(labels.values).tolist())
+    if missing:
+        raise InputError(f"segmented_labels: no training scan in {source} has the label {min(missing)}")
 
 
 def _common_space(scans: list[CachedScan], kind: str) -> Group:

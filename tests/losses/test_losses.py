@@ -3,10 +3,11 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import smooth
-from monai.losses import DiceLoss
+from monai.losses import DiceCELoss, DiceLoss
 from torch.testing import assert_close
 
 from sitreg_monai import losses
+from sitreg_monai.losses.overlap import segmentation_loss
 from sitreg_monai.ops import identity_grid, invert, warp
 
 
@@ -59,6 +60,14 @@ def test_dice_equals_monai_on_warped_one_hot_maps(shape, scale):
     ours = losses.WarpedDiceLoss()(field, scale * moving, scale * fixed)
     assert_close(ours, expected)
     assert_close(*(torch.autograd.grad(loss, field)[0] for loss in (ours, expected)))
+
+
+def test_the_segmentation_loss_equals_monais_on_the_masked_voxels_and_the_named_labels():
+    logits, classes = smooth(3, (14, 12), 3), smooth(4, (14, 12), seed=1).argmax(1, keepdim=True)
+    mask = (identity_grid([14, 12], logits)[:, :1] < 9).float()
+    reference = DiceCELoss(include_background=False, to_onehot_y=True, softmax=True, smooth_nr=1, smooth_dr=1)
+    expected = reference(logits[:, :, :9], classes[:, :, :9] % 3)
+    assert_close(segmentation_loss(logits, torch.tensor([0, 53, 17, 4])[classes], [53, 17], mask), expected)
 
 
 def test_mutual_information_has_its_closed_form_at_any_range_and_within_a_mask():

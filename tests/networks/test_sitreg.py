@@ -20,6 +20,8 @@ VARIANTS = {
     "no finest head": {"head_channels": (0, 8, 8), "affine_channels": 8},
     "no middle head": {"head_channels": (8, 0, 8)},
     "velocity": {"update": "velocity"},
+    "decoder": {"segmented_labels": [1, 2]},
+    "coarse decoder": {"segmented_labels": range(1, 20), "head_channels": (0, 8, 8), "affine_channels": 8},
 }
 each_variant = pytest.mark.parametrize("variant", VARIANTS)
 each_shape = pytest.mark.parametrize("shape", [(33, 26), (18, 21, 16)])
@@ -102,6 +104,16 @@ def test_a_pair_does_not_depend_on_its_batch(shape):
     assert_close(net(pairs)[1:2], net(pairs[1:2]), rtol=0, atol=2e-3)
 
 
+@each_shape
+@pytest.mark.parametrize(("variant", "classes"), [("decoder", 3), ("coarse decoder", 20)])
+def test_a_decoder_segments_each_image_on_its_own(shape, variant, classes):
+    net, images = network(shape, variant), smooth(3, shape)
+    moving, fixed = net.predict(images[:, :2]).logits
+    assert moving.shape == fixed.shape == (1, classes, *shape)
+    assert torch.equal(net.predict(images[:, 1:]).logits[0], fixed)
+    assert not torch.equal(moving, fixed)
+
+
 def test_the_non_symmetric_ablation_is_not_inverse_consistent():
     prediction = network((33, 26), update="non_symmetric").predict(smooth(2, (33, 26)))
     assert round_trip_error(prediction.forward, prediction.inverse, torch.ones(1)) > 0.1
@@ -111,14 +123,15 @@ def gradients(net, pair):
     return torch.autograd.grad(RegistrationLoss()(net.requires_grad_()(pair), pair), list(net.parameters()))
 
 
-def test_checkpointing_and_the_plain_path_give_the_same_gradients():
+@pytest.mark.parametrize("variant", ["affine", "decoder"])
+def test_checkpointing_and_the_plain_path_give_the_same_gradients(variant):
     shape = (14, 12, 13)
     pair = smooth(2, shape)
-    expected = gradients(network(shape, "affine"), pair)
+    expected = gradients(network(shape, variant), pair)
     assert all(gradient.any() for gradient in expected)
-    assert_close(gradients(network(shape, "affine", checkpointing=True), pair), expected)
+    assert_close(gradients(network(shape, variant, checkpointing=True), pair), expected)
     with plain_pytorch():
-        assert_close(gradients(network(shape, "affine"), pair), expected, rtol=0.02, atol=2e-3)
+        assert_close(gradients(network(shape, variant), pair), expected, rtol=0.02, atol=2e-3)
 
 
 def test_the_shortcuts_of_inference_change_nothing():
@@ -150,7 +163,15 @@ def test_voxelmorph_has_the_same_interface(shape):
 
 
 @pytest.mark.parametrize(
-    "options", [{"spatial_dims": 4}, {"update": "svf"}, {"channels": (8, 8)}, {"head_channels": (8, 8, 8, 0)}]
+    "options",
+    [
+        {"spatial_dims": 4},
+        {"update": "svf"},
+        {"channels": (8, 8)},
+        {"head_channels": (8, 8, 8, 0)},
+        {"segmented_labels": [0, 1]},
+        {"segmented_labels": [1, 1]},
+    ],
 )
 def test_bad_arguments_are_refused(options):
     with pytest.raises(ValueError, match="Expected"):

@@ -14,7 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from sitreg_monai import InputError, load_model
 from sitreg_monai.losses import RegistrationLoss
+from sitreg_monai.metrics import LabelDiceMetric
 from sitreg_monai.workflows import cache, checkpoints, trainer
+from sitreg_monai.workflows.phantoms import phantom
 
 pytestmark = pytest.mark.usefixtures("flat")
 OVERLAYS = sorted(
@@ -58,6 +60,19 @@ def curve(folder, name):
 def test_validation_dice_rises():
     dice = curve(train(steps_per_epoch=60, warmup_steps=5), "val_dice")
     assert dice[-1] > dice[0] + 0.05
+
+
+def test_a_decoder_learns_the_labels_that_it_is_given():
+    folder = train(steps_per_epoch=80, warmup_steps=5, dice_weight=2, **{"network_def#segmented_labels": [2, 1]})
+    image, labels = (volume.tensor() for volume in phantom(99, spatial_dims=2))
+    logits, _ = load_model(folder / "model.pt").network.predict((image / image.max()).repeat(1, 2, 1, 1)).logits
+    found = torch.tensor([0, 2, 1])[logits.argmax(dim=1, keepdim=True)]
+    assert LabelDiceMetric(labels=[1, 2])(found, labels).min() > 0.6
+
+
+def test_a_decoder_that_gets_no_labels_is_pointed_out(caplog):
+    train(epochs=1, **{"network_def#segmented_labels": [1]})
+    assert "learnt only with a --dice_weight" in caplog.text
 
 
 @pytest.mark.parametrize("overlay", OVERLAYS)
@@ -185,6 +200,7 @@ def test_each_run_gets_a_folder_of_its_own_by_default():
         ({"datalist": "none.csv"}, "none.csv: no such file"),
         ({"dataset_dir": ".", "spatial_dims": 3}, "is 2D, but --spatial_dims is 3"),
         ({"dataset_dir": ".", "dice_weight": 1}, "dice_weight: no training scan has labels"),
+        ({"network_def#segmented_labels": [1, 17], "dice_weight": 1}, "no training scan in .* has the label 17"),
         ({"output_dir": str(ROOT / "bundle/models"), "overwrite": True}, "holds the shipped weights"),
     ],
 )

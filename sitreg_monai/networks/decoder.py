@@ -1,0 +1,66 @@
+"""A way back from coarse features to fine ones, which learns to segment. It is not in the paper."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..ops.separable import cell_means
+from ..ops.tensors import channels_last, full_precision
+from .encoder import ResidualBlock
+from .shortcuts import CONVOLUTIONS
+
+_LEAST_OTHERS = 8  # features beside the probabilities
+_CHANNEL_BLOCK = 16  # convolutions cost as much for a part of a block as for all of it
+
+
+class Decoder(nn.Module):
+    """Makes a U-Net of the encoder. The heads then compare the classes' probabilities and a few more features.
+
+    It sees one image at a time, like the encoder, so the network stays symmetric.
+    """
+
+    def __init__(
+        self, spatial_dims: int, channels: Sequence[int], classes: int, norm_groups: int, checkpointing: bool
+    ) -> None:
+        super().__init__()
+        convolution = CONVOLUTIONS[spatial_dims]
+        self.checkpointing = checkpointing
+        merges = [_Merge(spatial_dims, fine, coarse, norm_groups) for fine, coarse in pairwise(channels)]
+        self.merges = nn.ModuleList(reversed(merges))
+        self.classifier = convolution(channels[0], classes, 1)
+        self.out_channels = _CHANNEL_BLOCK * math.ceil((classes + _LEAST_OTHERS) / _CHANNEL_BLOCK)
+        self.summaries = nn.ModuleList(convolution(width, self.out_channels - classes, 1) for width in channels)
+
+    def forward(self, features: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """From the encoder's features, which it uses up, to new ones and the logits at the finest level."""
+        decoded = [features.pop()]
+        for merge in self.merges:
+            if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+                decoded.append(checkpoint(merge, features.pop(), decoded[-1], use_reentrant=False))
+            else:
+                decoded.append(merge(features.pop(), decoded[-1]))
+        logits = full_precision(self.classifier(decoded[-1])).contiguous()
+        probabilities = logits.softmax(dim=1)
+        for level, summary in enumerate(self.summaries):
+            # Of fixed length: segmenting makes features grow, until they would saturate the heads for good.
+            others = F.normalize(summary(decoded.pop()), dim=1) / 2
+            features.append(channels_last(torch.cat([cell_means(probabilities, 1 << level), others], dim=1)))
+        return features, logits
+
+
+class _Merge(nn.Module):
+    def __init__(self, spatial_dims: int, channels: int, coarse_channels: int, norm_groups: int) -> None:
+        super().__init__()
+        self.narrow = CONVOLUTIONS[spatial_dims](coarse_channels, channels, 1)
+        self.block = ResidualBlock(spatial_dims, channels, norm_groups)
+
+    def forward(self, fine: Tensor, coarse: Tensor) -> Tensor:
+        context = F.interpolate(self.narrow(coarse), scale_factor=2.0)
+        for dim in range(2, fine.dim()):
+            context = context.narrow(dim, 0, fine.shape[dim])
+        return self.block(channels_last(fine + context))
