@@ -38,10 +38,8 @@ def read_field(path: Path) -> tuple[np.ndarray, Grid]:
             with nifti.opened(path, verify=True) as image:
                 if len(image.shape) != 5 or image.shape[3] != 1:
                     raise InputError(f"{path}: has shape {image.shape}; an ITK field has (X, Y, Z, 1, 3)")
-                grid, is_ras = (
-                    nifti.grid_of(image, image.shape[:3], str(path)),
-                    image.header["intent_code"] == _DISPLACEMENT,
-                )
+                grid = nifti.grid_of(image, image.shape[:3], str(path))
+                is_ras = image.header["intent_code"] == _DISPLACEMENT
                 vectors = np.asanyarray(image.dataobj)
     if vectors.shape[-1] not in (grid.ndim, 3) or not np.isfinite(vectors).all():
         raise InputError(f"{path}: is not a displacement field: expected {grid.ndim} finite values for each voxel")

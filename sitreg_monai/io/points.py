@@ -48,9 +48,7 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
         axes = [axis for axis, size in enumerate(grid.stored_shape) if size > 1]
         indices = values if values.shape[1] == grid.ndim else values[:, axes]
         positions = grid.to_world(indices - (space == "voxel1"))
-    outside = (np.abs(grid.to_voxels(positions) - (np.array(grid.shape) - 1) / 2) > np.array(grid.shape) / 2).any(
-        axis=1
-    )
+    outside = (np.abs(grid.to_voxels(positions) - grid.to_voxels(grid.centre)) > np.array(grid.shape) / 2).any(axis=1)
     if placed and outside.any():
         warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
     return Points(positions, replace(table, space=space))

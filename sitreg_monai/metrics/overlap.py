@@ -20,10 +20,8 @@ def dice_scores(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) ->
         return 2 * in_both / (in_a + in_b)
 
 
-def hausdorff_distances(
-    first: np.ndarray, second: np.ndarray, labels: Sequence[int], axes: np.ndarray, percentile: float = 95
-) -> np.ndarray:
-    """For each label, the larger of the two directed percentiles of surface distance; NaN if a map lacks it.
+def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[int], axes: np.ndarray) -> np.ndarray:
+    """For each label, the larger of the two directed 95th percentiles of surface distance; NaN if a map lacks it.
 
     The columns of ``axes`` are the steps along the array axes, in the unit of the result.
     """
@@ -32,7 +30,7 @@ def hausdorff_distances(
     for index, (a, b) in enumerate(zip(*surfaces, strict=True)):
         if len(a) and len(b):
             a, b = a @ axes.T, b @ axes.T
-            distances[index] = max(np.percentile(KDTree(x).query(y)[0], percentile) for x, y in ((a, b), (b, a)))
+            distances[index] = max(np.percentile(KDTree(x).query(y)[0], 95) for x, y in ((a, b), (b, a)))
     return distances
 
 

@@ -24,7 +24,6 @@ def descend(
         mean.lerp_(gradient, 1 - _MOMENTUM)
         square.lerp_(gradient.square(), 1 - _MEMORY)
         scale = (square / (1 - _MEMORY**step)).sqrt_().add_(epsilon)
-        point.addcdiv_(mean, scale, value=-rate * (1 - (step - 1) / steps) / (1 - _MOMENTUM**step)).clamp_(
-            -limit, limit
-        )
+        size = rate * (1 - (step - 1) / steps) / (1 - _MOMENTUM**step)
+        point.addcdiv_(mean, scale, value=-size).clamp_(-limit, limit)
     return point

@@ -21,9 +21,9 @@ class _RandomField(RandomizableTransform):
 
     def _draw(self, shape: tuple[int, ...]) -> Tensor | None:
         self.randomize(None)
-        return (
-            random_deformation(shape, self.level, self.strength, self.R).field(shape)[0] if self._do_transform else None
-        )
+        if not self._do_transform:
+            return None
+        return random_deformation(shape, self.level, self.strength, self.R).field(shape)[0]
 
 
 class RandFoldFreeDeform(_RandomField):

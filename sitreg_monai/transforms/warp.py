@@ -42,11 +42,8 @@ class WarpImage(Transform):
             warped = warp(image, offsets)
         # A MetaTensor that was never given an affine has the identity, which says nothing about its grid.
         affine = getattr(field, "affine", None)
-        return like(
-            warped[0],
-            data,
-            None if affine is None or torch.equal(affine, torch.eye(len(affine)).to(affine)) else affine,
-        )
+        is_placed = affine is not None and not torch.equal(affine, torch.eye(len(affine)).to(affine))
+        return like(warped[0], data, affine if is_placed else None)
 
 
 class WarpImaged(MapTransform):

@@ -51,6 +51,4 @@ def apply_to_file(
     if grid is None:
         raise InputError(f"{transform}: does not record the moving image's grid; give that image as --reference")
     volume = read_labels(source) if labels else read_image(source)
-    if volume.grid.ndim != fixed.ndim:
-        raise InputError(f"{source}: is {volume.grid.ndim}D, but the transform is {fixed.ndim}D")
     write_image(output, resample(DenseMap(deformation, grid, volume.grid), volume, labels))

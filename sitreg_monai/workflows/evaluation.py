@@ -106,9 +106,8 @@ class Evaluation:
             raise InputError(f"{path}: is {grid.ndim}D, but {fixed.name} is {fixed.grid.ndim}D")
         if not grid.matches(fixed.grid):
             warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
-        inverse = (
-            None if deformation.inverse_steps is None else DenseMap(deformation.inverse(), moving.grid, fixed.grid)
-        )
+        has_inverse = deformation.inverse_steps is not None
+        inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None
         return score(DenseMap(deformation, fixed.grid, moving.grid), inverse, truth, thorough=True)
 
 

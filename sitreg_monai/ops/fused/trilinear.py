@@ -30,10 +30,8 @@ class _Lattice(NamedTuple):
 @inlined
 def _lattice(volume: Array) -> _Lattice:
     _, nx, ny, nz, nc = volume.shape
-    last, last_cell = (
-        triple(volume, nx - 1, ny - 1, nz - 1),
-        triple(volume, max(nx - 2, 0), max(ny - 2, 0), max(nz - 2, 0)),
-    )
+    last = triple(volume, nx - 1, ny - 1, nz - 1)
+    last_cell = triple(volume, max(nx - 2, 0), max(ny - 2, 0), max(nz - 2, 0))
     steps = (nx > 1) * ny * nz * nc, (ny > 1) * nz * nc, (nz > 1) * nc
     return _Lattice(triple(volume, 0, 0, 0), last, last_cell, nx * ny * nz * nc, steps[0], steps[1], steps[2])
 

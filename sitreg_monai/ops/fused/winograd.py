@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .runtime import in_parallel, kernel
+from .runtime import in_parallel, inlined, kernel
 
 Planes = tuple[np.ndarray, ...]
 _WEIGHT_MIXTURES = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
@@ -38,19 +38,17 @@ def convolve(volume: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return torch.from_numpy(np.moveaxis(out, -1, 1))
 
 
+@inlined
+def _parts(planes: Planes, part: slice) -> Planes:
+    return planes[0][part], planes[1][part], planes[2][part], planes[3][part], planes[4][part], planes[5][part]
+
+
 @kernel
 def _mix_inputs(start: int, stop: int, planes: Planes, out: np.ndarray) -> None:
     two, four = np.float32(2), np.float32(4)
     for block in range(start, stop, 4096):
         part = slice(block, min(block + 4096, stop))
-        a, b, c, d, e, f = (
-            planes[0][part],
-            planes[1][part],
-            planes[2][part],
-            planes[3][part],
-            planes[4][part],
-            planes[5][part],
-        )
+        a, b, c, d, e, f = _parts(planes, part)
         m0, m1, m2, m3, m4, m5 = out[0, part], out[1, part], out[2, part], out[3, part], out[4, part], out[5, part]
         for i in range(len(a)):
             m0[i] = four * (a[i] - c[i]) + (e[i] - c[i])
@@ -69,14 +67,7 @@ def _mix_outputs(start: int, stop: int, planes: Planes, out: Planes) -> None:
     two, four, eight = np.float32(2), np.float32(4), np.float32(8)
     for block in range(start, stop, 4096):
         part = slice(block, min(block + 4096, stop))
-        a, b, c, d, e, f = (
-            planes[0][part],
-            planes[1][part],
-            planes[2][part],
-            planes[3][part],
-            planes[4][part],
-            planes[5][part],
-        )
+        a, b, c, d, e, f = _parts(planes, part)
         y0, y1, y2, y3 = out[0][part], out[1][part], out[2][part], out[3][part]
         for i in range(len(a)):
             near, far = b[i] + c[i], d[i] + e[i]
