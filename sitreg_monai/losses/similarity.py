@@ -29,6 +29,9 @@ class LocalCorrelationLoss(nn.Module):
             raise ValueError(f"Expected an odd window of at least 3 and a positive epsilon, got {window}, {epsilon}.")
         self.window, self.epsilon = window, epsilon
 
+    def extra_repr(self) -> str:
+        return f"window={self.window}, epsilon={self.epsilon}"
+
     def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
         """Images are ``(B, C, *spatial)``. Only voxels in ``mask`` ``(B, 1, *spatial)`` count, in windows too."""
         return -local_correlation(pred, target, mask, self.window, self.epsilon).mean()
@@ -51,6 +54,9 @@ class MutualInformationLoss(nn.Module):
         if bins < 2:
             raise ValueError(f"Expected at least 2 bins, got {bins}.")
         self.bins = bins
+
+    def extra_repr(self) -> str:
+        return f"bins={self.bins}"
 
     def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
         """Images are ``(B, 1, *spatial)``, and so is ``mask``."""

@@ -21,11 +21,18 @@ _CHANNEL_BLOCK = 16  # convolutions cost as much for a part of a block as for al
 class Decoder(nn.Module):
     """Makes a U-Net of the encoder. The heads then compare the classes' probabilities and a few more features.
 
-    It sees one image at a time, like the encoder, so the network stays symmetric.
+    It sees one image at a time, like the encoder, so the network stays symmetric. ``compared`` says which levels
+    have a head.
     """
 
     def __init__(
-        self, spatial_dims: int, channels: Sequence[int], classes: int, norm_groups: int, checkpointing: bool
+        self,
+        spatial_dims: int,
+        channels: Sequence[int],
+        compared: Sequence[bool],
+        classes: int,
+        norm_groups: int,
+        checkpointing: bool,
     ) -> None:
         super().__init__()
         convolution = CONVOLUTIONS[spatial_dims]
@@ -34,7 +41,10 @@ class Decoder(nn.Module):
         self.merges = nn.ModuleList(reversed(merges))
         self.classifier = convolution(channels[0], classes, 1)
         self.out_channels = _CHANNEL_BLOCK * math.ceil((classes + _LEAST_OTHERS) / _CHANNEL_BLOCK)
-        self.summaries = nn.ModuleList(convolution(width, self.out_channels - classes, 1) for width in channels)
+        self.summaries = nn.ModuleList(
+            convolution(width, self.out_channels - classes, 1) if has_head else nn.Identity()
+            for width, has_head in zip(channels, compared, strict=True)
+        )
 
     def forward(self, features: list[Tensor]) -> tuple[list[Tensor], Tensor]:
         """From the encoder's features, which it uses up, to new ones and the logits at the finest level."""

@@ -1,6 +1,6 @@
 """All that a network finds for a batch of pairs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -18,7 +18,7 @@ class Prediction:
         deformable: ``forward`` and ``inverse`` without the affine stage; what is regularised.
         half_way: for a level, the fields that resample moving and fixed onto the half-way space after it.
         half_way_chains: for an index into the batch, the exact maps from the half-way space to moving and to fixed.
-        logits: with ``segmented_labels``, ``(B, 1 + labels, *spatial)`` for moving and for fixed, background first.
+        logits: with ``segmented_labels``, gives ``(B, 1 + labels, *spatial)`` for moving and fixed, background first.
     """
 
     forward: Tensor
@@ -26,7 +26,7 @@ class Prediction:
     deformable: tuple[Tensor, Tensor]
     half_way: Callable[[int], tuple[Tensor, Tensor]]
     half_way_chains: Callable[[int], tuple[Deformation, Deformation]]
-    logits: tuple[Tensor, ...] = ()
+    logits: Callable[[], Sequence[Tensor]] = tuple
 
     def chain(self, index: int = 0) -> Deformation:
         """One pair's exact map from fixed to moving voxels, with its inverse: the paper's *complete* variant."""

@@ -46,8 +46,8 @@ class SITReg(nn.Module):
         head_channels: width of each level's deformation head; 0 for a level without one. Deformations are held at
             the resolution of the finest head, so leaving out the finest levels' heads saves most of the time.
         affine_channels: width of an affine stage before the deformable levels; 0 for none.
-        segmented_labels: label values that a decoder learns to find in each image, to guide the heads. Training
-            then needs labels; registration does not.
+        segmented_labels: label values that a decoder learns to find in each image, to guide the heads. It learns
+            them in training with a Dice loss; registration needs no labels.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
         checkpointing: recompute activations in the backward pass instead of keeping them.
@@ -84,8 +84,7 @@ class SITReg(nn.Module):
             )
         if update not in UPDATES:
             raise ValueError(f"Expected an update among {UPDATES}, got {update!r}.")
-        if 0 in segmented_labels or len(set(segmented_labels)) != len(segmented_labels):
-            raise ValueError(f"Expected distinct segmented_labels without the background's 0, got {segmented_labels}.")
+        _check_labels(segmented_labels)
         self.spatial_dims, self.in_channels = spatial_dims, in_channels
         self.update, self.checkpointing = update, checkpointing
         self.architecture: dict[str, Any] = {
@@ -104,9 +103,11 @@ class SITReg(nn.Module):
         features, widths = channels[self.finest :], head_channels[self.finest :]
         coarsest = len(widths) - 1
         self.encoder = Encoder(spatial_dims, in_channels, channels, self.finest, norm_groups, checkpointing)
-        classes = len(segmented_labels) + 1
-        self.decoder = Decoder(spatial_dims, features, classes, norm_groups, checkpointing) if classes > 1 else None
-        features = features if self.decoder is None else [self.decoder.out_channels] * len(features)
+        self.decoder = None
+        if segmented_labels:
+            classes, compared = len(segmented_labels) + 1, [width > 0 for width in widths]
+            self.decoder = Decoder(spatial_dims, features, compared, classes, norm_groups, checkpointing)
+            features = [self.decoder.out_channels] * len(features)
         self.affine = AffineHead(spatial_dims, coarsest, features[-1], affine_channels) if affine_channels else None
         self.heads = nn.ModuleList(
             ControlPointHead(spatial_dims, level, features[level], widths[level], checkpointing)
@@ -131,9 +132,11 @@ class SITReg(nn.Module):
             done = [record for record in levels if record.level + self.finest >= level][-1]
             return full(_after(a1, done.d1)), full(_after(a2, done.d2))
 
+        def full_logits() -> list[Tensor]:
+            return [values_on_voxels(x, 2**self.finest, list(forward.shape[2:])) for x in logits]
+
         chains = partial(self._half_way_chains, a1, levels)
-        segmented = [values_on_voxels(x, 2**self.finest, list(pair.shape[2:])) for x in logits]
-        return Prediction(forward, inverse, deformable, half_way, chains, tuple(segmented))
+        return Prediction(forward, inverse, deformable, half_way, chains, full_logits)
 
     def _run(self, pair: Tensor, keep_levels: bool) -> _Trace:
         """The paper's recursion, in its symbols. Image 1 is moving and image 2 is fixed.
@@ -193,6 +196,12 @@ class SITReg(nn.Module):
             to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
         cells = Grid.of_indices(levels[0].d1.shape[2:]).coarsened(2**self.finest)
         return to_moving.in_world(cells), to_fixed.in_world(cells)
+
+
+def _check_labels(labels: Sequence[int]) -> None:
+    whole = isinstance(labels, Sequence) and all(isinstance(label, int) for label in labels)
+    if not whole or 0 in labels or len(set(labels)) != len(labels):
+        raise ValueError(f"Expected segmented_labels to list distinct whole numbers other than 0, got {labels!r}.")
 
 
 def _half_way(

@@ -7,13 +7,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.header import Header
-from ..io.models import Model
+from ..io.models import Model, Network
+from ..networks import SITReg
 from .options import Options
 from .working_grid import MOST_DEFAULT_VOXELS
 
 # Estimates of the bytes per voxel at the peak.
 _PER_NATIVE_VOXEL = 70
-_PER_WORKING_VOXEL = {"correlation": 250, "mi": 300, "network": 500}
+_PER_WORKING_VOXEL = {"correlation": 250, "mi": 300}
+_PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL = 500, 30
 
 
 def check_memory(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
@@ -21,7 +23,7 @@ def check_memory(fixed: Header, moving: Header, model: Model | None, options: Op
     spacing = options.spacing or (model and model.preprocessing.spacing)
     n, volume = fixed.grid.ndim, min(x.grid.voxels * x.grid.spacing.prod() for x in (fixed, moving))
     working = volume / spacing**n if spacing else min(larger.grid.voxels, MOST_DEFAULT_VOXELS)
-    per_voxel = max(_PER_WORKING_VOXEL[options.similarity], _PER_WORKING_VOXEL["network"] if model else 0)
+    per_voxel = max(_PER_WORKING_VOXEL[options.similarity], _network_bytes(model.network) if model else 0)
     native = _PER_NATIVE_VOXEL * (fixed.grid.voxels + moving.grid.voxels)
     need = max(native, per_voxel * working)
     limit = options.max_memory * 1e9 if options.max_memory else _machine_memory()
@@ -35,6 +37,14 @@ def check_memory(fixed: Header, moving: Header, model: Model | None, options: Op
         f"{larger.name}: registering this pair needs about {need / 1e9:.3g} GB of memory, above the "
         f"{limit / 1e9:.3g} GB of --max-memory; {remedy}"
     )
+
+
+def _network_bytes(network: Network) -> float:
+    """For each working voxel. A decoder holds its labels at the level of the finest head."""
+    if not isinstance(network, SITReg):
+        return _PER_NETWORK_VOXEL
+    labels = len(network.architecture.get("segmented_labels", ()))
+    return _PER_NETWORK_VOXEL + _PER_SEGMENTED_LABEL * labels / 2 ** (network.finest * network.spatial_dims)
 
 
 def _machine_memory() -> float:

@@ -13,7 +13,7 @@ __all__, __getattr__ = lazy_exports(
         ".datasets": ["StepSampler", "TrainingPairs", "ValidationPairs", "pad_collate"],
         ".evaluation": ["Evaluation"],
         ".evaluator": ["PairEvaluator", "PairInferer", "load_network", "load_pairs"],
-        ".handlers": ["ProgressHandler", "WarmupCosineHandler"],
+        ".handlers": ["LastEpochValidation", "ProgressHandler", "WarmupCosineHandler"],
         ".inference": ["Inference"],
         ".launch": ["check_launch"],
         ".muon": ["Muon"],

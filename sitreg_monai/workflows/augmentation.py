@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import expm
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, check_count, check_positive
 from ..geometry import Deformation
 from ..geometry.grid import homogeneous
 from ..networks.updates import random_deformation
@@ -42,14 +42,16 @@ class Augmentation:
     deformation: float = 0.0
 
     def __post_init__(self) -> None:
-        spatial = self.shift, self.rotation, self.scale, self.deformation
-        if min(*spatial, self.gamma, self.shading, self.noise, self.probability) < 0:
-            raise InputError(f"augmentation: expected amounts of at least 0, got {self}")
-        if max(self.deformation, self.probability) > 1 or not set(self.flip_axes) <= {0, 1, 2}:
-            raise InputError(f"augmentation: deformation and probability go up to 1, and axes up to 2; got {self}")
+        check_count("augmentation#shift", self.shift, least=0)
+        if not isinstance(self.flip_axes, Sequence) or not set(self.flip_axes) <= {0, 1, 2}:
+            raise InputError(f"augmentation#flip_axes: expected a list of axes up to 2, got {self.flip_axes!r}")
+        for name in ("gamma", "shading", "noise", "probability", "rotation", "scale", "deformation"):
+            check_positive(f"augmentation#{name}", getattr(self, name) or None)
+        if max(self.deformation, self.probability) > 1:
+            raise InputError(f"augmentation: deformation and probability go up to 1, got {self!r}")
 
     def __str__(self) -> str:
-        """How checkpoints know it. Those of format 1 need not name shading and noise."""
+        """How checkpoints know it, so it must not change: an amount that is added later is left out while it is 0."""
         return repr(self).replace(" shading=0.0, noise=0.0,", "")
 
     def flips(self, random: np.random.Generator) -> list[int]:

@@ -32,6 +32,10 @@ class CachedScan:
         outline, centroid = (np.load(self.folder / f"{name}.npy") for name in ("outline", "centroid"))
         return Scan(torch.from_numpy(image), None if mask is None else torch.from_numpy(mask), grid, outline, centroid)
 
+    @property
+    def has_labels(self) -> bool:
+        return (self.folder / "labels.npy").exists()
+
     def labels(self) -> Volume | None:
         values = self._mapped("labels")
         return None if values is None else Volume(values, Grid(values.shape, np.load(self.folder / "label_affine.npy")))

@@ -18,6 +18,7 @@ from ..io.models import (
     save_model,
 )
 from .datasets import TrainingPairs
+from .pretrained import inherited_terms
 from .ranks import gather, is_main_rank
 
 _logger = logging.getLogger(__name__)
@@ -30,13 +31,22 @@ class RunFolder:
     """
 
     def __init__(
-        self, *, output_dir: PathLike | None, network: Network, dataset: TrainingPairs, settings: dict, overwrite: bool
+        self,
+        *,
+        output_dir: PathLike | None,
+        network: Network,
+        dataset: TrainingPairs,
+        settings: dict,
+        overwrite: bool,
+        pretrained: PathLike | None = None,
     ) -> None:
         check_choice("overwrite", overwrite, (False, True))
         described = {"network": network.architecture, "data": dataset.recipe(), **settings}
         self.settings = {name: settings_digest(value) for name, value in described.items()}
         self.path = Path(str(output_dir or f"runs/train-{settings_digest(self.settings)[:8]}"))
         self.model, self.checkpoint = self.path / "model.pt", self.path / "checkpoint.pt"
+        if pretrained is not None and Path(str(pretrained)).resolve() in (self.path.resolve(), self.model.resolve()):
+            raise InputError(f"{self.path}: holds the weights that this run starts from; choose another --output_dir")
         self.saved = None if overwrite else self._earlier_state()
         gather(None)  # no rank writes before all have looked
         if overwrite and is_main_rank():
@@ -74,6 +84,8 @@ class Checkpointer:
         if is_main_rank():
             for file in (self.folder.checkpoint, self.folder.model):
                 remove_leftovers(file)
+            if saved is None:  # a model that is overwritten must not pass for this run's
+                trainer.add_event_handler(Events.STARTED, lambda: self.folder.model.unlink(missing_ok=True))
             trainer.add_event_handler(Events.STARTED | Events.EPOCH_COMPLETED, self)
 
     def __call__(self, trainer: Any) -> None:
@@ -91,8 +103,15 @@ class Checkpointer:
 class BestModelSaver:
     """Writes ``model.pt``, with its architecture and preprocessing, whenever validation reaches a new best."""
 
-    def __init__(self, folder: RunFolder, network: Network, preprocessing: Preprocessing, terms: str = "") -> None:
-        self.path, self.model = folder.model, Model(network, preprocessing, terms)
+    def __init__(
+        self,
+        folder: RunFolder,
+        network: Network,
+        preprocessing: Preprocessing,
+        terms: str = "",
+        pretrained: PathLike | None = None,
+    ) -> None:
+        self.path, self.model = folder.model, Model(network, preprocessing, inherited_terms(str(terms), pretrained))
 
     def attach(self, validator: Engine) -> None:
         validator.add_event_handler(Events.EPOCH_COMPLETED, self)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,8 +24,10 @@ from ..registration.working_grid import typical_spacing
 from .cache import CachedScan, cached_placements, cached_scan
 from .phantoms import write_phantoms
 from .pretrained import load_pretrained
-from .ranks import Item, is_main_rank, main_rank_first
+from .ranks import is_main_rank, main_rank_first
+from .supervision import check_supervision
 
+_Work = TypeVar("_Work")
 _logger = logging.getLogger(__name__)
 
 
@@ -88,19 +90,14 @@ def load_cohort(
         else:
             training, validation = rows, read_pairs(find_list(val_datalist, dataset_dir))
 
-        if needs_labels and not any(subject.label for subject in _subjects(training)):
+        if needs_labels and not any(subject.label for subject in _subjects(rows)):
             raise InputError(f"dice_weight: no training scan has labels in {source}")
-        if segmented_labels and not needs_labels and pretrained is None:
-            _logger.warning("segmented_labels: are learnt only with a --dice_weight; this run ignores all labels.")
         headers = _checked_headers([*training, *validation], spatial_dims)
         spacing = preprocessing.spacing or typical_spacing([headers[s].grid for s in _subjects(training)])
         preprocessing, cache = replace(preprocessing, spacing=spacing), Path(str(cache_dir or folder / "cache"))
         scans = {
             subject: cached_scan(subject, preprocessing, cache) for subject in _progress(list(headers), "Preparing")
         }
-
-        if needs_labels:
-            _check_present(segmented_labels, [scans[subject] for subject in _subjects(training)], source)
 
         def placed(pair: Pair, with_landmarks: bool) -> Group:
             moving, fixed = scans[pair.moving], scans[pair.fixed]
@@ -111,6 +108,9 @@ def load_cohort(
 
         groups = [placed(row, False) for row in _progress(training, "Aligning") if isinstance(row, Pair)]
         groups = groups or [_common_space([scans[s] for s in _subjects(training)], preprocessing.prealign)]
+        check_supervision(
+            [[member.cached for member in group] for group in groups], needs_labels, segmented_labels, source
+        )
         extent = np.median([scans[subject].scan().extent for subject in _subjects(training)], axis=0)
         preprocessing = replace(preprocessing, field_of_view=extent.round(1).tolist())
         return Cohort(groups, [placed(pair, True) for pair in validation], preprocessing)
@@ -145,15 +145,6 @@ def _checked_headers(rows: Sequence[Pair | Subject], spatial_dims: int) -> dict[
     return headers
 
 
-def _check_present(segmented_labels: Sequence[int], scans: list[CachedScan], source: Path) -> None:
-    missing = set(segmented_labels)
-    for scan in scans:
-        if missing and (labels := scan.labels()) is not None:
-            missing -= set(np.unique(labels.values).tolist())
-    if missing:
-        raise InputError(f"segmented_labels: no training scan in {source} has the label {min(missing)}")
-
-
 def _common_space(scans: list[CachedScan], kind: str) -> Group:
     """Each scan is aligned once, to the first; the space then takes the cohort's mean size and orientation."""
     middles = [scan.scan().grid.middle_voxel for scan in scans]
@@ -167,7 +158,7 @@ def _common_space(scans: list[CachedScan], kind: str) -> Group:
     return tuple(Member(scan, Deformation.from_matrix(m @ unbias)) for scan, m in zip(scans, matrices, strict=True))
 
 
-def _progress(items: Sequence[Item], title: str) -> Iterator[Item]:
+def _progress(items: Sequence[_Work], title: str) -> Iterator[_Work]:
     with progress_bar(title, len(items), is_main_rank()) as bar:
         for item in items:
             yield item

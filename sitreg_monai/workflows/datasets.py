@@ -1,7 +1,10 @@
-"""Pairs on their working grid, as dictionaries of ``images``, ``masks`` and perhaps ``labels``: a channel a scan."""
+"""Pairs on their working grid, as dictionaries of ``images``, ``masks`` and perhaps ``labels``: a channel a scan.
+
+A scan without labels has background throughout. ``segmentable`` says which scans' labels a decoder may learn.
+"""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -12,6 +15,7 @@ from torch.utils.data import Sampler
 
 from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
+from ..geometry.volume import Volume
 from ..registration.working_grid import working_grid
 from .augmentation import Augmentation
 from .cohort import Group, Member
@@ -28,7 +32,6 @@ class TrainingPairs(Dataset):
         spacing: of the working grid, in millimetres.
         patch_size: voxels a side of a random patch, or ``None`` for whole scans.
         triples: add a third scan, for the group-consistency loss.
-        transform: applied to each finished item.
     """
 
     def __init__(
@@ -40,9 +43,8 @@ class TrainingPairs(Dataset):
         augmentation: Augmentation | None = None,
         triples: bool = False,
         seed: int = 0,
-        transform: Callable | None = None,
     ) -> None:
-        super().__init__(data, transform)
+        super().__init__(data)
         check_count("seed", seed, least=0)
         if patch_size is not None:
             check_count("patch_size", patch_size, least=8)
@@ -61,12 +63,13 @@ class TrainingPairs(Dataset):
         item = _sampled(members, grid, [self.augmentation.displacement(grid.shape, random) for _ in members])
         item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
         flips = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim]
-        return self.transform({key: value.flip(flips) for key, value in item.items()})
+        # A mirrored scan has its left labels on the right.
+        segmentable = torch.tensor([member.cached.has_labels and not flips for member in members])
+        return {key: value.flip(flips) for key, value in item.items()} | {"segmentable": segmentable}
 
     def recipe(self) -> list[object]:
         """All that decides the items."""
-        scans = [[member.cached.folder.name for member in group] for group in self.data]
-        return [scans, self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
+        return [_scan_keys(self.data), self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
 
 
 class ValidationPairs(Dataset):
@@ -74,9 +77,9 @@ class ValidationPairs(Dataset):
 
     def __init__(self, data: Sequence[Group], *, spacing: float) -> None:
         super().__init__(own_share(data) if len(data) >= world_size() else data)
-        self.spacing = spacing
+        self.spacing, self.scan_keys = spacing, _scan_keys(data)
         members = [member for group in data for member in group]
-        self.has_labels = all(member.cached.labels() is not None for member in members)
+        self.has_labels = all(member.cached.has_labels for member in members)
         self.has_landmarks = all(member.landmarks is not None for member in members)
 
     def _transform(self, index: int) -> Item:
@@ -107,8 +110,16 @@ def pad_collate(items: list[Item]) -> Item:
         amounts = [int(amount) for missing in reversed(shape - value.shape[1:]) for amount in (0, missing)]
         return F.pad(value, amounts, mode="replicate" if key == "images" else "constant")
 
-    keys = [key for key in ("images", "masks", "labels") if all(key in item for item in items)]
-    return {key: torch.stack([padded(item[key], key) for item in items]) for key in keys}
+    keys = ["images", "masks"]
+    if any("labels" in item for item in items):
+        keys.append("labels")
+        items = [{"labels": torch.zeros_like(item["masks"], dtype=torch.long)} | item for item in items]
+    batch = {key: torch.stack([padded(item[key], key) for item in items]) for key in keys}
+    return batch | {key: torch.stack([item[key] for item in items]) for key in ("segmentable",) if key in items[0]}
+
+
+def _scan_keys(groups: Sequence[Group]) -> list[list[str]]:
+    return [[member.cached.folder.name for member in group] for group in groups]
 
 
 def _grid_of(members: Group, spacing: float) -> Grid:
@@ -131,17 +142,20 @@ def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Gener
 def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> Item:
     images, masks, labels = [], [], []
     for member, displacement in zip(members, displacements, strict=True):
-        scan, label_map = member.cached.scan(), member.cached.labels()
+        scan = member.cached.scan()
         points = displacement.then(member.placement.between(grid, scan.grid)).map_voxels(grid.shape)
         image, mask = scan.at(points)
         images.append(image[0])
         masks.append(mask[0])
-        if label_map is not None:
-            on_labels = (
-                points
-                if label_map.grid.matches(scan.grid)
-                else Deformation().between(scan.grid, label_map.grid)(points)
-            )
-            labels.append(torch.from_numpy(label_map.at(on_labels, nearest=True).astype(np.int64)))
+        labels.append(_labels_at(points, scan.grid, member.cached.labels()))
     item = {"images": torch.cat(images), "masks": torch.cat(masks)}
-    return item | {"labels": torch.stack(labels)} if len(labels) == len(members) else item
+    return item | {"labels": torch.stack(labels)} if any(member.cached.has_labels for member in members) else item
+
+
+def _labels_at(points: Tensor, grid: Grid, label_map: Volume | None) -> Tensor:
+    """``points`` are voxels of ``grid``, which may be coarser than the label map's."""
+    if label_map is None:
+        return torch.zeros(points.shape[2:], dtype=torch.long)
+    if not label_map.grid.matches(grid):
+        points = Deformation().between(grid, label_map.grid)(points)
+    return torch.from_numpy(label_map.at(points, nearest=True).astype(np.int64))

@@ -5,8 +5,9 @@ import math
 import torch
 from ignite.engine import Engine, Events
 from ignite.handlers import ProgressBar
+from monai.engines import Evaluator
 
-from ..errors import check_count
+from ..errors import InputError, check_count
 
 
 class ProgressHandler:
@@ -14,6 +15,20 @@ class ProgressHandler:
 
     def attach(self, engine: Engine) -> None:
         ProgressBar(mininterval=1).attach(engine, output_transform=lambda output: output)
+
+
+class LastEpochValidation:
+    """Validates after the last epoch if MONAI's ``ValidationHandler``, which keeps to its interval, has not."""
+
+    def __init__(self, validator: Evaluator) -> None:
+        self.validator = validator
+
+    def attach(self, engine: Engine) -> None:
+        engine.add_event_handler(Events.EPOCH_COMPLETED, self)
+
+    def __call__(self, engine: Engine) -> None:
+        if engine.state.epoch == engine.state.max_epochs != self.validator.state.epoch:
+            self.validator.run(engine.state.epoch)
 
 
 class WarmupCosineHandler:
@@ -29,11 +44,19 @@ class WarmupCosineHandler:
         self.peaks = [group["lr"] for group in optimizer.param_groups]
 
     def attach(self, engine: Engine) -> None:
+        if self.decay_steps and (steps := _steps_of(engine)) > self.decay_steps:
+            raise InputError(
+                f"decay_steps: learning would stop at step {self.decay_steps} of {steps}; raise it, or pass None"
+            )
         engine.add_event_handler(Events.ITERATION_STARTED, self)
 
     def __call__(self, engine: Engine) -> None:
         step = engine.state.iteration
-        steps = self.decay_steps or (engine.state.max_epochs or 1) * (engine.state.epoch_length or 1)
+        steps = self.decay_steps or _steps_of(engine)
         share = min(step / self.warmup_steps, 1) * (1 + math.cos(math.pi * min(step - 1, steps) / steps)) / 2
         for group, peak in zip(self.optimizer.param_groups, self.peaks, strict=True):
             group["lr"] = share * peak
+
+
+def _steps_of(engine: Engine) -> int:
+    return (engine.state.max_epochs or 1) * (engine.state.epoch_length or 1)

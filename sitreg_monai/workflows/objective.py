@@ -49,9 +49,10 @@ class Objective(nn.Module):
         labels = batch["labels"][:, pair] if "labels" in batch else None
         prediction = self.inferer(images, self.network)
         loss = self.loss((prediction.forward, prediction.inverse), images, masks, labels, prediction.deformable)
-        if prediction.logits and labels is not None:
-            values = self.network.architecture["segmented_labels"]
-            scans = zip(prediction.logits, labels.split(1, dim=1), masks.split(1, dim=1), strict=True)
+        values = self.network.architecture.get("segmented_labels")
+        if values and labels is not None and self.loss.dice_weight:
+            counted = masks * batch["segmentable"][:, pair].reshape(-1, 2, *[1] * (masks.dim() - 2))
+            scans = zip(prediction.logits(), labels.split(1, dim=1), counted.split(1, dim=1), strict=True)
             mistakes = [segmentation_loss(logits, label, values, mask) for logits, label, mask in scans]
             loss = loss + self.loss.dice_weight * torch.stack(mistakes).mean()
         return loss, prediction.forward

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from ..errors import InputError
 
-Item = TypeVar("Item")
+_Item = TypeVar("_Item")
 
 
 def join_ranks() -> torch.device:
@@ -46,11 +46,11 @@ def is_main_rank() -> bool:
     return rank() == 0
 
 
-def own_share(items: Sequence[Item]) -> Sequence[Item]:
+def own_share(items: Sequence[_Item]) -> Sequence[_Item]:
     return items[rank() :: world_size()]
 
 
-def gather(item: Item) -> list[Item]:
+def gather(item: _Item) -> list[_Item]:
     """Every rank's item, on every rank."""
     if not is_distributed():
         return [item]

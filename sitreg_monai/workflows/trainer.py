@@ -18,6 +18,7 @@ from .objective import Objective, PredictionInferer
 from .ranks import is_distributed
 
 _MOST_SKIPPED_STEPS = 20
+_LONGEST_GRADIENT = 10.0
 _logger = logging.getLogger(__name__)
 
 
@@ -26,7 +27,6 @@ class PairTrainer(Trainer):
 
     Args:
         group_weight: weight of the group-consistency loss, for items of three scans.
-        max_gradient_norm: longer gradients are shortened to this.
     """
 
     def __init__(
@@ -41,13 +41,12 @@ class PairTrainer(Trainer):
         loss_function: RegistrationLoss,
         optimizer: torch.optim.Optimizer,
         group_weight: float = 0.0,
-        max_gradient_norm: float = 10.0,
         train_handlers: Sequence | None = None,
     ) -> None:
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
         check_positive("group_weight", group_weight or None)
-        self.network, self.optimizer, self.max_gradient_norm = network.to(device), optimizer, max_gradient_norm
+        self.network, self.optimizer = network.to(device), optimizer
         self.objective: nn.Module = Objective(network, inferer, loss_function, group_weight)
         self.skipped_steps = 0
         super().__init__(device, max_epochs, train_data_loader, epoch_length, handlers=train_handlers, decollate=False)
@@ -68,7 +67,7 @@ class PairTrainer(Trainer):
         loss = self.objective({key: value.to(self.state.device) for key, value in batchdata.items()})
         # The factor is NaN for a loss that is not finite, which tells every rank through the shared gradients.
         loss.backward(1 + 0 * loss.detach())
-        if nn.utils.clip_grad_norm_(self.network.parameters(), self.max_gradient_norm).isfinite():
+        if nn.utils.clip_grad_norm_(self.network.parameters(), _LONGEST_GRADIENT).isfinite():
             self.optimizer.step()
             self.skipped_steps = 0
         else:

@@ -108,9 +108,9 @@ def test_a_pair_does_not_depend_on_its_batch(shape):
 @pytest.mark.parametrize(("variant", "classes"), [("decoder", 3), ("coarse decoder", 20)])
 def test_a_decoder_segments_each_image_on_its_own(shape, variant, classes):
     net, images = network(shape, variant), smooth(3, shape)
-    moving, fixed = net.predict(images[:, :2]).logits
+    moving, fixed = net.predict(images[:, :2]).logits()
     assert moving.shape == fixed.shape == (1, classes, *shape)
-    assert torch.equal(net.predict(images[:, 1:]).logits[0], fixed)
+    assert torch.equal(net.predict(images[:, 1:]).logits()[0], fixed)
     assert not torch.equal(moving, fixed)
 
 
@@ -132,6 +132,11 @@ def test_checkpointing_and_the_plain_path_give_the_same_gradients(variant):
     assert_close(gradients(network(shape, variant, checkpointing=True), pair), expected)
     with plain_pytorch():
         assert_close(gradients(network(shape, variant), pair), expected, rtol=0.02, atol=2e-3)
+
+
+def test_a_decoder_has_no_idle_weights_where_a_level_has_no_head():
+    net = network((14, 12), "decoder", head_channels=(8, 0, 8))
+    assert all(gradient.any() for gradient in gradients(net, smooth(2, (14, 12))))
 
 
 def test_the_shortcuts_of_inference_change_nothing():
@@ -171,6 +176,7 @@ def test_voxelmorph_has_the_same_interface(shape):
         {"head_channels": (8, 8, 8, 0)},
         {"segmented_labels": [0, 1]},
         {"segmented_labels": [1, 1]},
+        {"segmented_labels": 1},
     ],
 )
 def test_bad_arguments_are_refused(options):

@@ -32,7 +32,10 @@ def test_noise_reaches_from_none_to_its_amount(shape):
     assert deviations.max() == pytest.approx(0.1, abs=0.01)
 
 
-@pytest.mark.parametrize("options", [{"noise": -1}, {"shading": -1}, {"deformation": 2}, {"flip_axes": [3]}])
+@pytest.mark.parametrize(
+    "options",
+    [{"noise": -1}, {"shading": -1}, {"deformation": 2}, {"flip_axes": [3]}, {"flip_axes": 0}, {"shift": 1.5}],
+)
 def test_bad_amounts_are_refused(options):
     with pytest.raises(InputError, match="augmentation"):
         Augmentation(**options)

@@ -10,6 +10,7 @@ from importlib import metadata
 import pytest
 import torch
 from helpers import FIXTURES, ROOT, bundle_command, run, save_phantom, sitreg, smooth
+from monai.bundle import ConfigParser
 from packaging.requirements import Requirement
 
 from sitreg_monai import load_model
@@ -80,6 +81,15 @@ def test_the_unpacked_bundle_runs_all_three_workflows(own, python):
         isolated([python, *command[1:]], own)
     assert (own / "runs/inference/24_25/report.html").exists()
     assert json.loads((own / "runs/evaluation/summary.json").read_text())["pairs"] == 6
+
+
+@pytest.mark.parametrize("overlay", ["voxelmorph", "oasis", "oasis_raw", "lpba40", "lung250m", "brain_t1"])
+def test_an_overlay_means_the_same_network_in_the_zip(shipped, overlay):
+    def architecture(root):
+        files = [root / f"configs/{name}.json" for name in ("train", overlay)]
+        return ConfigParser(ConfigParser.load_config_files(files)).get_parsed_content("network_def").architecture
+
+    assert architecture(shipped) == architecture(ROOT)
 
 
 @pytest.mark.parametrize("which", ["shipped", "own"])

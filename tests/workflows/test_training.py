@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from sitreg_monai import InputError, load_model
 from sitreg_monai.losses import RegistrationLoss
 from sitreg_monai.metrics import LabelDiceMetric
-from sitreg_monai.workflows import cache, checkpoints, trainer
+from sitreg_monai.workflows import cache, checkpoints, objective, trainer
 from sitreg_monai.workflows.phantoms import phantom
 
 pytestmark = pytest.mark.usefixtures("flat")
@@ -57,22 +57,58 @@ def curve(folder, name):
     return [event.value for event in EventAccumulator(str(folder / "tensorboard")).Reload().Scalars(name)]
 
 
+def segmenting(*labels):
+    return {"network_def#segmented_labels": list(labels)}
+
+
 def test_validation_dice_rises():
     dice = curve(train(steps_per_epoch=60, warmup_steps=5), "val_dice")
     assert dice[-1] > dice[0] + 0.05
 
 
 def test_a_decoder_learns_the_labels_that_it_is_given():
-    folder = train(steps_per_epoch=80, warmup_steps=5, dice_weight=2, **{"network_def#segmented_labels": [2, 1]})
+    folder = train(steps_per_epoch=80, warmup_steps=5, dice_weight=2, **segmenting(2, 1))
     image, labels = (volume.tensor() for volume in phantom(99, spatial_dims=2))
-    logits, _ = load_model(folder / "model.pt").network.predict((image / image.max()).repeat(1, 2, 1, 1)).logits
+    logits, _ = load_model(folder / "model.pt").network.predict((image / image.max()).repeat(1, 2, 1, 1)).logits()
     found = torch.tensor([0, 2, 1])[logits.argmax(dim=1, keepdim=True)]
     assert LabelDiceMetric(labels=[1, 2])(found, labels).min() > 0.6
 
 
+@pytest.mark.parametrize("flip_axes", [[], [0]])
+def test_a_decoder_learns_from_each_labelled_scan_of_a_batch_that_is_not_mirrored(monkeypatch, flip_axes):
+    Path("list.csv").write_text("fixed,moving,moving_label\na.nii.gz,b.nii.gz,b_label.nii.gz\na.nii.gz,c.nii.gz,\n")
+    sides, original = [], objective.segmentation_loss
+
+    def watched(logits, label, values, mask):
+        counted = label[mask.flatten(1).any(dim=1), 0]
+        sides.extend(bool((scan == 4).nonzero()[:, 0].max() < (scan == 5).nonzero()[:, 0].min()) for scan in counted)
+        return original(logits, label, values, mask)
+
+    monkeypatch.setattr(objective, "segmentation_loss", watched)
+    options = {"batch_size": 4, "dice_weight": 1, "augmentation#flip_axes": flip_axes} | segmenting(4, 5)
+    train(datalist="list.csv", **options)
+    assert set(sides) == {True}
+    with pytest.raises(InputError, match="no training pair with labels on both scans"):
+        train(datalist="list.csv", dice_weight=1, output_dir="other")
+
+
+@pytest.mark.parametrize(("labels", "all_kept"), [((4, 5), True), ((3,), False)])
+def test_a_pretrained_decoder_takes_on_other_labels(labels, all_kept):
+    first = weights(train(output_dir="first", dice_weight=1, **segmenting(1, 2)))
+    folder = train(pretrained="first", learning_rate=1e-9, dice_weight=1, **segmenting(*labels))
+    assert load_model(folder / "model.pt").network.architecture["segmented_labels"] == list(labels)
+    kept = {
+        name
+        for name, x in weights(folder).items()
+        if x.shape == first[name].shape and x.allclose(first[name], atol=1e-6)
+    }
+    assert {name for name in first if name.startswith(("encoder", "decoder.merges"))} <= kept
+    assert (kept == set(first)) == all_kept
+
+
 def test_a_decoder_that_gets_no_labels_is_pointed_out(caplog):
-    train(epochs=1, **{"network_def#segmented_labels": [1]})
-    assert "learnt only with a --dice_weight" in caplog.text
+    train(epochs=1, **segmenting(1))
+    assert "without a --dice_weight" in caplog.text
 
 
 @pytest.mark.parametrize("overlay", OVERLAYS)
@@ -154,6 +190,52 @@ def test_fine_tuning_from_a_runs_folder_starts_from_its_last_weights():
     torch.testing.assert_close(weights(train(pretrained="first", learning_rate=1e-9)), last, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("terms", "expected"), [("", "CC BY-NC."), ("CC BY-NC.", "CC BY-NC."), ("Ours.", "CC BY-NC. Ours.")]
+)
+def test_fine_tuning_keeps_the_terms_of_use(terms, expected):
+    model = train(output_dir="first", epochs=1, terms="CC BY-NC.") / "model.pt"
+    assert load_model(train(pretrained=str(model), epochs=1, terms=terms) / "model.pt").terms == expected
+
+
+@pytest.mark.parametrize("source", ["out", "out/model.pt"])
+def test_fine_tuning_never_replaces_its_source(source):
+    before = (train(epochs=1) / "model.pt").read_bytes()
+    with pytest.raises(InputError, match="weights that this run starts from"):
+        train(pretrained=source, overwrite=True)
+    assert Path("out/model.pt").read_bytes() == before
+
+
+@pytest.mark.parametrize(("interval", "validations"), [(5, 2), (2, 3), (3, 2)])
+def test_the_last_epoch_is_validated_once(interval, validations):
+    folder = train(epochs=3, val_interval=interval)
+    assert len(curve(folder, "val_dice")) == validations
+    assert (folder / "model.pt").exists()
+
+
+def test_an_overwritten_run_leaves_no_model_beside_the_new_checkpoint(monkeypatch):
+    train(epochs=1)
+    monkeypatch.setattr(RegistrationLoss, "forward", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        train(smoothness=2, overwrite=True)
+    assert not Path("out/model.pt").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"val_datalist": "pairs.csv"}, "validation"),
+        ({"loss#similarity#window": 5}, "similarity"),
+        ({"optimizer#weight_decay": 0.5}, "weight_decay"),
+    ],
+)
+def test_a_run_does_not_go_on_under_other_settings(change, name):
+    Path("pairs.csv").write_text("fixed,moving\na.nii.gz,b.nii.gz\n")
+    train(epochs=1)
+    with pytest.raises(InputError, match=rf"other settings \({name}\)"):
+        train(**change)
+
+
 def test_fine_tuning_starts_from_the_model():
     start = load_model(FIXTURES / "model_v1.pt").network.state_dict()
     tuned = weights(train(tiny=False, pretrained=str(FIXTURES / "model_v1.pt"), learning_rate=1e-5))
@@ -201,6 +283,7 @@ def test_each_run_gets_a_folder_of_its_own_by_default():
         ({"dataset_dir": ".", "spatial_dims": 3}, "is 2D, but --spatial_dims is 3"),
         ({"dataset_dir": ".", "dice_weight": 1}, "dice_weight: no training scan has labels"),
         ({"network_def#segmented_labels": [1, 17], "dice_weight": 1}, "no training scan in .* has the label 17"),
+        ({"decay_steps": 3}, "learning would stop at step 3 of 4"),
         ({"output_dir": str(ROOT / "bundle/models"), "overwrite": True}, "holds the shipped weights"),
     ],
 )
