@@ -1,62 +1,75 @@
-"""Does the affine stage help? Two equal networks, with and without it, on 2D phantoms in random poses.
+"""Does the affine stage help? Equal networks, with and without it, on 2D phantoms in random poses.
 
-python benchmarks/affine_stage.py [DEGREES STEPS]
+python benchmarks/affine_stage.py [DEGREES VOXELS [STEPS SEEDS]]
 """
 
-import sys
+import argparse
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.grid import homogeneous
 from sitreg_monai.losses import RegistrationLoss
-from sitreg_monai.metrics import LabelDiceMetric
+from sitreg_monai.metrics import JacobianStdMetric, LabelDiceMetric
 from sitreg_monai.networks import SITReg
 from sitreg_monai.transforms import WarpImage
 from sitreg_monai.workflows import Muon
 from sitreg_monai.workflows.phantoms import phantom
 
-DEGREES, STEPS = map(int, sys.argv[1:] or (35, 600))
-BATCH, MILLIMETRES = 4, 16
+SIDE, BATCH = 72, 4
 
 
-def posed_phantoms(seeds):
-    images, labels = [], []
+def posed_phantoms(seeds, degrees, voxels):
+    """Images and labels ``(N, SIDE, SIDE)``, each turned and shifted by up to these amounts."""
+    images, labels, centre = [], [], np.full(2, (SIDE - 1) / 2)
     for seed in seeds:
-        turn, *shift = np.random.default_rng(seed).uniform(-1, 1, 3) * [np.radians(DEGREES), MILLIMETRES, MILLIMETRES]
-        rotation = 1.2 * np.array(
-            [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
-        )  # shrunk, to stay in view
-        image, label = phantom(seed, 2, Deformation.from_matrix(homogeneous(rotation, rotation @ shift)))
-        images.append(image.values / image.values.max())
-        labels.append(label.values)
-    return torch.from_numpy(np.stack(images)), torch.from_numpy(np.stack(labels))
+        turn, *shift = np.random.default_rng(seed).uniform(-1, 1, 3) * [np.radians(degrees), voxels, voxels]
+        rotation = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+        pose = Deformation.from_matrix(homogeneous(rotation, centre - rotation @ (centre + shift)))
+        image, label = (on_canvas(volume.values) for volume in phantom(seed, 2))
+        images.append(WarpImage()(image / image.max(), pose.field((SIDE, SIDE))[0]))
+        labels.append(WarpImage(labels=True)(label, pose.field((SIDE, SIDE))[0]))
+    return torch.cat(images), torch.cat(labels)
 
 
-def trained(affine_channels, images):
-    torch.manual_seed(0)
-    network = SITReg(2, channels=(8, 16, 32, 32), head_channels=(8, 16, 32, 32), affine_channels=affine_channels)
-    optimiser, loss = Muon(network.parameters(), 3e-3), RegistrationLoss(smoothness=0.5, dice_weight=1)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, STEPS, pct_start=0.05, cycle_momentum=False)
-    for chosen in torch.randint(len(images[0]), (STEPS, BATCH, 2), generator=torch.Generator().manual_seed(0)):
-        pair, labels = images[0][chosen], images[1][chosen]
-        prediction = network.predict(pair)
+def on_canvas(values):
+    rows, columns = ((SIDE - size) // 2 for size in values.shape)
+    return F.pad(torch.from_numpy(values), [columns, columns, rows, rows])[None]
+
+
+def trained(affine_channels, images, labels, steps, seed):
+    torch.manual_seed(seed)
+    network = SITReg(2, channels=(8, 16, 32, 32), head_channels=(0, 16, 32, 32), affine_channels=affine_channels)
+    optimiser, loss = Muon(network.parameters(), 3e-3), RegistrationLoss(smoothness=1, dice_weight=1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, steps, pct_start=0.05, cycle_momentum=False)
+    for chosen in torch.randint(len(images), (steps, BATCH, 2), generator=torch.Generator().manual_seed(seed)):
+        prediction = network.predict(images[chosen])
         optimiser.zero_grad()
-        loss((prediction.forward, prediction.inverse), pair, None, labels, prediction.deformable).backward()
+        fields = prediction.forward, prediction.inverse
+        loss(fields, images[chosen], None, labels[chosen], prediction.deformable).backward()
         optimiser.step()
         schedule.step()
     return network
 
 
-def dice(fields, labels):
-    warped = [WarpImage(labels=True)(pair[:1], field[:2]) for pair, field in zip(labels, fields, strict=True)]
-    return LabelDiceMetric()(torch.stack(warped), labels[:, 1:]).mean().item()
+def figures(fields, labels):
+    warped = [WarpImage(labels=True)(pair[:1], field) for pair, field in zip(labels, fields, strict=True)]
+    dice = LabelDiceMetric()(torch.stack(warped), labels[:, 1:])
+    return dice.mean().item(), JacobianStdMetric()(fields).mean().item()
 
 
 if __name__ == "__main__":
-    training = posed_phantoms(range(300))
-    pairs, labels = (x.unflatten(0, (-1, 2)) for x in posed_phantoms(range(300, 400)))
-    print(f"before registration: Dice {dice(torch.zeros_like(pairs), labels):.3f}")
-    for name, channels in (("without", 0), ("with", 32)):
-        print(f"{name} the affine stage: Dice {dice(trained(channels, training)(pairs).detach(), labels):.3f}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in {"degrees": 75, "voxels": 12, "steps": 1200, "seeds": 3}.items():
+        parser.add_argument(name, type=int, nargs="?", default=default)
+    given = parser.parse_args()
+    training = posed_phantoms(range(300), given.degrees, given.voxels)
+    pairs, labels = (x.unflatten(0, (-1, 2)) for x in posed_phantoms(range(300, 400), given.degrees, given.voxels))
+    print(f"before registration: Dice {figures(torch.zeros_like(pairs), labels)[0]:.3f}")
+    for seed in range(given.seeds):
+        for name, channels in (("without", 0), ("with", 32)):
+            fields = trained(channels, *training, given.steps, seed)(pairs).detach()[:, :2]
+            dice, deviation = figures(fields, labels)
+            print(f"seed {seed}, {name} the affine stage: Dice {dice:.3f}, SD of Jacobian {deviation:.2f}", flush=True)
