@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ..geometry import Deformation, Grid
 from ..geometry.steps import Spline
-from ..losses import GradientPenaltyLoss
 from ..networks.updates import control_point_limit, symmetric_update
 from ..ops import spline_upsample
 from ..ops.sampling import apply_affine, compose, identity_grid, sample, warp
 from ..ops.separable import field_on_cells
 from .descent import descend
+from .penalty import Penalty
 from .prealign import Placements
 from .progress import progress_bar
 from .scan import Scan
@@ -27,7 +27,6 @@ from .similarity import Similarity
 
 _STEP_SIZE = 0.5  # Adam's first, as a share of the control points' bound or of a cell
 _DAMPED_STEP = 8  # the longest step, in units of the inverse curvature
-_PENALTY = 0.8  # at a smoothness of 1
 
 
 class Stage(NamedTuple):
@@ -68,16 +67,23 @@ def optimise(
         for cell, group in groupby(stages, lambda stage: stage.cell):
             cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
             views = [s.view(grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
-            fields = [d.between(cells, cells).field(cells.shape, device) for d in (to_moving, to_fixed)]
+            fields = _fields((to_moving, to_fixed), cells, device)
+            predicted = torch.sub(*_fields(half_way, cells, device)) if half_way[0].steps else None
             tick = partial(bar.update, (stages[0].cell // cell) ** grid.ndim)
             for number, stage in enumerate(alike, start=1):
-                c = _fit(stage, views, fields, similarity, smoothness, tick).half()
+                on_controls = partial(field_on_cells, cell=2**stage.level // cell)
+                prior = None if predicted is None else on_controls(predicted)
+                penalty = Penalty(on_controls(fields[0] - fields[1]), prior, stage.level, smoothness)
+                c = _fit(stage, views, fields, similarity, penalty, tick).half()
                 delta = symmetric_update(Spline(c, stage.level, grid.shape), Spline(c, stage.level, grid.shape, -1))
                 to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
                 if number < len(alike):
-                    updates = (d.between(cells, cells).field(cells.shape, device) for d in (delta, delta.inverse()))
-                    fields = list(map(compose, fields, updates))
+                    fields = list(map(compose, fields, _fields((delta, delta.inverse()), cells, device)))
     return to_moving, to_fixed
+
+
+def _fields(maps: Sequence[Deformation], cells: Grid, device: torch.device) -> list[Tensor]:
+    return [deformation.between(cells, cells).field(cells.shape, device) for deformation in maps]
 
 
 def _fit(
@@ -85,7 +91,7 @@ def _fit(
     views: list[tuple[Scan, np.ndarray]],
     fields: list[Tensor],
     similarity: Similarity,
-    smoothness: float,
+    penalty: Penalty,
     tick: Callable[[], object],
 ) -> Tensor:
     """Control points ``c`` for the update ``u(c) ∘ u(−c)⁻¹``, for which ``2·u(c)`` stands in to spare inversions."""
@@ -100,20 +106,16 @@ def _fit(
     weights = moving.weight_at(to_moving) * fixed.weight_at(to_fixed)
     # Summed over what counts and not averaged, so that a small mask does not weaken the penalty.
     share = weights.mean()
-    total_so_far = field_on_cells(fields[0] - fields[1], factor)
 
     def loss(c: Tensor) -> Tensor:
         update = spline_upsample(c * (2 / stage.cell), factor, shape)
         warped = sample(moving.image, warp(to_moving, update)), sample(fixed.image, warp(to_fixed, -update))
-        # On the control points the penalty is cheap, and it damps what the spline would only smooth.
-        penalty = GradientPenaltyLoss()(total_so_far + c * (4 / 2**stage.level))
         tick()
-        return share * similarity(*warped, weights) + _PENALTY * smoothness * penalty
+        return share * similarity(*warped, weights) + penalty(c)
 
-    n, start = len(shape), torch.zeros_like(total_so_far)
-    limit = control_point_limit(n, stage.level)
+    limit = control_point_limit(len(shape), stage.level)
     rate = _STEP_SIZE * min(limit, stage.cell)
     # Adam takes full steps however small the gradient, and would jitter where only the penalty acts. An epsilon in
     # proportion to the penalty's curvature makes it plain, stable descent there.
-    curvature = 8 / n * _PENALTY * smoothness * (4 / 2**stage.level) ** 2 / start[0, 0].numel()
-    return descend(loss, start, stage.steps, rate, rate * curvature / _DAMPED_STEP, limit)
+    epsilon = rate * penalty.curvature / _DAMPED_STEP
+    return descend(loss, torch.zeros_like(penalty.so_far), stage.steps, rate, epsilon, limit)

@@ -52,7 +52,7 @@ def register(
         refine: optimise the pair after the model's prediction.
         prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's, or ``affine``.
         preset: ``accurate`` or ``fast`` optimisation.
-        smoothness: weight of the optimisation's gradient penalty, relative to the default.
+        smoothness: weight of the optimisation's penalty on roughness, relative to the default.
         similarity: ``correlation``, or ``mi``, mutual information, for images of different contrast.
         spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
         variant: ``complete`` composes a network's updates exactly; ``standard`` resamples them at each level.
