@@ -16,11 +16,15 @@ from sitreg_monai.ops import identity_grid
 EXPECTED = np.load(FIXTURES / "expected_v1.npz")
 
 
-def test_a_version_1_model_gives_what_it_gave():
-    model = load_model(FIXTURES / "model_v1.pt")
+@pytest.mark.parametrize(
+    ("name", "fields"),
+    [("model_v1.pt", EXPECTED["fields"]), ("model_v1_decoder.pt", np.load(FIXTURES / "expected_v1_decoder.npy"))],
+)
+def test_a_version_1_model_gives_what_it_gave(name, fields):
+    model = load_model(FIXTURES / name)
     assert (model.preprocessing.spacing, model.preprocessing.prealign) == (4, "centre")
     pair = (identity_grid([20, 24], torch.empty(0)) / 3).sin()
-    np.testing.assert_allclose(model.network(pair).detach(), EXPECTED["fields"], atol=3e-3)
+    np.testing.assert_allclose(model.network(pair).detach(), fields, atol=3e-3)
 
 
 def test_a_version_1_transform_gives_what_it_gave():
