@@ -13,7 +13,7 @@ from monai.handlers import IgniteMetricHandler
 from ..geometry import Deformation
 from ..io.models import Network
 from ..losses import LocalCorrelationLoss
-from ..metrics.cumulative import FoldingMetric, LabelDiceMetric, LandmarkErrorMetric
+from ..metrics.cumulative import ConsistencyMetric, FoldingMetric, LabelDiceMetric, LandmarkErrorMetric
 from ..ops.sampling import identity_grid, sample_nearest, warp
 from .datasets import Item
 from .objective import PredictionInferer
@@ -45,6 +45,8 @@ class PairValidator(Evaluator):
             metrics["val_tre_mm"] = IgniteMetricHandler(error, output_transform=itemgetter("landmarks"))
         metrics["val_similarity_loss"] = Average(itemgetter("similarity"))
         metrics["val_folding_percent"] = IgniteMetricHandler(FoldingMetric(), output_transform=itemgetter("fields"))
+        consistency = ConsistencyMetric(spacing=pairs.spacing)
+        metrics["val_inverse_error_mm2"] = IgniteMetricHandler(consistency, output_transform=itemgetter("fields"))
         key = next(iter(metrics))
         super().__init__(
             device,

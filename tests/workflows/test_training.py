@@ -62,8 +62,10 @@ def segmenting(*labels):
 
 
 def test_validation_dice_rises():
-    dice = curve(train(steps_per_epoch=60, warmup_steps=5), "val_dice")
+    folder = train(steps_per_epoch=60, warmup_steps=5)
+    dice, inverse_error = curve(folder, "val_dice"), curve(folder, "val_inverse_error_mm2")
     assert dice[-1] > dice[0] + 0.05
+    assert inverse_error[0] < inverse_error[-1] < 1
 
 
 def test_a_decoder_learns_the_labels_that_it_is_given():
