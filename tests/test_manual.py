@@ -31,11 +31,12 @@ def test_register_from_python():
 
 @pytest.mark.usefixtures("scans")
 def test_atlas_labels_in_a_compose():
-    sample, truth = run_example("Compose")["sample"], load("scan_label.nii.gz")
-    before, after = (
-        dice_scores(x, truth, range(1, 7)).mean() for x in (load("atlas_label.nii.gz"), sample["label"][0].numpy())
-    )
+    names, truth = run_example("Compose"), load("scan_label.nii.gz")
+    # The sample is deformed at random, so the labels are scored before that step.
+    sample, propagated = names["sample"], names["propagate_labels"]({"image": "scan.nii.gz"})["label"][0].numpy()
+    before, after = (dice_scores(x, truth, range(1, 7)).mean() for x in (load("atlas_label.nii.gz"), propagated))
     assert after > before + 0.15
+    assert sample["label"].unique().tolist() == list(range(7))
     assert (sample["label"].affine == sample["image"].affine).all()
 
 
