@@ -91,7 +91,15 @@ def correlate(
         sums[:] = 0
         for y in range(rows):
             at = y * pitch
-            n, sa, sb, saa, sbb, sab = _moments_from(sums, at)
+            # Spelt out twice: a helper that returns these slices makes the kernel a tenth slower.
+            n, sa, sb, saa, sbb, sab = (
+                sums[0, at:],
+                sums[1, at:],
+                sums[2, at:],
+                sums[3, at:],
+                sums[4, at:],
+                sums[5, at:],
+            )
             for near in range(max(x - radius, 0), min(x + radius + 1, planes)):
                 a, b, w = first[item, near, y], second[item, near, y], weights[item, near, y]
                 _add_scaled(n[:depth], w, one)
@@ -104,7 +112,14 @@ def correlate(
         column_totals[:] = 0
         for y in range(rows):
             at, w = y * pitch, weights[item, x, y]
-            n, sa, sb, saa, sbb, sab = _moments_from(sums, at)
+            n, sa, sb, saa, sbb, sab = (
+                sums[0, at:],
+                sums[1, at:],
+                sums[2, at:],
+                sums[3, at:],
+                sums[4, at:],
+                sums[5, at:],
+            )
             for z in range(depth):
                 n[z] = one / max(n[z], real(1e-6))
             _to_mean_and_precision(sa, saa, n[:depth], inflation, real(epsilon))
@@ -119,11 +134,6 @@ def correlate(
             _own_terms(terms[1, item, x, y], terms[2, item, x, y], cross, sab, saa, sa, sb, inflation)
             _own_terms(terms[3, item, x, y], terms[4, item, x, y], cross, sab, sbb, sb, sa, inflation)
         totals[plane] = column_totals.sum()
-
-
-@inlined
-def _moments_from(sums: Array, at: int) -> tuple[Array, ...]:
-    return sums[0, at:], sums[1, at:], sums[2, at:], sums[3, at:], sums[4, at:], sums[5, at:]
 
 
 @inlined
