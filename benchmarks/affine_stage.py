@@ -14,9 +14,9 @@ from sitreg_monai.geometry.grid import homogeneous
 from sitreg_monai.losses import RegistrationLoss
 from sitreg_monai.metrics import JacobianStdMetric, LabelDiceMetric
 from sitreg_monai.networks import SITReg
+from sitreg_monai.training.phantoms import phantom
 from sitreg_monai.transforms import WarpImage
 from sitreg_monai.workflows import Muon
-from sitreg_monai.workflows.phantoms import phantom
 
 SIDE, BATCH = 72, 4
 

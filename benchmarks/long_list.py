@@ -8,10 +8,10 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from sitreg_monai.batch.tasks import Method
 from sitreg_monai.io.lists import read_pairs
+from sitreg_monai.training.phantoms import write_phantoms
 from sitreg_monai.workflows import Inference, Options
-from sitreg_monai.workflows.batch import Method
-from sitreg_monai.workflows.phantoms import write_phantoms
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:

@@ -9,6 +9,6 @@ __all__, __getattr__ = lazy_exports(
         ".errors": ["InputError", "InputWarning"],
         ".io.models": ["load_model"],
         ".registration": ["Registration", "register"],
-        ".workflows.results": ["save_result"],
+        ".batch.results": ["save_result"],
     },
 )

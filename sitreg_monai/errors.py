@@ -1,6 +1,7 @@
 """What the library raises and warns with."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 
@@ -28,3 +29,7 @@ def check_positive(option: str, value: object) -> None:
 def check_count(option: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise InputError(f"{option}: expected a whole number of at least {least}, got {value!r}")
+
+
+def warn(name: str, message: str) -> None:
+    warnings.warn(f"{name}: {message}", InputWarning, stacklevel=3)

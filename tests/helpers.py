@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from sitreg_monai.cli import main
 from sitreg_monai.geometry import Grid
-from sitreg_monai.workflows.phantoms import phantom
+from sitreg_monai.training.phantoms import phantom
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from ..workflows.batch import Method
+    from ..batch.tasks import Method
 
 _logger = logging.getLogger(__name__)
 _PARTS = ("", "_label", "_mask", "_points")
@@ -21,10 +21,10 @@ def register(arguments: Namespace) -> None:
     if not arguments.pairs and not (arguments.fixed and arguments.moving):
         raise InputError("give --fixed and --moving, or --pairs")
 
-    from ..io.cases import Pair, Subject, default_id
+    from ..batch.inference import Inference
+    from ..batch.tasks import headline, run_task
     from ..io.lists import read_pairs
-    from ..workflows.batch import headline, run_task
-    from ..workflows.inference import Inference
+    from ..io.lists.cases import Pair, Subject, default_id
 
     task = Inference(
         method=_method(arguments),
@@ -43,16 +43,16 @@ def register(arguments: Namespace) -> None:
 
 
 def apply(arguments: Namespace) -> None:
-    from ..workflows.applying import apply_to_file
+    from ..batch.applying import apply_to_file
 
     flags = {name: getattr(arguments, name) for name in ("inverse", "labels", "reference", "points_space", "overwrite")}
     apply_to_file(arguments.transform, arguments.input, arguments.output, **flags)
 
 
 def evaluate(arguments: Namespace) -> None:
+    from ..batch.evaluation import Evaluation
+    from ..batch.tasks import run_task
     from ..io.lists import read_pairs
-    from ..workflows.batch import run_task
-    from ..workflows.evaluation import Evaluation
 
     if not arguments.results and not arguments.output_dir:
         raise InputError("give --results to score, or --output-dir to register and score")
@@ -72,7 +72,7 @@ def evaluate(arguments: Namespace) -> None:
 
 
 def compare(arguments: Namespace) -> None:
-    from ..workflows import comparison
+    from ..batch import comparison
 
     paths = arguments.evaluations
     names = [(path.parent if path.name == "metrics.csv" else path).resolve().name for path in paths]
@@ -83,7 +83,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def package(arguments: Namespace) -> None:
-    from ..workflows import packaging
+    from ..zoo import packaging
 
     print(packaging.package(arguments.model, arguments.output_dir, arguments.name, arguments.overwrite))
 
@@ -96,8 +96,8 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _method(arguments: Namespace) -> "Method":
+    from ..batch.tasks import Method
     from ..registration.options import Options
     from ..registration.pipeline import as_model
-    from ..workflows.batch import Method
 
     return Method(Options(**_options(arguments)), as_model(arguments.model))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..errors import InputError
-from ..io.header import Header, warn
+from ..errors import InputError, warn
+from ..io.images.header import Header
 from ..io.models import Model
 from .memory import check_memory
 from .options import Options

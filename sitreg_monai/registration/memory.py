@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io.header import Header
+from ..io.images.header import Header
 from ..io.models import Model, Network
 from ..networks import SITReg
 from .options import Options

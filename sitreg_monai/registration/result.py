@@ -10,10 +10,10 @@ from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
-from ..io.any_transform import open_transform
 from ..io.files import PathLike, refuse_existing
 from ..io.images import ImageSource, read_image, read_labels
-from ..io.transform_file import write_transform
+from ..io.transforms import open_transform
+from ..io.transforms.npz import write_transform
 
 if TYPE_CHECKING:
     from monai.data import MetaTensor

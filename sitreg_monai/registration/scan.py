@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
-from ..io.header import warn
 from ..io.models import Preprocessing
 from ..ops.sampling import sample, within
 from ..ops.separable import gaussian_filter

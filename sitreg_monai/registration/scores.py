@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..geometry import Deformation
 from ..geometry.fields import DenseMap, voxel_field
 from ..geometry.volume import Volume
-from ..io.cases import Pair
-from ..io.header import Header, warn
 from ..io.images import read_labels, read_mask
+from ..io.images.header import Header
+from ..io.lists.cases import Pair
 from ..io.points import read_points
 from ..metrics.overlap import dice_scores, hausdorff_distances, shared_labels
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sitreg_monai import InputError, InputWarning
-from sitreg_monai.io.cases import Pair, Subject
 from sitreg_monai.io.lists import read_pairs, read_training_list
+from sitreg_monai.io.lists.cases import Pair, Subject
 
 PLAIN = "id,fixed,moving,fixed_mask\n007,scans/müller.nii,b b.nii,\n"
 ROW = {"id": "007", "fixed": "scans/müller.nii", "moving": "b b.nii", "fixed_mask": None}

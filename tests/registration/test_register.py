@@ -17,7 +17,7 @@ from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.metrics.regularity import sampled_determinants
 from sitreg_monai.registration.scan import prepare_scan
-from sitreg_monai.workflows.phantoms import phantom
+from sitreg_monai.training.phantoms import phantom
 
 MODEL = FIXTURES / "model_v1.pt"
 POINTS = np.random.default_rng(0).uniform(-45, 45, (200, 3))

@@ -1,0 +1,1 @@
+"""Lists of pairs in; result folders, evaluations and comparisons out."""

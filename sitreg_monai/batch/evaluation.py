@@ -1,0 +1,123 @@
+"""Scoring pairs into a table and a summary, for the command line and the evaluation workflow alike."""
+
+import logging
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, check_choice, warn
+from ..geometry.fields import DenseMap
+from ..io.files import (
+    PathLike,
+    check_folder,
+    content_digest,
+    read_json_object,
+    refuse_existing,
+    settings_digest,
+    write_csv,
+    write_json,
+)
+from ..io.images.header import Header
+from ..io.lists.cases import Pair, Subject
+from ..io.points import SPACES
+from ..io.transforms import open_transform
+from ..registration.scores import Truth, read_truth, round_trip_error, score
+from ..report.pages import FIGURES
+from .tasks import Method, Record, announce_problems, checked_headers, noted_warnings
+
+TABLE, SUMMARY = "metrics.csv", "summary.json"
+_logger = logging.getLogger(__name__)
+
+
+class Evaluation:
+    """Writes ``metrics.csv``, a row for each pair, and ``summary.json``, the means and standard deviations.
+
+    Args:
+        method: registers each pair; or else
+        results: where any tool's results lie, as ``<results>/<id>``.
+        cycle: register each pair the other way round too, for the cycle error.
+    """
+
+    def __init__(
+        self,
+        *,
+        output_dir: PathLike,
+        method: Method | None = None,
+        results: PathLike | None = None,
+        cycle: bool = False,
+        points_space: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        check_choice("points_space", points_space, (None, *SPACES))
+        check_choice("overwrite", overwrite, (False, True))
+        check_choice("cycle", cycle, (False, True))
+        self.output_dir, self.method, self.results = Path(str(output_dir)), method, Path(results or ".")
+        self.cycle, self.points_space, self.overwrite = cycle, points_space, overwrite
+        self.fingerprint = ""
+
+    def start(self, pairs: Sequence[Pair]) -> None:
+        check_folder(self.output_dir)
+        announce_problems(pairs, self.method)
+        inputs = [[pair.id, _digest(pair.fixed), _digest(pair.moving)] for pair in pairs]
+        source = self.method.description if self.method else [content_digest(self.results / p.id) for p in pairs]
+        self.fingerprint = settings_digest([inputs, source, self.cycle, self.points_space])
+        for name in (SUMMARY, TABLE):
+            refuse_existing(self.output_dir / name, self.overwrite or self._may_replace())
+
+    def __call__(self, pair: Pair) -> Record:
+        with noted_warnings():
+            fixed, moving = checked_headers(pair, self.method)
+            truth = read_truth(pair, fixed, moving, self.points_space)
+            if self.method is None:
+                return {"id": pair.id, **self._score_result(self.results / pair.id, fixed, moving, truth)}
+            start = time.perf_counter()
+            registration = self.method.register(pair)
+            record = {"id": pair.id, "seconds": time.perf_counter() - start}
+            if self.cycle:
+                swapped = self.method.register(Pair(pair.id, pair.moving, pair.fixed))
+                record["cycle_error_mm2"] = round_trip_error(registration.forward, swapped.forward, truth.region)
+            return record | score(registration.forward, registration.inverse, truth, thorough=True)
+
+    def finish(self, records: Sequence[Record]) -> None:
+        present = set().union(*records)
+        figures = [name for name in FIGURES if name in present]
+        by_label = sorted(present - {*figures, "id", "error"}, key=lambda name: (name[0], int(name.rpartition("_")[2])))
+        values = {name: finite_values(records, name) for name in figures}
+        means = {name: float(column.mean()) for name, column in values.items() if len(column)}
+        deviations = {name: float(values[name].std(ddof=1)) for name in means if len(values[name]) > 1}
+        failed = {record["id"]: record["error"] for record in records if "error" in record}
+        summary = {"pairs": len(records) - len(failed), **means, "sd": deviations, "failed": failed}
+        # The summary says whose the table is, so it comes first.
+        write_json(self.output_dir / SUMMARY, summary | {"fingerprint": self.fingerprint})
+        write_csv(self.output_dir / TABLE, records, ["id", *figures, *by_label, *(["error"] if failed else [])])
+        _logger.info("Means: " + ", ".join(f"{name} {mean:.4g}" for name, mean in means.items()))
+        _logger.info(f"Wrote {self.output_dir / TABLE} and {self.output_dir / SUMMARY}.")
+
+    def _may_replace(self) -> bool:
+        """Whether the folder's summary is of this very evaluation."""
+        return read_json_object(self.output_dir / SUMMARY).get("fingerprint") == self.fingerprint
+
+    @staticmethod
+    def _score_result(path: Path, fixed: Header, moving: Header, truth: Truth) -> Record:
+        deformation, grid, _ = open_transform(path)
+        if grid.ndim != fixed.grid.ndim:
+            raise InputError(f"{path}: is {grid.ndim}D, but {fixed.name} is {fixed.grid.ndim}D")
+        if not grid.matches(fixed.grid):
+            warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
+        has_inverse = deformation.inverse_steps is not None
+        inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None
+        return score(DenseMap(deformation, fixed.grid, moving.grid), inverse, truth, thorough=True)
+
+
+def finite_values(records: Sequence[Record], name: str) -> np.ndarray:
+    values = np.array([record.get(name, np.nan) for record in records], dtype=float)
+    return values[np.isfinite(values)]
+
+
+def _digest(subject: Subject) -> object:
+    try:
+        return subject.digest()
+    except (InputError, OSError):  # the pair will fail, with its own message
+        return None

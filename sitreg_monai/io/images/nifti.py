@@ -1,0 +1,119 @@
+"""NIfTI and MGZ files, through nibabel."""
+
+import gzip
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
+
+from ...errors import warn
+from ...geometry import Grid
+from ...geometry.grid import flip_lps_ras
+from ..files import replacing
+from .header import Header, grey, spatial_shape
+
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres, micrometres
+_CHUNK = 1 << 22
+
+
+def open_nibabel_file(path: Path) -> Header:
+    def load() -> np.ndarray:
+        with opened(path, verify=True) as image:
+            return _values(image)
+
+    with opened(path) as image:
+        return Header(str(path), grid_of(image, image.shape, str(path)), load)
+
+
+def open_nibabel_image(image: Any, name: str) -> Header:
+    return Header(name, grid_of(image, image.shape, name), lambda: _values(image))
+
+
+@contextmanager
+def opened(path: Path, verify: bool = False) -> Iterator[Any]:
+    """The nibabel image, whatever the name says of its compression. ``verify`` reads on to gzip's checksum."""
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    with gzip.open(path) if compressed else path.open("rb") as stream:
+        start = stream.read(nib.Nifti2Header.sizeof_hdr)
+        stream.seek(0)
+        kind: Any = nib.Nifti2Image if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Image
+        if path.suffix.lower() in (".mgz", ".mgh"):
+            kind = nib.MGHImage
+        elif not kind.header_class.may_contain_header(start):
+            raise ValueError("it has no NIfTI header")
+        try:
+            yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+            while verify and compressed and stream.read(_CHUNK):
+                pass
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError("it is truncated or damaged") from error
+
+
+def grid_of(image: Any, shape: tuple[int, ...], name: str) -> Grid:
+    shape = spatial_shape(shape, name)
+    header = image.header
+    if not isinstance(header, nib.Nifti1Header):
+        return Grid.from_3d(shape, image.affine)
+    affine = np.array(header.get_best_affine() if image.affine is None else image.affine)
+    unplaced = not header["sform_code"] and not header["qform_code"] and np.allclose(affine, header.get_base_affine())
+    if unplaced:
+        affine = flip_lps_ras(np.diag([*header["pixdim"][1:4], 1.0]))
+    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    grid = Grid.from_3d(shape, affine)
+    if unplaced:
+        warn(name, "has neither qform nor sform; it is placed as ITK places it, along LPS from the origin")
+    elif header["sform_code"] and _forms_disagree(header, shape):
+        warn(
+            name,
+            "its sform disagrees with its qform or voxel size. The sform is used; ITK and ANTs may place this "
+            "file differently, and the exported fields would then not fit it. `sitreg apply` is not affected",
+        )
+    return grid
+
+
+def write_nifti(path: Path, values: np.ndarray, affine: np.ndarray, intent: int = 0) -> None:
+    kind = nib.Nifti1Image if max(values.shape) < 2**15 else nib.Nifti2Image
+    image = kind(values, affine, dtype=values.dtype)
+    image.set_sform(affine, "scanner")
+    image.set_qform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    image.header["intent_code"] = intent
+    content = image.to_bytes()
+    if path.suffix.lower() == ".gz":
+        # Searching floats for repeats takes four times as long and finds none.
+        compressor = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE if values.dtype.kind == "f" else 0)
+        content = compressor.compress(content) + compressor.flush()
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_mgh(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
+    if values.dtype not in (np.uint8, np.int16, np.int32, np.float32):
+        converted = values.astype(np.float32 if values.dtype.kind == "f" else np.int32)
+        if values.dtype.kind != "f" and not np.array_equal(converted, values):
+            raise ValueError("MGZ cannot hold labels beyond 32 bits")
+        values = converted
+    content = nib.MGHImage(np.atleast_3d(values), affine).to_bytes()
+    with replacing(path) as scratch:
+        scratch.write_bytes(gzip.compress(content, 1) if path.suffix.lower() == ".mgz" else content)
+
+
+def _forms_disagree(header: Any, shape: tuple[int, ...]) -> bool:
+    sform, n = header.get_sform(), len(shape)
+    sizes = header["pixdim"][1 : n + 1]
+    if not np.allclose(np.linalg.norm(sform[:3, :n], axis=0), sizes, rtol=1e-3):
+        return True
+    corners = np.ones((4, 4))
+    corners[:3] = np.eye(3, 4) * [*shape, 0, 0][:4]
+    return bool(header["qform_code"]) and np.abs((sform - header.get_qform()) @ corners).max() > 0.1 * sizes.min()
+
+
+def _values(image: Any) -> np.ndarray:
+    values = np.asanyarray(image.dataobj)
+    return grey(structured_to_unstructured(values)) if values.dtype.names else values

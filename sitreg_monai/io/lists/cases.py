@@ -1,0 +1,79 @@
+"""The rows of subject lists and pair lists."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...errors import InputError
+from ..files import content_digest
+from ..images import image_digest
+from ..text import column_name
+
+PARTS = ("label", "mask", "points")
+FILE_COLUMNS = (
+    *("image", "label", "mask", "fixed", "moving"),
+    *(f"{side}_{part}" for side in ("fixed", "moving") for part in PARTS),
+)
+COLUMNS = (*FILE_COLUMNS, "id", "points_space")
+_SYNONYMS = {"fixed_image": "fixed", "moving_image": "moving"}
+_BESIDE_THE_FOLDERS = ("index.html", "metrics.csv", "summary.json")
+
+
+class Row(NamedTuple):
+    where: str
+    cells: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The files of one scan. ``points_space`` is set where the list states it for its point files."""
+
+    image: Path
+    label: Path | None = None
+    mask: Path | None = None
+    points: Path | None = None
+    points_space: str | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [file for file in (self.image, self.label, self.mask, self.points) if file is not None]
+
+    def digest(self) -> list[str | None]:
+        """What tells these inputs from any others, wherever they are kept."""
+        images = [image_digest(file) if file else None for file in (self.image, self.label, self.mask)]
+        return [*images, content_digest(self.points) if self.points else None, self.points_space]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two scans to register. ``id`` names the folder of their result."""
+
+    id: str
+    fixed: Subject
+    moving: Subject
+
+
+def default_id(fixed: Path, moving: Path) -> str:
+    stems = (Path(re.sub(r"(?i)\.gz$", "", path.name)).stem for path in (fixed, moving))
+    return re.sub(r"[\x00-\x1f:]", "_", "_".join(stem[:25] for stem in stems)).strip(". ")
+
+
+def folder_key(name: str) -> str:
+    """Equal for names that some file system takes for the same folder."""
+    return unicodedata.normalize("NFC", name).casefold().rstrip(". ")
+
+
+def check_id(name: str, where: str) -> None:
+    if re.search(r"[/\\\x00-\x1f]|^\.|^[A-Za-z]:", name) or len(name.encode(errors="replace")) > 210:
+        raise InputError(
+            f"{where}: the id {name!r} cannot name a folder: it must be short, hold no slash or control character, "
+            "and start with neither a dot nor a drive letter"
+        )
+    if folder_key(name) in _BESIDE_THE_FOLDERS:
+        raise InputError(f"{where}: the id {name!r} is the name of a file that is written beside the results")
+
+
+def column_of(cell: str) -> str:
+    return _SYNONYMS.get(column_name(cell), column_name(cell))

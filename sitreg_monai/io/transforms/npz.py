@@ -1,0 +1,81 @@
+"""The exact transform: a NumPy archive of one JSON description and the arrays that it names, without pickle."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ...errors import InputError
+from ...geometry import Deformation, Grid
+from ...geometry.steps import Affine, Dense, Spline, Step
+from ..files import PathLike, reading, replacing
+
+FILE_NAME = "transform.npz"
+_FORMAT, _VERSION = "sitreg-transform", 1
+
+
+class Transform(NamedTuple):
+    """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record its grid."""
+
+    deformation: Deformation
+    fixed: Grid
+    moving: Grid | None
+
+
+def write_transform(path: PathLike, deformation: Deformation, fixed: Grid, moving: Grid) -> None:
+    names: dict[int, str] = {}
+    arrays: dict[str, Any] = {}
+
+    def stored(tensor: torch.Tensor) -> str:
+        name = names.setdefault(id(tensor), f"array{len(names)}")
+        arrays[name] = tensor[0].cpu().numpy()
+        return name
+
+    def described(step: Step) -> dict[str, Any]:
+        if isinstance(step, Affine):
+            return {"kind": "affine", "matrix": step.matrix.tolist()}
+        if isinstance(step, Dense):
+            return {"kind": "dense", "array": stored(step.field)}
+        settings = {"level": step.level, "shape": step.shape, "sign": step.sign, "inverted": step.inverted}
+        return {"kind": "spline", "array": stored(step.control_points), **settings}
+
+    description = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "fixed": {"shape": fixed.stored_shape, "affine": fixed.stored_affine.tolist()},
+        "moving": {"shape": moving.stored_shape, "affine": moving.stored_affine.tolist()},
+        "forward": [described(step) for step in deformation.steps],
+        "inverse": [described(step) for step in deformation.inverse().steps],
+    }
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, description=np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays)
+
+
+def read_transform(path: Path) -> Transform:
+    with reading(path, "a SITReg transform"), path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError("it is not a NumPy archive")
+        file.seek(0)
+        archive = np.load(file, allow_pickle=False)
+        description = json.loads(archive["description"].tobytes())
+        if description["format"] != _FORMAT or description["version"] > _VERSION:
+            raise InputError(
+                f"{path}: is {description['format']} version {description['version']}; this release reads "
+                f"{_FORMAT} up to version {_VERSION}"
+            )
+        arrays = {name: torch.from_numpy(archive[name])[None] for name in archive if name != "description"}
+
+        def built(step: dict[str, Any]) -> Step:
+            if step["kind"] == "affine":
+                return Affine(np.array(step["matrix"], dtype=np.float64))
+            if step["kind"] == "dense":
+                return Dense(arrays[step["array"]])
+            return Spline(arrays[step["array"]], step["level"], tuple(step["shape"]), step["sign"], step["inverted"])
+
+        forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
+        grids = (description[side] for side in ("fixed", "moving"))
+        return Transform(
+            Deformation(forward, inverse), *(Grid.from_3d(x["shape"], np.array(x["affine"])) for x in grids)
+        )

@@ -1,0 +1,1 @@
+"""Other methods behind the interface of SITReg."""

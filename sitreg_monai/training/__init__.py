@@ -1,0 +1,1 @@
+"""Data sets, augmentation, the trainer and its checkpoints."""

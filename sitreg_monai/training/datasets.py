@@ -1,0 +1,161 @@
+"""Pairs on their working grid, as dictionaries of ``images``, ``masks`` and perhaps ``labels``: a channel a scan.
+
+A scan without labels has background throughout. ``segmentable`` says which scans' labels a decoder may learn.
+"""
+
+import sys
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from monai.data import Dataset
+from torch import Tensor
+from torch.utils.data import Sampler
+
+from ..batch.ranks import own_share, rank, world_size
+from ..errors import InputError, check_count
+from ..geometry import Deformation, Grid
+from ..geometry.volume import Volume
+from ..registration.working_grid import working_grid
+from .augmentation import Augmentation
+from .cohort import Group, Member
+
+Item = dict[str, Tensor]
+
+
+class TrainingPairs(Dataset):
+    """An endless series of random pairs. Item ``i`` depends on ``i`` and ``seed`` alone, so a run can resume.
+
+    Args:
+        data: a cohort's training groups.
+        spacing: of the working grid, in millimetres.
+        patch_size: voxels a side of a random patch, or ``None`` for whole scans.
+        triples: add a third scan, for the group-consistency loss.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[Group],
+        *,
+        spacing: float,
+        patch_size: int | None = None,
+        augmentation: Augmentation | None = None,
+        triples: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(data)
+        check_count("seed", seed, least=0)
+        if patch_size is not None:
+            check_count("patch_size", patch_size, least=8)
+        if triples and min(map(len, data)) < 3:
+            raise InputError("group_weight: needs a list of at least three subjects, not listed pairs")
+        self.spacing, self.patch_size, self.triples, self.seed = spacing, patch_size, triples, seed
+        self.augmentation = augmentation or Augmentation()
+
+    def _transform(self, index: int) -> Item:
+        random = np.random.default_rng([self.seed, index])
+        group = self.data[int(random.integers(len(self.data)))]
+        members = tuple(group[i] for i in random.choice(len(group), 3 if self.triples else 2, replace=False))
+        grid = _grid_of(members, self.spacing)
+        if self.patch_size is not None:
+            grid = _random_patch(grid, members[0], self.patch_size, random)
+        item = _sampled(members, grid, [self.augmentation.displacement(grid.shape, random) for _ in members])
+        item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
+        flips = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim]
+        # A mirrored scan has its left labels on the right.
+        segmentable = torch.tensor([member.cached.has_labels and not flips for member in members])
+        return {key: value.flip(flips) for key, value in item.items()} | {"segmentable": segmentable}
+
+    def recipe(self) -> list[object]:
+        """All that decides the items."""
+        return [_scan_keys(self.data), self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
+
+
+class ValidationPairs(Dataset):
+    """This rank's share of a cohort's validation pairs, whole, with any ``landmarks`` in voxels of the grid."""
+
+    def __init__(self, data: Sequence[Group], *, spacing: float) -> None:
+        super().__init__(own_share(data) if len(data) >= world_size() else data)
+        self.spacing, self.scan_keys = spacing, _scan_keys(data)
+        members = [member for group in data for member in group]
+        self.has_labels = all(member.cached.has_labels for member in members)
+        self.has_landmarks = all(member.landmarks is not None for member in members)
+
+    def _transform(self, index: int) -> Item:
+        members = self.data[index]
+        grid = _grid_of(members, self.spacing)
+        item = _sampled(members, grid, [Deformation()] * len(members))
+        if self.has_landmarks:
+            points = [grid.to_voxels(member.placement.inverse().map_points(member.landmarks)) for member in members]
+            item["landmarks"] = torch.from_numpy(np.stack(points)).float()
+        return item
+
+
+class StepSampler(Sampler[int]):
+    """Counts on from ``start``, the number of items that each rank has had, and gives each rank its own."""
+
+    def __init__(self) -> None:
+        self.start = 0
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.start * world_size() + rank(), sys.maxsize, world_size()))
+
+
+def pad_collate(items: list[Item]) -> Item:
+    """Stack items of unlike shapes: images continue by their edge value, and the padding is masked out."""
+    shape = np.max([item["images"].shape[1:] for item in items], axis=0)
+
+    def padded(value: Tensor, key: str) -> Tensor:
+        amounts = [int(amount) for missing in reversed(shape - value.shape[1:]) for amount in (0, missing)]
+        return F.pad(value, amounts, mode="replicate" if key == "images" else "constant")
+
+    keys = ["images", "masks"]
+    if any("labels" in item for item in items):
+        keys.append("labels")
+        items = [{"labels": torch.zeros_like(item["masks"], dtype=torch.long)} | item for item in items]
+    batch = {key: torch.stack([padded(item[key], key) for item in items]) for key in keys}
+    return batch | {key: torch.stack([item[key] for item in items]) for key in ("segmentable",) if key in items[0]}
+
+
+def _scan_keys(groups: Sequence[Group]) -> list[list[str]]:
+    return [[member.cached.folder.name for member in group] for group in groups]
+
+
+def _grid_of(members: Group, spacing: float) -> Grid:
+    try:
+        return working_grid([m.cached.scan() for m in members], [m.placement for m in members], spacing)
+    except InputError as error:
+        raise InputError(f"{' and '.join(member.cached.name for member in members)}: {error}") from error
+
+
+def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Generator) -> Grid:
+    """Centred on the scan's foreground where a few tries find some, since background teaches nothing."""
+    scan, shape = member.cached.scan(), np.minimum(grid.shape, size)
+    centres = random.integers(grid.shape, size=(32, grid.ndim))
+    points = torch.from_numpy(member.placement.between(grid, scan.grid).map_points(centres).T).float()
+    image, weight = scan.at(points.reshape(1, grid.ndim, *[1] * (grid.ndim - 1), -1))
+    centre = centres[(image * weight > 0).flatten().int().argmax()]
+    return grid.cropped(np.clip(centre - shape // 2, 0, grid.shape - shape), shape.tolist())
+
+
+def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> Item:
+    images, masks, labels = [], [], []
+    for member, displacement in zip(members, displacements, strict=True):
+        scan = member.cached.scan()
+        points = displacement.then(member.placement.between(grid, scan.grid)).map_voxels(grid.shape)
+        image, mask = scan.at(points)
+        images.append(image[0])
+        masks.append(mask[0])
+        labels.append(_labels_at(points, scan.grid, member.cached.labels()))
+    item = {"images": torch.cat(images), "masks": torch.cat(masks)}
+    return item | {"labels": torch.stack(labels)} if any(member.cached.has_labels for member in members) else item
+
+
+def _labels_at(points: Tensor, grid: Grid, label_map: Volume | None) -> Tensor:
+    """``points`` are voxels of ``grid``, which may be coarser than the label map's."""
+    if label_map is None:
+        return torch.zeros(points.shape[2:], dtype=torch.long)
+    if not label_map.grid.matches(grid):
+        points = Deformation().between(grid, label_map.grid)(points)
+    return torch.from_numpy(label_map.at(points, nearest=True).astype(np.int64))

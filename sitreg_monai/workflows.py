@@ -1,0 +1,26 @@
+"""What the JSON configs name."""
+
+from ._lazy import lazy_exports
+
+__all__, __getattr__ = lazy_exports(
+    "sitreg_monai",
+    {
+        ".io.models": ["Preprocessing"],
+        ".registration.options": ["Options"],
+        ".training.augmentation": ["Augmentation"],
+        ".training.checkpoints": ["BestModelSaver", "Checkpointer", "RunFolder"],
+        ".training.cohort": ["load_cohort"],
+        ".training.datasets": ["StepSampler", "TrainingPairs", "ValidationPairs", "pad_collate"],
+        ".batch.evaluation": ["Evaluation"],
+        ".zoo.evaluator": ["PairEvaluator", "PairInferer", "load_network", "load_pairs"],
+        ".training.handlers": ["LastEpochValidation", "ProgressHandler", "WarmupCosineHandler"],
+        ".batch.inference": ["Inference"],
+        ".zoo.launch": ["check_launch"],
+        ".training.muon": ["Muon"],
+        ".training.objective": ["PredictionInferer"],
+        ".training.pretrained": ["starting_network"],
+        ".batch.ranks": ["is_main_rank", "join_ranks"],
+        ".training.trainer": ["PairTrainer"],
+        ".training.validator": ["PairValidator"],
+    },
+)
