@@ -1,19 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 DEMO := runs/demo
 WORKFLOW := $(BIN)/python -m monai.bundle run
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-oldest lint docs
 
 install: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt torch
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[test]'
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) torch
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable '.[test]'
 	@# An independent check for one test. It asks for an old nibabel, which that test does not reach.
-	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps digital-diffeomorphism
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --no-deps digital-diffeomorphism
 	touch $@
 
 demo: install
@@ -27,6 +28,15 @@ demo: install
 # One thread for each test process: PyTorch's threads spin while they wait, and starve each other.
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The same tests with the oldest PyTorch and MONAI that setup.cfg admits.
+test-oldest:
+	mkdir -p build
+	sed -e 's/^torch==.*/torch==2.5.1/' -e 's/^monai==.*/monai==1.5.0/' -e '/^sympy==/d' constraints.txt > build/oldest.txt
+	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=build/oldest.txt
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ __all__, __getattr__ = lazy_exports(
     __name__,
     {
         ".errors": ["InputError", "InputWarning"],
-        ".io.models": ["load_model"],
+        ".io.models": ["load_model", "save_model"],
         ".registration": ["Registration", "register"],
         ".batch.results": ["save_result"],
     },

@@ -1,8 +1,12 @@
 """What the library raises and warns with."""
 
+import logging
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -11,6 +15,14 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """An input that was used, but perhaps not as its owner expects."""
+
+
+class _Notes(NamedTuple):
+    texts: list[str]
+    logged: bool
+
+
+_notes: ContextVar[_Notes | None] = ContextVar("notes", default=None)
 
 
 def check_choice(option: str, value: object, choices: Sequence[object]) -> None:
@@ -32,4 +44,26 @@ def check_count(option: str, value: object, least: int = 1) -> None:
 
 
 def warn(name: str, message: str) -> None:
-    warnings.warn(f"{name}: {message}", InputWarning, stacklevel=3)
+    notes, text = _notes.get(), f"{name}: {message}"
+    if notes is None:
+        warnings.warn(text, InputWarning, stacklevel=3)
+    elif text not in notes.texts:
+        notes.texts.append(text)
+        if notes.logged:
+            logging.getLogger(__package__).warning(text)
+
+
+@contextmanager
+def noted_warnings(logged: bool = True) -> Iterator[list[str]]:
+    """Collect this thread's input warnings, and log each once. ``warnings.catch_warnings`` would act on all threads."""
+    notes = _Notes([], logged)
+    token = _notes.set(notes)
+    try:
+        yield notes.texts
+    finally:
+        _notes.reset(token)
+
+
+def causes_of(error: BaseException) -> list[BaseException]:
+    """The error and what led to it. MONAI wraps whatever a transform or a component raises."""
+    return [error] if error.__cause__ is None else [error, *causes_of(error.__cause__)]

@@ -1,16 +1,21 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
 
+import monai.bundle
 import nibabel as nib
 import numpy as np
 import torch
 import torch.nn.functional as F
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sitreg_monai.cli import main
+from sitreg_monai.errors import InputError, causes_of
 from sitreg_monai.geometry import Grid
+from sitreg_monai.io.checkpoint_file import read_checkpoint
 from sitreg_monai.training.phantoms import phantom
 
 ROOT = Path(__file__).parents[1]
@@ -80,6 +85,50 @@ def sitreg(*arguments):
         return main([str(argument) for argument in arguments])
     except SystemExit as stop:
         return stop.code
+
+
+def workflow(name, *overlays, configs=ROOT / "configs", **overrides):
+    """Run a config in this process, as ``monai.bundle run`` does, and raise the cause of any failure."""
+    files = [str(x if isinstance(x, Path) else configs / f"{x}.json") for x in (name, *overlays)]
+    try:
+        created = monai.bundle.create_workflow(config_file=files, logging_file=False, **overrides)
+        created.run()
+    except RuntimeError as wrapped:
+        causes = causes_of(wrapped)
+        raise next((cause for cause in causes if isinstance(cause, InputError)), causes[-1]) from None
+    return created
+
+
+def train(*overlays, tiny=True, **overrides):
+    settings = {"spatial_dims": 2, "epochs": 2, "steps_per_epoch": 2, "output_dir": "out"} | (TINY if tiny else {})
+    workflow("train", *overlays, **(settings | overrides))
+    return Path(overrides.get("output_dir") or "out")
+
+
+def weights(folder):
+    return read_checkpoint(folder / "checkpoint.pt")["network"]
+
+
+def same(first, second):
+    return all(torch.equal(first[name], second[name]) for name in first)
+
+
+def curve(folder, name):
+    return [event.value for event in EventAccumulator(str(folder / "tensorboard")).Reload().Scalars(name)]
+
+
+def overlay(content, name="overlay.json"):
+    Path(name).write_text(json.dumps(content))
+    return Path(name)
+
+
+def pair_rows(*names):
+    """Rows for the scans of the ``flat`` fixture: ``"ab"`` has a as fixed and b as moving."""
+    return [
+        {"id": name, "fixed": f"{name[0]}.nii.gz", "moving": f"{name[1]}.nii.gz"}
+        | {"fixed_label": f"{name[0]}_label.nii.gz", "moving_label": f"{name[1]}_label.nii.gz"}
+        for name in names
+    ]
 
 
 def bundle_command(run_id, *configs, ranks=1, **overrides):

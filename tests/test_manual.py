@@ -1,9 +1,15 @@
 import importlib
+import inspect
 import re
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import ROOT, load, save_phantom
+from helpers import FIXTURES, ROOT, curve, load, run, save_phantom, sitreg, train, workflow
+from surface import parameters_of, public_things
 
+from sitreg_monai.io.models import read_model
 from sitreg_monai.metrics.overlap import dice_scores
 
 PAGE = (ROOT / "docs/pipelines.md").read_text()
@@ -33,7 +39,7 @@ def test_register_from_python():
 def test_atlas_labels_in_a_compose():
     names, truth = run_example("Compose"), load("scan_label.nii.gz")
     # The sample is deformed at random, so the labels are scored before that step.
-    sample, propagated = names["sample"], names["propagate_labels"]({"image": "scan.nii.gz"})["label"][0].numpy()
+    sample, propagated = names["sample"], names["pipeline"](names["item"], end=2)["label"][0].numpy()
     before, after = (dice_scores(x, truth, range(1, 7)).mean() for x in (load("atlas_label.nii.gz"), propagated))
     assert after > before + 0.15
     assert sample["label"].unique().tolist() == list(range(7))
@@ -62,3 +68,54 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"#+ (.*)", target.read_text())]
+
+
+def test_the_tutorial_trains_a_model_that_the_command_line_takes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/tutorial.md").read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    before, after = (np.abs(load(x) - load("scan6.nii.gz")).mean() for x in ("scan7.nii.gz", "result/warped.nii.gz"))
+    assert after < before / 3
+    assert [sitreg(*line.split()) for line in re.findall(r"(?m)^sitreg (.*)", page)] == [0, 0]
+    np.testing.assert_array_equal(load("again/warped.nii.gz"), load("result/warped.nii.gz"))
+
+
+@pytest.mark.usefixtures("flat")
+@pytest.mark.parametrize(
+    ("word", "took_effect"),
+    [
+        ("second", lambda: Path("out/second/warped_label.nii.gz").exists()),
+        ("GaussianSmoothd", lambda: "GaussianSmoothd" in read_model("out/model.pt").transforms[0]),
+        ("val_iou", lambda: 0 < curve(Path("out"), "val_iou")[-1] < 1),
+        ("SaveImaged", lambda: load(next(Path("scaled").iterdir())).max() == 1),
+    ],
+)
+def test_the_overlays_of_the_page_on_overrides(word, took_effect):
+    (text,) = (
+        x for x in re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/overrides.md").read_text(), re.DOTALL) if word in x
+    )
+    Path("mine.yaml").write_text(text)
+    if "for train.json" in text:
+        train(Path("mine.yaml"), epochs=1)
+    else:
+        workflow("inference", Path("mine.yaml"), output_dir="out", checkpoint=str(FIXTURES / "model_v1.pt"))
+    assert took_effect()
+
+
+def test_every_public_argument_is_documented():
+    def undocumented(thing):
+        named = (
+            x.name for x in parameters_of(thing) if x.name != "self" and x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)
+        )
+        return [name for name in named if not re.search(rf"(?m)``{name}``|^\s*{name}:", inspect.getdoc(thing) or "")]
+
+    ours = [(name, thing) for name, thing in public_things() if getattr(thing, "__module__", "").startswith("sitreg")]
+    assert len(ours) > 100
+    assert {name: missing for name, thing in ours if (missing := undocumented(thing))} == {}
+
+
+def test_mkdocs_builds_the_reference_from_the_docstrings(tmp_path):
+    run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path])
+    page = (tmp_path / "api/index.html").read_text()
+    assert "further images that move with it" in page
+    assert [name for name, _ in public_things() if name.count(".") == 1 and name.split(".")[1] not in page] == []

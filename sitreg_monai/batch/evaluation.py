@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, check_choice, warn
+from ..errors import InputError, check_choice, noted_warnings, warn
 from ..geometry.fields import DenseMap
 from ..io.files import (
     PathLike,
@@ -23,21 +23,24 @@ from ..io.images.header import Header
 from ..io.lists.cases import Pair, Subject
 from ..io.points import SPACES
 from ..io.transforms import open_transform
-from ..registration.scores import Truth, read_truth, round_trip_error, score
+from ..registration.scores import read_truth, round_trip_error, score
 from ..report.pages import FIGURES
-from .tasks import Method, Record, announce_problems, checked_headers, noted_warnings
+from .tasks import Method, Outcome, Record, Task
 
 TABLE, SUMMARY = "metrics.csv", "summary.json"
 _logger = logging.getLogger(__name__)
 
 
-class Evaluation:
+class Evaluation(Task):
     """Writes ``metrics.csv``, a row for each pair, and ``summary.json``, the means and standard deviations.
 
     Args:
-        method: registers each pair; or else
-        results: where any tool's results lie, as ``<results>/<id>``.
+        output_dir: the folder of the two files.
+        method: registers each pair.
+        results: without a method, where any tool's results lie, as ``<results>/<id>``.
         cycle: register each pair the other way round too, for the cycle error.
+        points_space: the space of point files that do not state theirs.
+        overwrite: replace the files of another evaluation.
     """
 
     def __init__(
@@ -58,29 +61,36 @@ class Evaluation:
         self.fingerprint = ""
 
     def start(self, pairs: Sequence[Pair]) -> None:
+        """Check the folder and the headers of ``pairs``."""
         check_folder(self.output_dir)
-        announce_problems(pairs, self.method)
-        inputs = [[pair.id, _digest(pair.fixed), _digest(pair.moving)] for pair in pairs]
+        self.announce_problems(pairs)
+        inputs = [[pair.id, _digest(pair.fixed), _digest(pair.moving), *self.loading.digest(pair)] for pair in pairs]
         source = self.method.description if self.method else [content_digest(self.results / p.id) for p in pairs]
         self.fingerprint = settings_digest([inputs, source, self.cycle, self.points_space])
         for name in (SUMMARY, TABLE):
             refuse_existing(self.output_dir / name, self.overwrite or self._may_replace())
 
-    def __call__(self, pair: Pair) -> Record:
+    def outcome(self, pair: Pair) -> Outcome:
+        """The figures of ``pair``."""
+        self.check_files(pair)
+        record: Record = {"id": pair.id}
         with noted_warnings():
-            fixed, moving = checked_headers(pair, self.method)
-            truth = read_truth(pair, fixed, moving, self.points_space)
+            start, item = time.perf_counter(), self.loading.item(pair)
+            fixed, moving = self.headers(item)
+            truth = read_truth(pair, item, fixed, moving, self.points_space)
             if self.method is None:
-                return {"id": pair.id, **self._score_result(self.results / pair.id, fixed, moving, truth)}
-            start = time.perf_counter()
-            registration = self.method.register(pair)
-            record = {"id": pair.id, "seconds": time.perf_counter() - start}
-            if self.cycle:
-                swapped = self.method.register(Pair(pair.id, pair.moving, pair.fixed))
-                record["cycle_error_mm2"] = round_trip_error(registration.forward, swapped.forward, truth.region)
-            return record | score(registration.forward, registration.inverse, truth, thorough=True)
+                forward, inverse = self._stored_maps(self.results / pair.id, fixed, moving)
+            else:
+                registration = self.method.register(item)
+                forward, inverse = registration.forward, registration.inverse
+                record["seconds"] = time.perf_counter() - start
+                if self.cycle:
+                    swapped = self.method.register(item, swapped=True)
+                    record["cycle_error_mm2"] = round_trip_error(forward, swapped.forward, truth.region)
+            return Outcome(record | score(forward, inverse, truth, thorough=True), forward, inverse)
 
-    def finish(self, records: Sequence[Record]) -> None:
+    def finish(self, records: Sequence[Record], metrics: Record | None = None) -> None:
+        """Write the table of ``records``, and the summary with any further ``metrics``."""
         present = set().union(*records)
         figures = [name for name in FIGURES if name in present]
         by_label = sorted(present - {*figures, "id", "error"}, key=lambda name: (name[0], int(name.rpartition("_")[2])))
@@ -89,6 +99,7 @@ class Evaluation:
         deviations = {name: float(values[name].std(ddof=1)) for name in means if len(values[name]) > 1}
         failed = {record["id"]: record["error"] for record in records if "error" in record}
         summary = {"pairs": len(records) - len(failed), **means, "sd": deviations, "failed": failed}
+        summary |= {"metrics": metrics} if metrics else {}
         # The summary says whose the table is, so it comes first.
         write_json(self.output_dir / SUMMARY, summary | {"fingerprint": self.fingerprint})
         write_csv(self.output_dir / TABLE, records, ["id", *figures, *by_label, *(["error"] if failed else [])])
@@ -100,7 +111,7 @@ class Evaluation:
         return read_json_object(self.output_dir / SUMMARY).get("fingerprint") == self.fingerprint
 
     @staticmethod
-    def _score_result(path: Path, fixed: Header, moving: Header, truth: Truth) -> Record:
+    def _stored_maps(path: Path, fixed: Header, moving: Header) -> tuple[DenseMap, DenseMap | None]:
         deformation, grid, _ = open_transform(path)
         if grid.ndim != fixed.grid.ndim:
             raise InputError(f"{path}: is {grid.ndim}D, but {fixed.name} is {fixed.grid.ndim}D")
@@ -108,7 +119,7 @@ class Evaluation:
             warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
         has_inverse = deformation.inverse_steps is not None
         inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None
-        return score(DenseMap(deformation, fixed.grid, moving.grid), inverse, truth, thorough=True)
+        return DenseMap(deformation, fixed.grid, moving.grid), inverse
 
 
 def finite_values(records: Sequence[Record], name: str) -> np.ndarray:

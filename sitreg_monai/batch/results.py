@@ -31,7 +31,11 @@ def save_result(
 ) -> None:
     """Write the folder that ``sitreg register`` writes: warped image, fields, transform, figures and report.
 
-    ``export`` may hold ``"ras"`` and ``"learn2reg"``, for further formats of the fields.
+    Args:
+        registration: what :func:`sitreg_monai.register` returned.
+        folder: where to write.
+        export: ``"ras"`` and ``"learn2reg"`` add further formats of the fields.
+        overwrite: replace a result that is there.
     """
     refuse_result(Path(folder), overwrite)
     write_result(registration, Path(folder), Truth(), checked_exports(export), {"id": Path(folder).name})
@@ -58,6 +62,7 @@ def write_result(
     warped = forward.pull(moving)
     scores = {"correlation": image_correlation(fixed, warped), **score(forward, registration.inverse, truth)}
     record = {"id": facts["id"], "fixed": fixed.name, "moving": moving.name, **scores, **facts}
+    scene = Scene(forward, fixed.split()[0], moving.split()[0], truth.fixed_label, truth.moving_label)
     with _staged(folder) as staged, ThreadPoolExecutor(torch.get_num_threads()) as pool:
         # Compression is most of the time, and runs outside Python's lock.
         writers = [
@@ -65,7 +70,7 @@ def write_result(
             *_field_writers(staged, "inverse", registration.inverse, export),
             partial(registration.save, staged / FILE_NAME),
             partial(write_image, staged / "warped.nii.gz", warped),
-            partial(write_report, staged, Scene(forward, fixed, moving, truth.fixed_label, truth.moving_label), record),
+            partial(write_report, staged, scene, record),
         ]
         if truth.moving_label:
             labels = forward.pull(truth.moving_label, nearest=True)

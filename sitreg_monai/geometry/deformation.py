@@ -31,15 +31,17 @@ class Deformation:
 
     @classmethod
     def of(cls, *steps: Affine | Spline) -> "Deformation":
+        """From ``steps`` that can each be inverted, first to last."""
         return cls(steps, tuple(step.inverse() for step in reversed(steps)))
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike) -> "Deformation":
+        """From a homogeneous ``matrix``."""
         return cls.of(Affine(np.array(matrix, dtype=np.float64)))
 
     @classmethod
     def from_fields(cls, forward: Tensor, inverse: Tensor | None = None) -> "Deformation":
-        """From fields ``(1, n, *spatial)`` in voxels."""
+        """From the field ``forward`` ``(1, n, *spatial)`` in voxels, and its ``inverse`` if that is known."""
         return cls((Dense(forward),), None if inverse is None else (Dense(inverse),))
 
     @property
@@ -50,12 +52,13 @@ class Deformation:
         return self.steps[0].matrix
 
     def inverse(self) -> "Deformation":
+        """The way back."""
         if self.inverse_steps is None:
             raise ValueError("This deformation has no inverse.")
         return Deformation(self.inverse_steps, self.steps)
 
     def then(self, other: "Deformation") -> "Deformation":
-        """``other ∘ self``: a point goes through this deformation first."""
+        """The map that takes a point through this deformation first, and then through ``other``."""
         if self.inverse_steps is None or other.inverse_steps is None:
             return Deformation(_joined(self.steps, other.steps), None)
         return Deformation(_joined(self.steps, other.steps), _joined(other.inverse_steps, self.inverse_steps))
@@ -77,7 +80,7 @@ class Deformation:
         return points
 
     def map_points(self, points: ArrayLike) -> np.ndarray:
-        """Map coordinates ``(N, n)`` in float64."""
+        """Map ``points`` ``(N, n)`` in float64."""
         rows = torch.from_numpy(np.array(points, dtype=np.float64))
         n = rows.shape[1]
         # The kernels thread over the leading axes and sweep the last, so the list is folded into a block.
@@ -86,11 +89,11 @@ class Deformation:
         return self(block.movedim(-1, 1)).movedim(1, -1).reshape(-1, n)[: len(rows)].numpy()
 
     def map_voxels(self, shape: tuple[int, ...], device: torch.device | str = "cpu") -> Tensor:
-        """Where each index of an array of ``shape`` goes: ``(1, n, *shape)``, float32."""
+        """Where each index of an array of ``shape`` goes: ``(1, n, *shape)`` in float32, on ``device``."""
         return self(identity_grid(list(shape), torch.empty(0, device=device)))
 
     def field(self, shape: tuple[int, ...], device: torch.device | str = "cpu") -> Tensor:
-        """A map of voxels as a displacement field ``(1, n, *shape)``."""
+        """A map of voxels as a displacement field on an array of ``shape``: ``(1, n, *shape)``, on ``device``."""
         indices = identity_grid(list(shape), torch.empty(0, device=device))
         return self(indices) - indices
 

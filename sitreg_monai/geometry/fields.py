@@ -50,8 +50,8 @@ class DenseMap:
 
 def voxel_field(displacements: np.ndarray, grid: Grid) -> Tensor:
     """RAS displacements on ``grid`` as a tensor field ``(1, n, *shape)`` in its voxels."""
-    to_voxels = torch.from_numpy(np.linalg.inv(grid.affine[:-1, :-1]).T).float()
-    return (torch.from_numpy(np.ascontiguousarray(displacements, np.float32)) @ to_voxels).movedim(-1, 0)[None]
+    to_voxels = Deformation.from_matrix(homogeneous(np.linalg.inv(grid.affine[:-1, :-1]), np.zeros(grid.ndim)))
+    return to_voxels(torch.from_numpy(np.ascontiguousarray(displacements, np.float32)).movedim(-1, 0)[None])
 
 
 def from_displacements(displacements: np.ndarray, grid: Grid) -> Deformation:

@@ -71,18 +71,18 @@ class Grid:
 
     @classmethod
     def of_indices(cls, shape: Sequence[int]) -> "Grid":
-        """The grid whose world coordinates are its indices."""
+        """The grid of ``shape`` whose world coordinates are its indices."""
         return cls(tuple(shape), np.eye(len(shape) + 1))
 
     @classmethod
     def from_lps(cls, shape: Sequence[int], origin: ArrayLike, axes: ArrayLike) -> "Grid":
-        """From ITK's terms: an LPS origin, and the LPS step along each array axis as the columns of ``axes``."""
+        """From ITK's terms: a ``shape``, an LPS ``origin``, and the LPS step along each axis as columns of ``axes``."""
         affine = homogeneous(flip_lps_ras(np.transpose(axes)).T, flip_lps_ras(origin))
         return cls.from_3d(shape, affine) if len(shape) == 3 else cls(tuple(shape), affine)
 
     @classmethod
     def from_3d(cls, shape: Sequence[int], affine: np.ndarray) -> "Grid":
-        """From a 4×4 affine. An array with two axes, or with one of length 1, gives a 2D grid in its plane."""
+        """From a 4×4 ``affine``. A ``shape`` with two axes, or with one of length 1, gives a 2D grid in its plane."""
         kept = [axis for axis, size in enumerate(shape) if size > 1]
         if len(kept) != 2:
             return cls(tuple(shape), affine)
@@ -146,25 +146,25 @@ class Grid:
         return self.affine if self.ndim == 3 else np.insert(_AXIAL_PLANE @ self.affine, 2, [0, 0, 1, 0], axis=1)
 
     def to_world(self, voxels: ArrayLike) -> np.ndarray:
-        """RAS millimetres of voxel coordinates ``(..., n)``."""
+        """RAS millimetres of the coordinates ``voxels`` ``(..., n)``."""
         return transform_points(self.affine, voxels)
 
     def to_voxels(self, points: ArrayLike) -> np.ndarray:
-        """Voxel coordinates of RAS points ``(..., n)``."""
+        """Voxel coordinates of RAS ``points`` ``(..., n)``."""
         return transform_points(np.linalg.inv(self.affine), points)
 
     def into_plane(self, points: np.ndarray) -> np.ndarray:
-        """Project 3D RAS points into a 2D grid's world; other points pass unchanged."""
+        """Project 3D RAS ``points`` into a 2D grid's world; other points pass unchanged."""
         if points.shape[-1] == self.ndim:
             return points
         return points @ self._embedding[:3, :2]
 
     def out_of_plane(self, points: np.ndarray) -> np.ndarray:
-        """Points of this grid's world as 3D RAS."""
+        """The ``points`` of this grid's world as 3D RAS."""
         return points if self.ndim == 3 else transform_points(self._embedding, points)
 
     def matches(self, other: "Grid") -> bool:
-        """Whether both place every voxel within about a thousandth of a voxel of each other."""
+        """Whether ``other`` places every voxel within about a thousandth of a voxel of where this grid does."""
         corners = np.vstack([np.zeros(self.ndim), np.diag(self.shape)])
         return self.shape == other.shape and np.allclose(other.to_voxels(self.to_world(corners)), corners, atol=1e-3)
 
@@ -176,6 +176,7 @@ class Grid:
         )
 
     def cropped(self, start: ArrayLike, shape: Sequence[int]) -> "Grid":
+        """The part of ``shape`` whose first voxel has the index ``start``."""
         return Grid(tuple(shape), self.affine @ homogeneous(np.eye(self.ndim), start))
 
     def canonical(self) -> tuple["Grid", np.ndarray]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..ops.inversion import undisplace
 from ..ops.sampling import apply_affine, displace
 from ..ops.splines import spline_upsample
+from ..ops.tensors import converted_like
 
 # Voxels. Float64 is what finite differences are taken in, and they need every digit.
 _TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-12}
@@ -43,7 +44,7 @@ class Spline:
     inverted: bool = False
 
     def __call__(self, points: Tensor) -> Tensor:
-        control_points = self.control_points.to(points)
+        control_points = converted_like(self.control_points, points)
         field = spline_upsample(-control_points if self.sign < 0 else control_points, 2**self.level, list(self.shape))
         return undisplace(field, points, _TOLERANCE[points.dtype]) if self.inverted else displace(field, points)
 
@@ -58,7 +59,7 @@ class Dense:
     field: Tensor
 
     def __call__(self, points: Tensor) -> Tensor:
-        return displace(self.field.to(points), points)
+        return displace(converted_like(self.field, points), points)
 
 
 Step = Affine | Spline | Dense

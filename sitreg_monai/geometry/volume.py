@@ -17,7 +17,7 @@ class Volume:
     """A scan inside the library. Users get ``MetaTensor``s; this spares the command line MONAI's import time.
 
     Attributes:
-        values: an array of the grid's shape.
+        values: an array of the grid's shape, with one more axis at the end if there are several channels.
         name: what messages call it, usually its file.
     """
 
@@ -25,22 +25,33 @@ class Volume:
     grid: Grid
     name: str = "image"
 
+    @property
+    def channels(self) -> int:
+        return self.values.size // self.grid.voxels
+
+    def split(self) -> list["Volume"]:
+        """A volume for each channel."""
+        if self.channels == 1:
+            return [self]
+        return [Volume(self.values[..., i], self.grid, f"{self.name}, channel {i + 1}") for i in range(self.channels)]
+
     def canonical(self) -> "Volume":
         """The same scan with its array axes closest to RAS."""
         grid, orientation = self.grid.canonical()
         return Volume(np.ascontiguousarray(apply_orientation(self.values, orientation)), grid, self.name)
 
     def tensor(self) -> Tensor:
-        """``(1, 1, *shape)`` in float32."""
-        return torch.from_numpy(np.require(self.values, np.float32, ["C", "W"]))[None, None]
+        """``(1, channels, *shape)`` in float32."""
+        values = np.require(self.values, np.float32, ["C", "W"])
+        return torch.from_numpy(values).reshape(1, *self.grid.shape, -1).movedim(-1, 1)
 
     def at(self, points: Tensor, *, nearest: bool = False) -> np.ndarray:
         """The values at voxel coordinates ``(1, n, *any)``, and 0 outside the scan, as in ITK."""
-        shape = list(self.grid.shape)
+        shape, channel_axis = list(self.grid.shape), self.values.shape[self.grid.ndim :]
         if nearest:
-            values = self.values.ravel()[nearest_index(points, shape)[0].numpy()]
+            values = self.values.reshape(-1, *channel_axis)[nearest_index(points, shape)[0].numpy()]
         else:
-            values = sample(self.tensor(), points)[0, 0].numpy()
+            values = sample(self.tensor(), points)[0].movedim(0, -1).numpy().reshape(*points.shape[2:], *channel_axis)
         values[~within(points, shape)[0, 0].numpy()] = 0
         return values
 

@@ -7,23 +7,24 @@ MONAI's ``bundle.load`` and ``ckpt_export`` expect nothing but tensors under the
 import hashlib
 import zipfile
 from collections import OrderedDict
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..errors import InputError, check_choice, check_positive
+from ..errors import InputError, check_choice, check_positive, warn
 from ..networks import SITReg, VoxelMorphBaseline
-from .bundle import bundle_file
-from .files import PathLike, reading, replacing
+from ..networks.wrapped import WrappedNetwork
+from .bundle import bundle_file, ships_hippocampus
+from .files import PathLike, reading, refuse_existing, replacing
 
-Network = SITReg | VoxelMorphBaseline
+Network = SITReg | VoxelMorphBaseline | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
 _NETWORKS = {kind.__name__: kind for kind in (SITReg, VoxelMorphBaseline)}
-_KEY, _VERSION = "sitreg_monai", 1
-_SHIPPED = ("hippocampus", "default")  # both are the bundle's models/model.pt
+_KEY, _VERSION = "sitreg_monai", 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,57 +54,166 @@ class Preprocessing:
 
 @dataclass(frozen=True)
 class Model:
-    """A trained network with what inference needs to know. ``terms`` are the weights' terms of use."""
+    """A trained network with what inference needs to know.
+
+    Attributes:
+        terms: the weights' terms of use.
+        transforms: what a user added to the loading of its training scans, each as a name and a digest.
+        scores: its validation figures.
+    """
 
     network: Network
     preprocessing: Preprocessing
     terms: str = ""
+    transforms: Sequence[str] = ()
+    scores: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, network: torch.nn.Module) -> "Model":
+        """With what the network's model file said of it, if it came from one."""
+        while isinstance(network, torch.nn.parallel.DistributedDataParallel | torch.nn.DataParallel):
+            network = network.module
+        module: Any = getattr(network, "_orig_mod", network)  # under torch.compile
+        usable = module if isinstance(module, Network) else WrappedNetwork(module)
+        return (
+            cls(usable, module.preprocessing, **module._recorded)
+            if is_from_file(module)
+            else cls(usable, Preprocessing())
+        )
 
     def digest(self) -> str:
         digest = hashlib.sha256(repr((self.network.architecture, self.preprocessing)).encode())
         for weights in self.network.state_dict().values():
-            digest.update(weights.cpu().numpy().tobytes())
+            digest.update(weights.cpu().float().numpy().tobytes())
         return digest.hexdigest()
 
+    def warn_of_missing_transforms(self, name: str = "model", applied: Sequence[str] = ()) -> None:
+        if missing := [transform.partition(" ")[0] for transform in self.transforms if transform not in applied]:
+            warn(
+                name,
+                f"was trained on scans that had been through {', '.join(missing)}. That is not done here with the same "
+                "settings; add it to the workflow's preprocessing, unless the scans have been through it already",
+            )
 
-def save_model(path: PathLike, model: Model) -> None:
+
+def is_from_file(network: torch.nn.Module) -> bool:
+    return hasattr(network, "_recorded")
+
+
+def save_model(
+    network: torch.nn.Module | Model,
+    path: PathLike,
+    *,
+    prealign: str | None = None,
+    spacing: float | None = None,
+    window: Sequence[float] | None = None,
+    apply_mask: bool | None = None,
+    terms: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a network as a model file, which the command line, the workflows and ``sitreg package`` take.
+
+    The options say how scans must be prepared to look like those that the network learnt on. One that is left out
+    stays as it was in the file that the network came from, if it came from one.
+
+    Args:
+        network: one of this package's networks, or a loaded model.
+        path: the file to write, such as ``model.pt``.
+        prealign: ``none``, ``centre``, ``rigid`` or ``affine``. The default is ``centre``.
+        spacing: millimetres per voxel. By default each pair keeps its own.
+        window: the intensities that become 0 and 1. By default each scan's own robust range does.
+        apply_mask: blank each image outside its mask.
+        terms: terms of use, which are added to any that the weights have already.
+        overwrite: replace a file that exists.
+
+    Example:
+        >>> import tempfile
+        >>> path = Path(tempfile.mkdtemp(), "model.pt")
+        >>> save_model(SITReg(spatial_dims=2), path, spacing=1.5)
+        >>> load_model(path).preprocessing.spacing
+        1.5
+    """
+    model = network if isinstance(network, Model) else Model.of(network)
+    refuse_existing(path, overwrite)
+    given = {"prealign": prealign, "spacing": spacing, "window": window, "apply_mask": apply_mask}
+    # As Python's own numbers, since a file with NumPy's would not load as plain weights.
+    changes: Any = {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
+    preprocessing, terms = replace(model.preprocessing, **changes), joined_terms(model.terms, terms or "")
+    scores = model.scores if isinstance(network, Model) else {}  # a bare network may have learnt since
+    write_model(path, replace(model, preprocessing=preprocessing, terms=terms, scores=scores))
+
+
+def write_model(path: PathLike, model: Model) -> None:
+    check_storable(model.network)
     state: Any = OrderedDict((name, weights.cpu().contiguous()) for name, weights in model.network.state_dict().items())
+    _check_finite(state, path)
     description = {
-        "version": _VERSION,
+        # A release that knows nothing of added transforms must not run such a model.
+        "version": _VERSION if model.transforms else 1,
         "network": type(model.network).__name__,
         "architecture": model.network.architecture,
         "preprocessing": asdict(model.preprocessing),
         "terms": model.terms,
+        "transforms": list(model.transforms),
+        "scores": dict(model.scores),
     }
     state._metadata = {_KEY: description}
     save_tensors(path, state)
 
 
+def check_storable(network: torch.nn.Module) -> None:
+    if type(network) not in _NETWORKS.values():
+        kind = type(getattr(network, "module", network)).__name__
+        raise InputError(
+            f"network: a model file can describe {', '.join(_NETWORKS)}, but not {kind}; save that as TorchScript, "
+            "which the workflows take as network_def"
+        )
+
+
+def joined_terms(inherited: str, terms: str) -> str:
+    """Fine-tuning does not shed terms of use."""
+    return terms if inherited in terms else inherited if terms in inherited else f"{inherited} {terms}"
+
+
 def model_path(name_or_path: PathLike) -> Path:
     path = Path(name_or_path)
-    if str(name_or_path) in _SHIPPED and not path.is_file():
+    is_shipped = str(name_or_path) == "default" or (str(name_or_path) == "hippocampus" and ships_hippocampus())
+    if is_shipped and not path.is_file():
         path = bundle_file("models", "model.pt")
     if not path.is_file():
-        raise InputError(f"{name_or_path}: no such model file, and not the name of a shipped model ({_SHIPPED[0]})")
+        raise InputError(f"{name_or_path}: no such model file, and not the name of a model that is shipped here")
     return path
 
 
 def load_model(name_or_path: PathLike) -> Model:
-    """A model file, or the shipped model of that name. Weights that do not fit their architecture are an error."""
+    """A trained model, with its ``network``, its ``preprocessing`` and its ``terms`` of use.
+
+    Args:
+        name_or_path: a model file, or ``hippocampus`` for the model that is shipped.
+
+    Raises:
+        InputError: if the file is damaged, or its weights do not fit the architecture that it describes.
+    """
+    model = read_model(name_or_path)
+    model.warn_of_missing_transforms(str(name_or_path))
+    return model
+
+
+def read_model(name_or_path: PathLike) -> Model:
     path = model_path(name_or_path)
     state = load_tensors(path, "a model")
     with reading(path, "a model"):
         description = getattr(state, "_metadata", {}).get(_KEY)
         if description is None:
-            raise ValueError(
-                "it does not describe its architecture, so it is not a model.pt from this training workflow"
-            )
+            raise ValueError("it does not describe its architecture; write it with sitreg_monai.save_model")
         if description["version"] > _VERSION:
             raise ValueError(f"it has format version {description['version']}; this release reads up to {_VERSION}")
         with torch.random.fork_rng(devices=[]):
             network = _NETWORKS[description["network"]](**description["architecture"])
         load_weights(network, state, path)
-        return Model(network.eval(), Preprocessing(**description["preprocessing"]), description["terms"])
+        recorded = {name: description[name] for name in ("terms", "transforms", "scores") if name in description}
+        vars(network).update(preprocessing=Preprocessing(**description["preprocessing"]), _recorded=recorded)
+        return Model.of(network.eval())
 
 
 def load_weights(network: torch.nn.Module, state: dict[str, Any], path: PathLike) -> None:
@@ -111,6 +221,10 @@ def load_weights(network: torch.nn.Module, state: dict[str, Any], path: PathLike
         network.load_state_dict(state)
     except RuntimeError as error:
         raise InputError(f"{path}: its weights do not fit the network: {str(error).splitlines()[1].strip()}") from error
+    _check_finite(state, path)
+
+
+def _check_finite(state: Mapping[str, Any], path: PathLike) -> None:
     if not all(weights.isfinite().all() for weights in state.values()):
         raise InputError(f"{path}: has weights that are not finite")
 

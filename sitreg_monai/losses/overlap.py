@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..ops import identity_grid
+from ..ops import identity_grid, warp
 from ..ops.tensors import check_field, full_precision
 
 _MOST_BINS = 4096
@@ -18,13 +18,25 @@ class WarpedDiceLoss(nn.Module):
     """
 
     def forward(self, field: Tensor, moving_label: Tensor, fixed_label: Tensor, mask: Tensor | None = None) -> Tensor:
-        """``field`` resamples ``moving_label`` onto ``fixed_label``; both are ``(B, 1, *spatial)``, background 0.
+        """The loss of a batch.
 
-        Fixed voxels outside ``mask`` do not count.
+        Args:
+            field: ``(B, n, *spatial)``, which resamples ``moving_label`` onto ``fixed_label``.
+            moving_label: a label map ``(B, 1, *spatial)`` with background 0, or a channel for each label, one-hot or
+                as probabilities. The first channel is the background, unless most voxels are 0 in all channels.
+            fixed_label: in the same form.
+            mask: ``(B, 1, *spatial)``. Fixed voxels outside it do not count.
         """
         check_field(field)
+        if moving_label.shape[1] != fixed_label.shape[1] or fixed_label.shape[2:] != field.shape[2:]:
+            shapes = ", ".join(str(list(x.shape)) for x in (field, moving_label, fixed_label))
+            raise ValueError(f"Expected labels with equal channels, the fixed ones on the field's grid, got {shapes}.")
+        counted = torch.ones_like(fixed_label[:, :1], dtype=torch.bool) if mask is None else mask > 0.5
+        if fixed_label.shape[1] > 1 or any(
+            x.is_floating_point() and x.frac().any() for x in (moving_label, fixed_label)
+        ):
+            return _dice_loss_of_channels(field, moving_label.float(), fixed_label.float(), counted)
         points = full_precision(field) + identity_grid(list(field.shape[2:]), full_precision(field))
-        counted = torch.ones_like(fixed_label, dtype=torch.bool) if mask is None else mask > 0.5
         items = zip(points, moving_label[:, 0].long(), fixed_label[:, 0].long(), counted[:, 0], strict=True)
         return torch.stack([_dice_loss(*item) for item in items]).mean()
 
@@ -40,6 +52,17 @@ def segmentation_loss(logits: Tensor, label: Tensor, values: Sequence[int], mask
     found = logarithms.exp() * mask
     dice = (2 * (found * truth).sum(over_voxels) + 1) / ((found + truth).sum(over_voxels) + 1)
     return 1 - dice[1:].mean() - (truth * logarithms).sum() / mask.sum().clamp(min=1)
+
+
+def _dice_loss_of_channels(field: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor) -> Tensor:
+    if min(moving.min(), fixed.min()) < -1e-3 or max(moving.max(), fixed.max()) > 1.001:
+        raise ValueError("Expected label maps of whole numbers, or a channel for each label with values in [0, 1].")
+    if fixed.shape[1] > 1 and fixed.any(dim=1).float().mean() >= 0.5:
+        moving, fixed = moving[:, 1:], fixed[:, 1:]
+    warped, fixed = (warp(moving, field) * counted).flatten(2), (fixed * counted).flatten(2)
+    shared = (fixed.sum(dim=2) > 0) & (moving.flatten(2).sum(dim=2) > 0)
+    dice = 2 * (warped * fixed).sum(dim=2) / (warped + fixed).sum(dim=2).clamp(min=1e-6)
+    return (((1 - dice) * shared).sum(dim=1) / shared.sum(dim=1).clamp(min=1)).mean()
 
 
 def _dice_loss(points: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor) -> Tensor:

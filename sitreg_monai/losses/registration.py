@@ -1,5 +1,7 @@
 """The paper's loss."""
 
+import inspect
+
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +15,8 @@ class RegistrationLoss(nn.Module):
     """Similarity and the gradient penalty, summed over both directions, with optional further terms.
 
     Args:
-        similarity: takes a warped image, its target and a mask. Local correlation with window 7 by default.
+        similarity: a loss of a warped image, its target and a mask; local correlation with window 7 by default.
+            One that takes no mask, such as MONAI's, gets both images blanked outside it.
         smoothness: the paper's λ, the weight of the gradient penalty.
         dice_weight: weight of :class:`WarpedDiceLoss`, where labels are given.
         folding_weight: weight of :class:`NonDiffeomorphicVolumeLoss`.
@@ -55,20 +58,32 @@ class RegistrationLoss(nn.Module):
             fields: the network's output ``(B, 2n, *spatial)``, or the forward and inverse fields apart.
             pair: the network's input ``(B, 2C, *spatial)``, moving first.
             masks: ``(B, 2, *spatial)``, moving first. Each direction is scored inside its target's mask.
-            labels: ``(B, 2, *spatial)``, moving first.
+            labels: two label maps ``(B, 2, *spatial)`` or two one-hot maps ``(B, 2K, *spatial)``, moving first.
             regularised: the fields to penalise in place of ``fields``: those without an affine stage.
         """
         both = fields.chunk(2, dim=1) if isinstance(fields, Tensor) else fields
+        for name, given in (("pair", pair), ("labels", labels)):
+            if given is not None and given.shape[1] % 2:
+                raise ValueError(
+                    f"Expected {name} with as many channels for moving as for fixed, got {list(given.shape)}."
+                )
+        if masks is not None and masks.shape[1] != 2:
+            raise ValueError(f"Expected masks (B, 2, *spatial), got {list(masks.shape)}.")
         images, terms = pair.chunk(2, dim=1), []
         for source, target in ((0, 1), (1, 0)):
             field, penalised = both[source], (regularised or both)[source]
             mask = None if masks is None else masks[:, target, None]
-            terms.append(self.similarity(warp(images[source], field), images[target], mask))
+            terms.append(self._mismatch(warp(images[source], field), images[target], mask))
             terms.append(self.smoothness * self.gradient_penalty(penalised))
             if self.dice_weight and labels is not None:
-                terms.append(
-                    self.dice_weight * self.dice(field, labels[:, source, None], labels[:, target, None], mask)
-                )
+                maps = labels.chunk(2, dim=1)
+                terms.append(self.dice_weight * self.dice(field, maps[source], maps[target], mask))
             if self.folding_weight:
                 terms.append(self.folding_weight * self.folding(penalised))
         return torch.stack(terms).sum()
+
+    def _mismatch(self, warped: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        parameters = inspect.signature(getattr(self.similarity, "forward", self.similarity)).parameters.values()
+        if len(parameters) > 2 or any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
+            return self.similarity(warped, target, mask).mean()
+        return self.similarity(*((warped, target) if mask is None else (warped * mask, target * mask))).mean()

@@ -16,6 +16,7 @@ class GradientPenaltyLoss(nn.Module):
     """
 
     def forward(self, field: Tensor) -> Tensor:
+        """The penalty of ``field`` ``(B, n, *spatial)``."""
         return gradient_energy(field).mean()
 
 
@@ -23,6 +24,7 @@ class NonDiffeomorphicVolumeLoss(nn.Module):
     """The share of the volume that a field turns inside out, between voxels too."""
 
     def forward(self, field: Tensor) -> Tensor:
+        """The folded share of ``field`` ``(B, n, *spatial)``."""
         return non_diffeomorphic_volume(field).mean()
 
 

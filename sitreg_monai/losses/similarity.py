@@ -33,7 +33,7 @@ class LocalCorrelationLoss(nn.Module):
         return f"window={self.window}, epsilon={self.epsilon}"
 
     def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Images are ``(B, C, *spatial)``. Only voxels in ``mask`` ``(B, 1, *spatial)`` count, in windows too."""
+        """Compare ``pred`` and ``target`` ``(B, C, *spatial)``, in windows that hold only voxels of ``mask``."""
         return -local_correlation(pred, target, mask, self.window, self.epsilon).mean()
 
 
@@ -42,6 +42,9 @@ class MutualInformationLoss(nn.Module):
 
     MONAI's ``GlobalMutualInformationLoss`` clamps its inputs to [0, 1], takes no mask, and holds every bin's
     weight for every voxel.
+
+    Args:
+        bins: of the joint histogram along each image's range.
 
     Example:
         >>> halves = torch.eye(2).reshape(1, 1, 2, 2)
@@ -59,13 +62,13 @@ class MutualInformationLoss(nn.Module):
         return f"bins={self.bins}"
 
     def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Images are ``(B, 1, *spatial)``, and so is ``mask``."""
-        if pred.shape != target.shape or pred.shape[1] != 1:
-            raise ValueError(f"Expected two images (B, 1, *spatial), got {list(pred.shape)} and {list(target.shape)}.")
+        """Compare ``pred`` and ``target`` ``(B, C, *spatial)`` channel by channel, inside ``mask``."""
+        if pred.shape != target.shape:
+            raise ValueError(f"Expected images of one shape, got {list(pred.shape)} and {list(target.shape)}.")
         pred, target = full_precision(pred), full_precision(target)
-        weights = torch.ones_like(pred) if mask is None else mask.detach().to(pred.dtype)
+        weights = torch.ones_like(pred) if mask is None else mask.detach().to(pred.dtype).expand_as(pred)
         losses = []
-        for first, second, weight in zip(pred[:, 0], target[:, 0], weights[:, 0], strict=True):
+        for first, second, weight in zip(*(x.flatten(0, 1) for x in (pred, target, weights)), strict=True):
             # In an order that the images decide, so that swapping them does not change even the rounding.
             darker, brighter = sorted((first, second), key=lambda image: image.sum().item())
             joint = self._histogram(darker, brighter, weight)

@@ -32,14 +32,23 @@ class _Metric(CumulativeIterationMetric):
     def _measure(self, y_pred: Tensor, y: Any) -> Tensor: ...
 
 
+def _label_map(labels: Tensor) -> Tensor:
+    if labels.shape[1] == 1:
+        return labels
+    if not ((labels == 0) | (labels == 1)).all() or (labels.sum(dim=1) != 1).any():
+        raise ValueError(f"Expected label maps (B, 1, *spatial) or one-hot ones, got shape {list(labels.shape)}.")
+    return labels.float().argmax(dim=1, keepdim=True)
+
+
 class _LabelMetric(_Metric):
     def __init__(self, *, labels: Sequence[int] | None = None, reduction: str = "mean") -> None:
         super().__init__(reduction=reduction)
         self.labels = labels
 
     def _measure(self, y_pred: Tensor, y: Tensor) -> Tensor:
-        if y_pred.shape != y.shape or y.shape[1] != 1:
-            raise ValueError(f"Expected two label maps (B, 1, *spatial), got {list(y_pred.shape)} and {list(y.shape)}.")
+        y_pred, y = _label_map(y_pred), _label_map(y)
+        if y_pred.shape != y.shape:
+            raise ValueError(f"Expected label maps of one shape, got {list(y_pred.shape)} and {list(y.shape)}.")
         rows = []
         for warped, target in zip(y_pred[:, 0].cpu().numpy(), y[:, 0].cpu().numpy(), strict=True):
             scores = torch.from_numpy(self._per_label(warped, target, self.labels or shared_labels(target, target)))
@@ -51,9 +60,13 @@ class _LabelMetric(_Metric):
 
 
 class LabelDiceMetric(_LabelMetric):
-    """Dice of label maps ``(B, 1, *spatial)``: a column for each of ``labels``, or the mean over the target's.
+    """Dice of label maps ``(B, 1, *spatial)``, or of one-hot maps.
 
     MONAI's ``DiceMetric`` scores label 1 alone unless it is told the number of classes.
+
+    Args:
+        labels: the values to score, each in a column of its own. By default one column, the mean over the target's.
+        reduction: one of MONAI's, for ``aggregate``.
 
     Example:
         >>> warped, target = torch.tensor([[[[1, 1, 7, 0]]]]), torch.tensor([[[[1, 1, 7, 7]]]])
@@ -69,6 +82,11 @@ class LabelHausdorffMetric(_LabelMetric):
     """HD95 of label maps in millimetres, with the columns of :class:`LabelDiceMetric`.
 
     MONAI's ``HausdorffDistanceMetric`` needs one-hot maps, which take gigabytes for a brain.
+
+    Args:
+        spacing: millimetres per voxel along each axis.
+        labels: the values to score, each in a column of its own. By default one column, the mean over the target's.
+        reduction: one of MONAI's, for ``aggregate``.
     """
 
     def __init__(
@@ -84,11 +102,16 @@ class LabelHausdorffMetric(_LabelMetric):
 class _MillimetreMetric(_Metric):
     def __init__(self, *, spacing: Sequence[float] | float = 1.0, reduction: str = "mean") -> None:
         super().__init__(reduction=reduction)
-        self.spacing = torch.tensor(spacing)
+        self.spacing = torch.tensor(np.asarray(spacing, np.float32))
 
 
 class LandmarkErrorMetric(_MillimetreMetric):
-    """Mean distance in millimetres between mapped and true points ``(B, N, n)``, whose unit is ``spacing``."""
+    """Mean distance in millimetres between mapped and true points ``(B, N, n)``.
+
+    Args:
+        spacing: millimetres per unit along each axis, or along all.
+        reduction: one of MONAI's, for ``aggregate``.
+    """
 
     def _measure(self, y_pred: Tensor, y: Tensor) -> Tensor:
         if y_pred.shape != y.shape:
@@ -101,6 +124,10 @@ class ConsistencyMetric(_MillimetreMetric):
 
     With a pair's forward and inverse fields it is the paper's inverse consistency. With the forward fields of a
     pair and of the swapped pair it is the cycle consistency.
+
+    Args:
+        spacing: millimetres per unit along each axis, or along all.
+        reduction: one of MONAI's, for ``aggregate``.
     """
 
     def _measure(self, y_pred: Tensor, y: Tensor) -> Tensor:
@@ -108,21 +135,33 @@ class ConsistencyMetric(_MillimetreMetric):
 
 
 class FoldingMetric(_Metric):
-    """Percent of a field's voxels whose forward-difference Jacobian determinant is not positive."""
+    """Percent of a field's voxels whose forward-difference Jacobian determinant is not positive.
+
+    Args:
+        reduction: one of MONAI's, for ``aggregate``.
+    """
 
     def _measure(self, y_pred: Tensor, y: Any) -> Tensor:
         return folding_percent(jacobian_determinant(y_pred))
 
 
 class JacobianStdMetric(_Metric):
-    """Standard deviation of a field's Jacobian determinant."""
+    """Standard deviation of a field's Jacobian determinant.
+
+    Args:
+        reduction: one of MONAI's, for ``aggregate``.
+    """
 
     def _measure(self, y_pred: Tensor, y: Any) -> Tensor:
         return jacobian_determinant(y_pred).flatten(1).std(dim=1, correction=0)
 
 
 class NonDiffeomorphicVolumeMetric(_Metric):
-    """Percent of the volume that a field turns inside out, between voxels too (Liu et al.)."""
+    """Percent of the volume that a field turns inside out, between voxels too (Liu et al.).
+
+    Args:
+        reduction: one of MONAI's, for ``aggregate``.
+    """
 
     def _measure(self, y_pred: Tensor, y: Any) -> Tensor:
         return non_diffeomorphic_percent(y_pred)

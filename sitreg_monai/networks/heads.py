@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..ops.matrices import solve
 from ..ops.sampling import identity_grid
 from ..ops.tensors import channels_last, full_precision
 from .shortcuts import CONVOLUTIONS
@@ -76,6 +77,6 @@ class AffineHead(nn.Module):
         spread = ((weights * arms).unsqueeze(2) * arms.unsqueeze(1)).sum(3)
         torque = ((weights * arms).unsqueeze(2) * votes.unsqueeze(1)).sum(3)
         own_spread = self.cell**2 / 12 * torch.eye(votes.shape[1], device=votes.device)
-        linear = torch.linalg.solve(spread + own_spread, torque).mT
-        rows = torch.cat([linear, drift - (linear * centroid.mT).sum(2, keepdim=True)], dim=2)
+        linear = solve(list((spread + own_spread).unsqueeze(3).unbind(2)), torque).transpose(1, 2)
+        rows = torch.cat([linear, drift - (linear * centroid.transpose(1, 2)).sum(2, keepdim=True)], dim=2)
         return torch.cat([rows, torch.zeros_like(rows[:, :1])], dim=1)

@@ -23,6 +23,7 @@ class CubicSplineUpsample(nn.Module):
         self.factor = factor
 
     def forward(self, control_points: Tensor) -> Tensor:
+        """From ``control_points`` ``(B, C, *cells)`` to ``(B, C, *spatial)``."""
         return spline_upsample(control_points, self.factor)
 
 
@@ -49,4 +50,5 @@ class InvertDeformation(nn.Module):
         self.tolerance, self.max_iterations, self.solver = tolerance, max_iterations, solver
 
     def forward(self, field: Tensor) -> Tensor:
+        """The inverse of ``field``, in the same shape."""
         return invert(field, self.tolerance, self.max_iterations, self.solver)

@@ -28,7 +28,16 @@ class Prediction:
     half_way_chains: Callable[[int], tuple[Deformation, Deformation]]
     logits: Callable[[], Sequence[Tensor]] = tuple
 
+    @classmethod
+    def of_fields(cls, forward: Tensor, inverse: Tensor) -> "Prediction":
+        """For a network that has only the fields ``forward`` and ``inverse``. Its half-way space is the fixed one."""
+
+        def chains(index: int) -> tuple[Deformation, Deformation]:
+            return Deformation.from_fields(forward[index, None].detach(), inverse[index, None].detach()), Deformation()
+
+        return cls(forward, inverse, (forward, inverse), lambda _: (forward, 0 * forward), chains)
+
     def chain(self, index: int = 0) -> Deformation:
-        """One pair's exact map from fixed to moving voxels, with its inverse: the paper's *complete* variant."""
+        """The paper's *complete* variant: the exact map from fixed to moving voxels, for the pair at ``index``."""
         to_moving, to_fixed = self.half_way_chains(index)
         return to_fixed.inverse().then(to_moving)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
+from ..ops.matrices import exponential
 from ..ops.sampling import apply_affine, compose, identity_grid, warp
 from ..ops.separable import field_on_cells, field_on_voxels, values_on_voxels
 from ..ops.tensors import full_precision
@@ -116,13 +117,16 @@ class SITReg(nn.Module):
         )
 
     def forward(self, pair: Tensor) -> Tensor:
-        """From ``(B, 2·in_channels, *spatial)``, moving first, to ``(B, 2n, *spatial)``, the forward field first."""
+        """From ``pair`` ``(B, 2·in_channels, *spatial)``, moving first, to both fields ``(B, 2n, *spatial)``.
+
+        The forward field comes first.
+        """
         trace = self._run(pair, keep_levels=False)
         fields = [_around(trace.a1, trace.f12), _around(trace.a2, trace.f21)]
         return torch.cat([field_on_voxels(field, 1 << self.finest, list(pair.shape[2:])) for field in fields], dim=1)
 
     def predict(self, pair: Tensor) -> Prediction:
-        """Like :meth:`forward`, with the half-way deformations of each level and the exact chain."""
+        """Like :meth:`forward` on ``pair``, with the half-way deformations of each level and the exact chain."""
         f12, f21, a1, a2, levels, logits = self._run(pair, keep_levels=True)
         full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
         deformable = full(f12), full(f21)
@@ -156,7 +160,7 @@ class SITReg(nn.Module):
         a2: Tensor | None = None
         if self.affine is not None:
             logarithm = self.affine(h1[-1], h2[-1])
-            a1, a2 = torch.linalg.matrix_exp(logarithm), torch.linalg.matrix_exp(-logarithm)
+            a1, a2 = exponential(logarithm), exponential(-logarithm)
 
         d1: Tensor | None = None
         d2: Tensor | None = None

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..geometry import Deformation
 from ..geometry.steps import Spline
 from ..ops import compose, control_point_bound, invert, spline_upsample
+from ..ops.tensors import is_recording
 
 UPDATES = ("symmetric", "non_symmetric", "velocity")
 
@@ -21,6 +22,10 @@ def update_fields(c12: Tensor, c21: Tensor, level: int, shape: list[int], update
     if update == "velocity":
         velocity = spline_upsample(c12 - c21, 1 << level, shape)
         return _exponential(velocity), _exponential(-velocity)
+    if not torch.jit.is_scripting() and is_recording() and update == "symmetric":  # one batch makes half the graph
+        u = spline_upsample(torch.cat([c12, c21]), 1 << level, shape)
+        both = compose(u, invert(u).roll(len(c12), dims=0))
+        return both[: len(c12)], both[len(c12) :]
     u12, u21 = spline_upsample(c12, 1 << level, shape), spline_upsample(c21, 1 << level, shape)
     if update == "non_symmetric":
         return compose(u12, u12), compose(u21, u21)

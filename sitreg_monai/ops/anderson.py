@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .sampling import warp
+from .tensors import converted_like
 
 
 def solve_anderson(field: Tensor, tolerance: float, max_iterations: int) -> tuple[Tensor, int]:
@@ -40,4 +41,4 @@ def _mixing_weights(residuals: list[Tensor]) -> Tensor:
     gram = torch.stack([torch.stack([(a * b).sum() for a in residuals]) for b in residuals]).cpu().double()
     gram = gram + torch.diag(1e-4 * gram.diagonal() + 1e-300)
     weights = torch.linalg.solve(gram, torch.ones_like(gram[0]))
-    return (weights / weights.sum()).to(residuals[0])
+    return converted_like(weights / weights.sum(), residuals[0])

@@ -4,12 +4,17 @@ import warnings
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..errors import warn
 from . import fused
 from .anderson import solve_anderson
-from .sampling import interpolate, warp
-from .tensors import check_field, full_precision
+from .matrices import solve
+from .sampling import compose, identity_grid, interpolate, sample
+from .tensors import check_field, full_precision, is_recording
+
+_RECORDED_STEPS = 20
 
 
 def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, solver: str = "voxel") -> Tensor:
@@ -20,14 +25,21 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
         tolerance: largest error, in voxels, left in the equation above.
         max_iterations: voxels that still miss the tolerance after this many steps cause a warning.
         solver: ``"voxel"`` iterates each voxel until it is done; ``"anderson"`` is the paper's solver.
+
+    A graph that is exported, traced or compiled cannot stop early, so it takes a fixed number of steps.
     """
     check_field(field)
     field = full_precision(field)
     if solver != "voxel" and solver != "anderson":
         raise ValueError(f"Expected solver 'voxel' or 'anderson', got '{solver}'.")
-    if not torch.jit.is_scripting():
-        return _ImplicitInverse.apply(field, tolerance, max_iterations, solver)
-    return _solve(field.detach(), tolerance, max_iterations, solver)
+    if not torch.jit.is_scripting():  # noqa: SIM102  (TorchScript would compile a second condition)
+        if not is_recording():
+            return _ImplicitInverse.apply(field, tolerance, max_iterations, solver)
+    if torch.jit.is_scripting():
+        inverse = _solve(field.detach(), tolerance, max_iterations, solver)
+    else:
+        inverse = _solve_in_fixed_steps(field.detach(), min(max_iterations, _RECORDED_STEPS))
+    return _with_gradient(field, inverse) if field.requires_grad else inverse
 
 
 def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: int = 5000) -> Tensor:
@@ -68,13 +80,46 @@ def _solve_voxelwise(field: Tensor, points: Tensor | None, tolerance: float, max
     return inverse if points is None else points + inverse, int(unsolved.sum())
 
 
+@torch.jit.unused
+def _solve_in_fixed_steps(field: Tensor, steps: int) -> Tensor:
+    """In ``grid_sample``'s own coordinates, since the time that an export takes grows with the graph.
+
+    Every other step is damped, which stops the swinging of a field that stretches nearly twofold.
+    """
+    scale = field.new_tensor([2 / max(size - 1, 1) for size in field.shape[2:]])
+    start = (identity_grid(list(field.shape[2:]), field).movedim(1, -1) * scale - 1).flip(-1)
+    scaled, points = (field.movedim(1, -1) * scale).flip(-1).movedim(-1, 1), start.expand(len(field), *start.shape[1:])
+    for step in range(steps):
+        update = start - F.grid_sample(scaled, points, "bilinear", "border", align_corners=True).movedim(1, -1)
+        points = points + 0.6 * (update - points) if step % 2 else update
+    return ((points - start).flip(-1) / scale).movedim(-1, 1)
+
+
 def _report(unsolved: int, max_iterations: int) -> None:
     if unsolved > 0:
-        warnings.warn(
-            f"Inversion did not converge at {unsolved} voxels in {max_iterations} iterations: "
-            "the field folds, stretches more than twofold or is not finite there.",
-            stacklevel=2,
+        message = (
+            f"did not converge at {unsolved} voxels in {max_iterations} iterations: "
+            "the field folds, stretches more than twofold or is not finite there."
         )
+        if torch.jit.is_scripting():
+            warnings.warn("Inversion " + message)  # noqa: B028
+        else:
+            warn("Inversion", message)
+
+
+def _with_gradient(field: Tensor, inverse: Tensor) -> Tensor:
+    """The solution, with the gradient that one step of Newton's method from it has."""
+    miss = compose(field, inverse)
+    return inverse - solve(_jacobian_columns(field.detach(), inverse), miss - miss.detach())
+
+
+def _jacobian_columns(field: Tensor, offsets: Tensor) -> list[Tensor]:
+    """``I + Du(x + offsets)``. Inside a cell, linear interpolation has the slope between the cell's faces."""
+    n = field.shape[1]
+    points = offsets + identity_grid(list(offsets.shape[2:]), offsets)
+    units = torch.eye(n, dtype=field.dtype, device=field.device).reshape([n, 1, n] + [1] * n)
+    faces = [torch.where(unit > 0, points.floor(), points) for unit in units.unbind(0)]
+    return [units[axis] + sample(field, face + units[axis]) - sample(field, face) for axis, face in enumerate(faces)]
 
 
 class _ImplicitInverse(torch.autograd.Function):
@@ -93,11 +138,6 @@ class _ImplicitInverse(torch.autograd.Function):
 
 
 def _inverse_gradient(field: Tensor, inverse: Tensor, gradient: Tensor) -> Tensor:
-    """Solve ``(I + Du(x + v))ᵀ w = g`` per voxel, then scatter ``−w`` with the interpolation weights."""
     with torch.enable_grad():
-        field, inverse = field.detach().requires_grad_(), inverse.detach().requires_grad_()
-        sampled = warp(field, inverse)
-        rows = [torch.autograd.grad(part.sum(), inverse, retain_graph=True)[0] for part in sampled.unbind(1)]
-    transposed = torch.stack(rows, dim=-1).movedim(1, -2) + torch.eye(len(rows), device=field.device)
-    weights = torch.linalg.solve_ex(transposed, gradient.movedim(1, -1).unsqueeze(-1)).result
-    return torch.autograd.grad(sampled, field, -weights.squeeze(-1).movedim(-1, 1))[0]
+        field = field.detach().requires_grad_()
+        return torch.autograd.grad(_with_gradient(field, inverse.detach()), field, gradient)[0]

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from .matrices import determinant
 from .tensors import check_field, full_precision, interior
 
 
@@ -37,15 +38,6 @@ def non_diffeomorphic_volume(field: Tensor) -> Tensor:
         for diagonals in (((-1, -1, 0), (-1, 0, -1), (0, -1, -1)), ((1, 1, 0), (0, 1, 1), (1, 0, 1))):
             folded = folded + torch.relu(-determinant([towards(diagonal) for diagonal in diagonals]))
     return torch.as_tensor(folded) / (2 * math.factorial(n))
-
-
-def determinant(columns: list[Tensor]) -> Tensor:
-    """Determinants of the 2×2 or 3×3 matrices whose columns are ``(B, n, ...)``."""
-    if len(columns) == 2:
-        (a, b), (c, d) = (column.unbind(1) for column in columns)
-        return a * d - b * c
-    (a, b, c), (d, e, f), (g, h, i) = (column.unbind(1) for column in columns)
-    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
 
 
 def _edges(field: Tensor, axis: int) -> Tensor:

@@ -5,11 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import fused
-from .tensors import check_field, full_precision
+from .tensors import check_field, converted_like, full_precision
 
 
 def identity_grid(shape: list[int], like: Tensor) -> Tensor:
-    """Each voxel's own index, ``(1, n, *shape)``, with the dtype and device of ``like``."""
+    """Each voxel's own index in an array of ``shape``: ``(1, n, *shape)``, with the dtype and device of ``like``."""
     axes = [torch.arange(size, dtype=like.dtype, device=like.device) for size in shape]
     return torch.stack(torch.meshgrid(axes, indexing="ij"), dim=-1).movedim(-1, 0).unsqueeze(0)
 
@@ -20,7 +20,7 @@ def sample(volume: Tensor, points: Tensor) -> Tensor:
 
 
 def warp(volume: Tensor, field: Tensor) -> Tensor:
-    """``volume[x + field[x]]`` for ``volume`` ``(B, C, *spatial)``, in float32 or float64.
+    """``volume[x + field[x]]`` for ``volume`` ``(B, C, *spatial)`` and a ``field`` in voxels, in float32 or float64.
 
     MONAI's ``Warp`` gives the same, but builds its grid in the field's dtype, which may be half precision.
     """
@@ -28,7 +28,7 @@ def warp(volume: Tensor, field: Tensor) -> Tensor:
 
 
 def compose(outer: Tensor, inner: Tensor) -> Tensor:
-    """The field of ``outer ∘ inner``: ``inner[x] + outer[x + inner[x]]``."""
+    """The field that goes through ``inner`` and then ``outer``: ``inner[x] + outer[x + inner[x]]``."""
     check_field(outer)
     return interpolate(outer, inner, relative=True, accumulate=True)
 
@@ -39,15 +39,19 @@ def displace(field: Tensor, points: Tensor) -> Tensor:
 
 
 def apply_affine(matrix: Tensor, points: Tensor) -> Tensor:
-    """Apply homogeneous matrices ``(B, n + 1, n + 1)`` to ``points`` ``(B, n, *any)``, at the points' precision."""
-    if not torch.jit.is_scripting():  # noqa: SIM102  (TorchScript would compile a second condition)
-        if torch.is_autocast_enabled(points.device.type):
-            with torch.autocast(points.device.type, enabled=False):
-                return apply_affine(matrix, points)
-    rows = points.movedim(1, -1)
-    matrix = matrix.to(points)
-    mapped = torch.baddbmm(matrix[:, None, :-1, -1], rows.flatten(1, -2), matrix[:, :-1, :-1].mT)
-    return mapped.reshape(rows.shape).movedim(-1, 1)
+    """Apply homogeneous matrices ``(B, n + 1, n + 1)`` to ``points`` ``(B, n, *any)``, at the points' precision.
+
+    It is spelt out because a matrix product may run in TF32 or bfloat16.
+    """
+    matrix = converted_like(matrix, points)
+    if not torch.jit.is_scripting() and fused.handles([points]) and len(matrix) == 1:  # noqa: SIM102
+        if not (matrix.requires_grad or points.requires_grad):
+            return fused.apply_affine(matrix[0], points)
+    columns = matrix[:, :-1].reshape([len(matrix), points.shape[1], -1] + [1] * (points.dim() - 2))
+    mapped = columns[:, :, -1]
+    for axis in range(points.shape[1]):
+        mapped = torch.addcmul(mapped, columns[:, :, axis], points[:, axis : axis + 1])
+    return mapped
 
 
 def sample_nearest(volume: Tensor, points: Tensor) -> Tensor:
@@ -91,7 +95,7 @@ def interpolate(volume: Tensor, offsets: Tensor, relative: bool, accumulate: boo
 
     points = offsets + identity_grid(list(offsets.shape[2:]), offsets) if relative else offsets
     scale = torch.tensor([2 / max(size - 1, 1) for size in volume.shape[2:]], dtype=points.dtype, device=points.device)
-    grid = (points.nan_to_num(0.0, 1e9, -1e9).movedim(1, -1) * scale - 1).flip(-1)
+    grid = (torch.where(points.isnan(), 0.0, points).clamp(-1e9, 1e9).movedim(1, -1) * scale - 1).flip(-1)
     values = F.grid_sample(volume, grid, mode="bilinear", padding_mode="border", align_corners=True)
     values = values.masked_fill(points.isnan().any(dim=1, keepdim=True), float("nan"))
     return values + offsets if accumulate else values

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from . import fused
-from .tensors import full_precision
+from .tensors import full_precision, is_recording
 
 
 def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Tensor:
@@ -16,6 +16,8 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
         return fused.filter_axis(volume, axis, taps, weights)
     taps = taps.to(volume.device)
     weights = weights.to(volume.device).reshape(list(taps.shape) + [1] * (volume.dim() - dim - 1))
+    if not torch.jit.is_scripting() and is_recording():  # more memory, but a smaller graph
+        return (volume.index_select(dim, taps.flatten()).unflatten(dim, list(taps.shape)) * weights).sum(dim + 1)
     filtered = volume.index_select(dim, taps[:, 0]) * weights[:, 0]
     for tap in range(1, taps.shape[1]):
         filtered = filtered + volume.index_select(dim, taps[:, tap]) * weights[:, tap]
@@ -23,7 +25,7 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
 
 
 def box_filter(volume: Tensor, window: int) -> Tensor:
-    """Sum of ``volume`` ``(B, C, *spatial)`` over the part of each odd-sized window that lies inside it."""
+    """Sum of ``volume`` ``(B, C, *spatial)`` over the part inside it of a box of odd width ``window``."""
     for axis, size in enumerate(volume.shape[2:]):
         taps = torch.arange(size).unsqueeze(1) + torch.arange(window) - window // 2
         volume = filter_axis(volume, axis, taps, (taps >= 0) & (taps < size))

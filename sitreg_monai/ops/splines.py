@@ -37,7 +37,9 @@ def spline_upsample(control_points: Tensor, factor: int, shape: list[int] | None
 def control_point_bound(spatial_dims: int, level: int) -> float:
     """The paper's ``1 / K``: control points below it in magnitude give an invertible deformation.
 
-    The bound is in units of control spacing, which is ``2**level`` voxels.
+    Args:
+        spatial_dims: 2 or 3.
+        level: control points lie ``2**level`` voxels apart. The bound is in units of that spacing.
 
     Example:
         >>> round(1 / control_point_bound(3, 0), 4)

@@ -26,3 +26,16 @@ def interior(volume: Tensor, offset: Sequence[int]) -> Tensor:
     for dim, step in enumerate(offset, start=2):
         volume = volume.narrow(dim, 1 + step, volume.shape[dim] - 2)
     return volume
+
+
+def converted_like(tensor: Tensor, other: Tensor) -> Tensor:
+    """``tensor.to(other)``, but float64 never crosses between devices, which Apple's MPS cannot do."""
+    if tensor.dtype == torch.float64:
+        return tensor.to(other.dtype).to(other.device)
+    return tensor.to(other.device).to(other.dtype)
+
+
+@torch.jit.unused
+def is_recording() -> bool:
+    """Whether a graph is being traced, exported or compiled, so that values must not decide what runs."""
+    return torch.jit.is_tracing() or torch.compiler.is_compiling()

@@ -3,19 +3,29 @@
 import numpy as np
 
 from ..errors import InputError, warn
+from ..io.images import ImageSource, open_image
 from ..io.images.header import Header
 from ..io.models import Model
 from .memory import check_memory
 from .options import Options
 
 
+def open_scan(source: ImageSource, role: str, model: Model | None) -> Header:
+    """The header, with the channels that the method takes."""
+    return open_image(source, role, None if model is None else model.network.in_channels)
+
+
 def check_pair(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
     if fixed.grid.ndim != moving.grid.ndim:
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but {moving.name} is {moving.grid.ndim}D")
-    if model is not None and model.network.spatial_dims != fixed.grid.ndim:
+    if fixed.channels != moving.channels:
+        raise InputError(f"{fixed.name} and {moving.name}: have {fixed.channels} and {moving.channels} channels")
+    if model is not None and model.network.spatial_dims not in (None, fixed.grid.ndim):
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but the model is {model.network.spatial_dims}D")
-    if model is not None and model.network.in_channels != 1:
-        raise InputError(f"model: takes {model.network.in_channels} channels, but images are read as one")
+    if model is not None:
+        model.warn_of_missing_transforms()
+    if model is None and (options.refine, options.variant, options.precision) != (False, "complete", "auto"):
+        warn("refine, variant and precision", "belong to a network, and there is none without --model")
     if model is not None and not options.refine and (options.smoothness, options.preset) != (1, "accurate"):
         warn("smoothness and preset", "belong to the optimisation, which with a model runs only on --refine")
     check_memory(fixed, moving, model, options)

@@ -1,5 +1,6 @@
 """The options of a registration, the same for the library, the command line and the workflows."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -13,7 +14,11 @@ PRECISIONS = ("auto", "float32", "bfloat16")
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See :func:`sitreg_monai.register`."""
+    """The options of :func:`sitreg_monai.register`, which explains each.
+
+    They are ``refine``, ``prealign``, ``preset``, ``smoothness``, ``similarity``, ``spacing``, ``variant``,
+    ``precision``, ``device`` and ``max_memory``.
+    """
 
     refine: bool = False
     prealign: str | None = None
@@ -55,9 +60,13 @@ def uses_bfloat16(precision: str, device: torch.device) -> bool:
         return precision == "bfloat16"
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
+    if not hasattr(torch.cpu, "get_capabilities"):  # older releases of PyTorch have only a private test
+        return device.type == "cpu" and getattr(torch._C._cpu, "_is_avx512_bf16_supported", bool)()
     capabilities = torch.cpu.get_capabilities()
     return device.type == "cpu" and bool(capabilities.get("amx_bf16") or capabilities.get("avx512_bf16"))
 
 
-def autocast(precision: str, device: torch.device) -> torch.autocast:
-    return torch.autocast(device.type, torch.bfloat16, enabled=uses_bfloat16(precision, device))
+def autocast(precision: str, device: torch.device) -> AbstractContextManager:
+    if uses_bfloat16(precision, device):
+        return torch.autocast(device.type, torch.bfloat16)
+    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()

@@ -1,20 +1,21 @@
 """The one way from two images to a result."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ..errors import InputError
-from ..geometry import Deformation, Grid
+from ..geometry import Deformation
 from ..geometry.volume import Volume
 from ..io.files import PathLike
-from ..io.images import ImageSource, open_image, read_image, read_mask
-from ..io.models import Model, Network, Preprocessing, load_model
-from .checks import check_pair, warn_if_unlike_training
+from ..io.images import ImageSource, read_image, read_mask
+from ..io.models import Model, Network, Preprocessing, read_model
+from .checks import check_pair, open_scan, warn_if_unlike_training
 from .optimise import optimise, schedule
 from .options import Options, autocast, usable_device
-from .prealign import Placements, prealign
+from .prealign import prealign
 from .result import Registration
 from .scan import Scan, prepare_scan
 from .similarity import SIMILARITIES
@@ -25,7 +26,7 @@ def register(
     fixed: ImageSource,
     moving: ImageSource,
     *,
-    model: PathLike | Model | Network | None = None,
+    model: PathLike | Model | torch.nn.Module | None = None,
     fixed_mask: ImageSource | None = None,
     moving_mask: ImageSource | None = None,
     refine: bool = False,
@@ -43,10 +44,11 @@ def register(
     """Register two 2D or 3D images, which may lie on any grids. Swapping them gives the inverse.
 
     Args:
-        fixed: a path, a ``MetaTensor``, or an image of nibabel, ITK or SimpleITK.
+        fixed: a path, a ``MetaTensor``, or an image of nibabel, ITK or SimpleITK. A list of these gives the
+            channels of one scan.
         moving: likewise.
-        model: a model file, a shipped model's name, a loaded model, or a bare network, which gets the training
-            workflow's default preprocessing. Without one, the pair is optimised.
+        model: a model file, a shipped model's name, a loaded model, or a network. One that was not loaded from
+            a model file gets the training workflow's default preprocessing. Without a model, the pair is optimised.
         fixed_mask: where the fixed image counts.
         moving_mask: where the moving image counts.
         refine: optimise the pair after the model's prediction.
@@ -79,10 +81,10 @@ def register(
     return register_with(options, as_model(model), (moving, fixed), (moving_mask, fixed_mask), progress)
 
 
-def as_model(model: PathLike | Model | Network | None) -> Model | None:
-    if isinstance(model, Network):
-        return Model(model, Preprocessing())
-    return model if model is None or isinstance(model, Model) else load_model(model)
+def as_model(model: PathLike | Model | torch.nn.Module | None) -> Model | None:
+    if isinstance(model, torch.nn.Module):
+        return Model.of(model)
+    return model if model is None or isinstance(model, Model) else read_model(model)
 
 
 @torch.inference_mode(False)
@@ -95,7 +97,7 @@ def register_with(
     progress: bool = False,
 ) -> Registration:
     """:func:`register`, with ``images`` and ``masks`` in the network's order, moving first."""
-    headers = open_image(images[0], "the moving image"), open_image(images[1], "the fixed image")
+    headers = open_scan(images[0], "the moving image", model), open_scan(images[1], "the fixed image", model)
     check_pair(headers[1], headers[0], model, options)
     learnt = Preprocessing(prealign="affine") if model is None else model.preprocessing
     settings = replace(learnt, prealign=options.prealign or learnt.prealign, spacing=options.spacing or learnt.spacing)
@@ -123,9 +125,17 @@ def _deformation(
 ) -> Deformation:
     """From the fixed world to the moving one, by way of the half-way space."""
     similarity = SIMILARITIES[options.similarity]
-    placements = prealign(*scans, settings.prealign, similarity)
-    grid = working_grid(scans, placements, settings.spacing)
-    half_way = (Deformation(), Deformation()) if model is None else _predict(model, scans, placements, grid, options)
+    # Training keeps its scans at the model's spacing, and aligns and samples them from there.
+    seen = (
+        scans if model is None or not settings.spacing else tuple(scan.at_spacing(settings.spacing) for scan in scans)
+    )
+    placements = prealign(seen[0], seen[1], settings.prealign, similarity)
+    grid = working_grid(seen, placements, settings.spacing)
+    half_way = Deformation(), Deformation()
+    if model is not None:
+        seen = seen if settings.spacing else tuple(scan.at_spacing(grid.spacing[0]) for scan in scans)
+        pair = torch.cat([scan.on(grid, placement)[0] for scan, placement in zip(seen, placements, strict=True)], dim=1)
+        half_way = _predict(model.network, pair, options)
     if model is None or options.refine:
         stages = schedule(grid.shape, options.preset, refining=model is not None)
         half_way = optimise(scans, placements, half_way, grid, stages, similarity, options.smoothness, progress)
@@ -133,13 +143,18 @@ def _deformation(
     return to_fixed.inverse().then(to_moving)
 
 
-def _predict(
-    model: Model, scans: tuple[Scan, Scan], placements: Placements, grid: Grid, options: Options
-) -> tuple[Deformation, Deformation]:
-    images = [scan.at_spacing(grid.spacing[0]).on(grid, p)[0] for scan, p in zip(scans, placements, strict=True)]
-    pair = torch.cat(images, dim=1)
+def _predict(network: Network, pair: torch.Tensor, options: Options) -> tuple[Deformation, Deformation]:
     with autocast(options.precision, pair.device):
-        prediction = model.network.to(pair.device).predict(pair)
+        prediction = _ready_on(pair.device, network).predict(pair)
     if options.variant == "standard":
         return Deformation.from_fields(prediction.forward, prediction.inverse), Deformation()
     return prediction.half_way_chains(0)
+
+
+def _ready_on(device: torch.device, network: Network) -> Network:
+    """The network, or a copy of it: ``to`` and ``eval`` work in place, and the network is the caller's."""
+    weights = list(network.parameters())
+    if not any(module.training for module in network.modules()) and all(x.device == device for x in weights):
+        return network
+    moved = {id(x): torch.nn.Parameter(x.detach().to(device), requires_grad=False) for x in weights}
+    return deepcopy(network, moved).to(device).eval()

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..geometry.grid import homogeneous
+from ..ops.matrices import exponential
 from ..ops.sampling import apply_affine
 from .descent import descend
 from .scan import Scan
@@ -79,7 +80,7 @@ def _fit(
     views = [scan.view(grid, placement) for scan, placement in zip(scans, start, strict=True)]
 
     def seen(view: Scan, to_voxels: np.ndarray, logarithm: Tensor) -> tuple[Tensor, Tensor]:
-        matrix = torch.from_numpy(to_voxels @ from_ball) @ torch.matrix_exp(logarithm)
+        matrix = torch.from_numpy(to_voxels @ from_ball) @ exponential(logarithm)
         return view.at(apply_affine(matrix[None], points))
 
     def mismatch(logarithm: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,7 +95,7 @@ def _fit(
         return mismatch(_logarithm(parameters, rigid))[0].cpu() + _STRAIN_PENALTY * strain
 
     logarithm = _logarithm(descend(loss, torch.zeros(n, n + 1, dtype=torch.float64), steps, rate, 1e-3), rigid)
-    halves = [to_world @ torch.matrix_exp(sign * logarithm).numpy() @ np.linalg.inv(to_world) for sign in (1, -1)]
+    halves = [to_world @ exponential(sign * logarithm).numpy() @ np.linalg.inv(to_world) for sign in (1, -1)]
     to_moving, to_fixed = (Deformation.from_matrix(half).then(old) for half, old in zip(halves, start, strict=True))
     reached, weights = mismatch(logarithm)
     # A sliver of overlap matches too easily to win against a fuller one.

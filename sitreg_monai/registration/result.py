@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
@@ -11,7 +10,8 @@ from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..io.files import PathLike, refuse_existing
-from ..io.images import ImageSource, read_image, read_labels
+from ..io.images import ImageSource, open_image, read_image, read_labels
+from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
 from ..io.transforms.npz import write_transform
 
@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 
 class Registration:
     """The exact transform between two images. :func:`sitreg_monai.register` and :meth:`load` make one.
+
+    Args:
+        deformation: see below.
+        fixed: the fixed image's grid.
+        moving: the moving image's grid.
+        images: the fixed and the moving image, if they are at hand.
 
     Attributes:
         deformation: takes RAS points of the fixed image to the moving one.
@@ -39,14 +45,19 @@ class Registration:
 
     @classmethod
     def load(cls, path: PathLike) -> "Registration":
-        """From a result folder, or from a file that :meth:`save` wrote."""
+        """From ``path``, which is a result folder or a file that :meth:`save` wrote."""
         deformation, fixed, moving = open_transform(path)
         if moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
         return cls(deformation, fixed, moving)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the exact transform as an ``.npz`` file. :func:`sitreg_monai.save_result` writes a whole folder."""
+        """Write the exact transform as an ``.npz`` file. :func:`sitreg_monai.save_result` writes a whole folder.
+
+        Args:
+            path: the file to write.
+            overwrite: replace one that exists.
+        """
         if not str(path).lower().endswith(".npz"):
             raise InputError(f"{path}: a transform's file name ends in .npz; save_result() writes a result folder")
         refuse_existing(path, overwrite)
@@ -55,18 +66,21 @@ class Registration:
     @property
     def warped(self) -> "MetaTensor":
         """The moving image on the fixed grid."""
-        return _meta_tensor(self.forward.pull(images_of(self)[1]))
+        return meta_tensor_of(self.forward.pull(images_of(self)[1]))
 
     def apply(self, image: ImageSource, *, labels: bool = False, inverse: bool = False) -> "MetaTensor":
-        """Take an image from the moving space onto the fixed grid, or with ``inverse`` the other way.
+        """Take an image from the moving space onto the fixed grid, with one interpolation.
 
-        The image may lie on any grid, and is interpolated once. With ``labels`` its values are only copied.
+        Args:
+            image: anything that :func:`sitreg_monai.register` takes, on any grid.
+            labels: copy the nearest value instead of interpolating.
+            inverse: go from the fixed space onto the moving grid.
         """
-        volume = read_labels(image) if labels else read_image(image)
-        return _meta_tensor(resample(self.inverse if inverse else self.forward, volume, labels))
+        volume = read_labels(image) if labels else read_image(open_image(image, channels=None))
+        return meta_tensor_of(resample(self.inverse if inverse else self.forward, volume, labels))
 
     def apply_to_points(self, points: ArrayLike, *, inverse: bool = False) -> np.ndarray:
-        """Take RAS points ``(N, n)`` the way that :meth:`apply` takes images: from moving to fixed by default."""
+        """Take RAS ``points`` ``(N, n)`` from the moving space to the fixed one, or with ``inverse`` the other way."""
         points = np.asarray(points, dtype=np.float64)
         if points.ndim != 2 or points.shape[1] != self.forward.source.ndim:
             raise InputError(f"points: expected shape (N, {self.forward.source.ndim}), got {points.shape}")
@@ -90,12 +104,3 @@ def resample(mapping: DenseMap, volume: Volume, labels: bool) -> Volume:
             "does it belong to the other image (--inverse)?"
         )
     return resampled
-
-
-def _meta_tensor(volume: Volume) -> "MetaTensor":
-    from monai.data import MetaTensor
-
-    values = volume.values.reshape(1, *volume.grid.stored_shape)
-    # PyTorch can do little with unsigned types wider than a byte.
-    values = values.astype(np.int64) if values.dtype.kind == "u" and values.itemsize > 1 else values
-    return MetaTensor(torch.from_numpy(values), affine=torch.from_numpy(volume.grid.stored_affine.copy()))

@@ -21,8 +21,8 @@ class Scan:
     """What :func:`prepare_scan` makes of a volume.
 
     Attributes:
-        image: ``(1, 1, *shape)``.
-        mask: weights of the same shape, or ``None`` if every voxel counts.
+        image: ``(1, channels, *shape)``.
+        mask: weights ``(1, 1, *shape)``, or ``None`` if every voxel counts.
         outline: RAS points ``(N, n)`` around the foreground.
         centroid: the RAS centre of mass.
     """
@@ -58,7 +58,8 @@ class Scan:
         if self.mask is None:
             return self
         inside, near = (gaussian_filter(x, [1.5] * self.grid.ndim) for x in (self.image * self.mask, self.mask))
-        filling = (inside + 1e-3 * inside.sum() / near.sum()) / (near + 1e-3)
+        mean = inside.sum(tuple(range(2, inside.dim())), keepdim=True) / near.sum()
+        filling = (inside + 1e-3 * mean) / (near + 1e-3)
         return replace(self, image=torch.lerp(filling, self.image, self.mask))
 
     def to(self, device: torch.device) -> "Scan":
@@ -79,16 +80,28 @@ class Scan:
 
 
 def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessing) -> Scan:
-    volume = volume.canonical()
+    if mask is None and preprocessing.apply_mask:
+        warn(volume.name, "has no mask, but this preprocessing expects images that are blank outside one")
+    volume, mask = volume.canonical(), None if mask is None else mask.canonical()
+    channels, counts = zip(*(_normalised(channel, mask, preprocessing) for channel in volume.split()), strict=True)
+    counted = np.logical_and.reduce(counts)
+    foreground = sum(channels) * counted
+    if not foreground.any():
+        raise InputError(f"{volume.name}: has nothing above the start of the intensity window")
+    weights = None if counted.all() else Volume(counted, volume.grid).tensor()
+    image = Volume(np.stack(channels, axis=-1), volume.grid).tensor()
+    return Scan(image, weights, volume.grid, _outline(foreground > 0, volume.grid), _centroid(foreground, volume.grid))
+
+
+def _normalised(volume: Volume, mask: Volume | None, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
+    """One channel in [0, 1], and which of its voxels count."""
     values = volume.values.astype(np.float32)
     counted = np.isfinite(values)
     if not counted.any():
         raise InputError(f"{volume.name}: has no finite voxel")
     if not counted.all():
         warn(volume.name, f"{np.count_nonzero(~counted)} voxels are NaN or infinite and were masked out")
-    if mask is None and preprocessing.apply_mask:
-        warn(volume.name, "has no mask, but this preprocessing expects images that are blank outside one")
-    region = None if mask is None else mask.canonical().values
+    region = None if mask is None else mask.values
     if region is not None and not preprocessing.apply_mask:
         counted &= region
 
@@ -103,13 +116,7 @@ def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessi
     values = np.clip((np.nan_to_num(values, nan=low, posinf=low, neginf=low) - low) / (high - low), 0, 1)
     if region is not None and preprocessing.apply_mask:
         values *= region
-
-    foreground = values * counted
-    if not foreground.any():
-        raise InputError(f"{volume.name}: has nothing above the intensity window, which starts at {low:g}")
-    weights = None if counted.all() else Volume(counted, volume.grid).tensor()
-    image = Volume(values, volume.grid).tensor()
-    return Scan(image, weights, volume.grid, _outline(foreground > 0, volume.grid), _centroid(foreground, volume.grid))
+    return values, counted
 
 
 def _intensity_range(values: np.ndarray) -> tuple[float, float, float | None]:

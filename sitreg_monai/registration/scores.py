@@ -9,9 +9,9 @@ from ..errors import InputError, warn
 from ..geometry import Deformation
 from ..geometry.fields import DenseMap, voxel_field
 from ..geometry.volume import Volume
-from ..io.images import read_labels, read_mask
+from ..io.images import open_as_stored, read_labels, read_mask
 from ..io.images.header import Header
-from ..io.lists.cases import Pair
+from ..io.lists.cases import Item, Pair
 from ..io.points import read_points
 from ..metrics.overlap import dice_scores, hausdorff_distances, shared_labels
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
@@ -32,24 +32,27 @@ class Truth:
     region: np.ndarray | None = None
 
 
-def read_truth(pair: Pair, fixed: Header, moving: Header, points_space: str | None) -> Truth:
-    sides = (pair.fixed, fixed), (pair.moving, moving)
-    fixed_label, moving_label = (read_labels(scan.label, image) if scan.label else None for scan, image in sides)
+def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_space: str | None) -> Truth:
+    """``item`` holds the images of ``pair``, or their paths."""
+    fixed_label, moving_label = (
+        read_labels(item[key], image) if key in item else None
+        for key, image in (("fixed_label", fixed), ("moving_label", moving))
+    )
     if fixed_label and moving_label and not shared_labels(fixed_label.values, moving_label.values):
         warn(fixed_label.name, f"shares no label with {moving_label.name}, so there is no overlap to score")
-    outline = fixed_label or (read_mask(pair.fixed.mask, fixed) if pair.fixed.mask else None)
-    landmarks = read_landmarks(pair, fixed, moving, points_space)
-    return Truth(fixed_label, moving_label, landmarks, outline.values != 0 if outline else None)
+    outline = fixed_label or (read_mask(item["fixed_mask"], fixed) if "fixed_mask" in item else None)
+    return Truth(
+        fixed_label, moving_label, read_landmarks(pair, points_space), outline.values != 0 if outline else None
+    )
 
 
-def read_landmarks(
-    pair: Pair, fixed: Header, moving: Header, space: str | None
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The fixed and the moving points, in RAS."""
+def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The fixed and the moving points, in RAS. Indices count in the files, whatever was done to the images since."""
     if pair.fixed.points is None or pair.moving.points is None:
         if alone := pair.fixed.points or pair.moving.points:
             raise InputError(f"{alone}: landmarks are needed for both images, to be compared")
         return None
+    fixed, moving = open_as_stored(pair.fixed.image), open_as_stored(pair.moving.image)
     start = read_points(pair.fixed.points, fixed.grid, pair.fixed.points_space or space).positions
     goal = read_points(pair.moving.points, moving.grid, pair.moving.points_space or space).positions
     if len(start) != len(goal):
@@ -81,9 +84,9 @@ def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth, thorough: b
 
 def image_correlation(fixed: Volume, warped: Volume) -> float:
     """Mean squared local correlation over the fixed image's foreground: a score that needs no truth."""
-    images = fixed.tensor(), warped.tensor()
-    first, second = (image / image.std().clamp(min=1e-20) for image in images)
-    return local_correlation(first, second, first > first.min()).item()
+    images, spatial = (fixed.tensor(), warped.tensor()), tuple(range(2, 2 + fixed.grid.ndim))
+    first, second = (image / image.std(spatial, keepdim=True).clamp(min=1e-20) for image in images)
+    return local_correlation(first, second, first[:, :1] > first[:, :1].min()).item()
 
 
 def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None) -> float:

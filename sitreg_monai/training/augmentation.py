@@ -55,10 +55,11 @@ class Augmentation:
         return repr(self).replace(" shading=0.0, noise=0.0,", "")
 
     def flips(self, random: np.random.Generator) -> list[int]:
+        """The axes to mirror, drawn from ``random``."""
         return [axis for axis in self.flip_axes if random.random() < 0.5]
 
     def displacement(self, shape: tuple[int, ...], random: np.random.Generator) -> Deformation:
-        """A map of the voxels of a grid of ``shape``."""
+        """A map of the voxels of a grid of ``shape``, drawn from ``random``."""
         n, centre = len(shape), (np.array(shape) - 1) / 2
         linear, bent = np.eye(n), Deformation()
         if random.random() < self.probability:
@@ -69,7 +70,7 @@ class Augmentation:
         return bent.then(Deformation.from_matrix(homogeneous(linear, offset)))
 
     def contrast(self, image: Tensor, random: np.random.Generator) -> Tensor:
-        """``image`` ``(*spatial)`` with other intensities."""
+        """``image`` ``(*spatial)`` with other intensities, drawn from ``random``."""
         if self.gamma:
             image = image.clamp(min=0) ** float(np.exp(random.uniform(-self.gamma, self.gamma)))
         if self.shading:

@@ -6,16 +6,19 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from monai.data import MetaTensor
 
+from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.files import replacing, settings_digest, write_json
 from ..io.images import open_image, read_image, read_labels, read_mask
-from ..io.lists.cases import Subject
+from ..io.lists.cases import SIDES, Item, Pair, Subject
 from ..io.models import Preprocessing
 from ..registration.prealign import Placements, prealign
 from ..registration.scan import Scan, prepare_scan
 from ..registration.similarity import CORRELATION
+from ..transforms.pipeline import Pipeline, run_steps
 
 _VERSION = 1  # part of every key: raise it when preparation changes
 
@@ -45,25 +48,64 @@ class CachedScan:
         return np.asarray(np.load(path, mmap_mode="c")) if path.exists() else None
 
 
-def cached_scan(subject: Subject, preprocessing: Preprocessing, cache: Path) -> CachedScan:
-    assert preprocessing.spacing is not None
-    settings = [_VERSION, preprocessing.spacing, preprocessing.window, preprocessing.apply_mask]
-    folder = cache / settings_digest([subject.digest()[:3], settings])
-    if not folder.exists():
-        header = open_image(subject.image)
-        mask = None if subject.mask is None else read_mask(subject.mask, header)
-        scan = prepare_scan(read_image(header), mask, preprocessing).at_spacing(preprocessing.spacing)
+@dataclass(frozen=True)
+class Cache:
+    """Takes scans through a pipeline's deterministic steps and the model's preprocessing, once."""
+
+    folder: Path
+    pipeline: Pipeline
+    preprocessing: Preprocessing
+    spatial_dims: int
+    channels: int
+
+    def scans(self, row: Pair | Subject) -> tuple[CachedScan, CachedScan]:
+        """The moving and the fixed scan. A subject takes both parts, which a user's transforms may treat apart."""
+        pair = as_pair(row)
+        moving, fixed = folders = [self.folder / key for key in self._keys(pair)]
+        if not (moving.exists() and (fixed.exists() or isinstance(row, Subject))):
+            item = run_steps(self.pipeline.deterministic, pair.item())
+            # The moving scan's folder comes last, since it says that a subject is done.
+            if fixed != moving and not (isinstance(row, Subject) and _sides_are_equal(item)):
+                self._store(item, "fixed", fixed)
+            self._store(item, "moving", moving)
+        folders = folders if fixed.exists() else [moving, moving]
+        return CachedScan(str(pair.moving.files[0]), folders[0]), CachedScan(str(pair.fixed.files[0]), folders[1])
+
+    def _keys(self, pair: Pair) -> list[str]:
+        settings = [_VERSION, self.preprocessing.spacing, self.preprocessing.window, self.preprocessing.apply_mask]
+        settings += [self.channels] if self.channels > 1 else []
+        scans = [subject.digest()[:3] for subject in (pair.moving, pair.fixed)]
+        if steps := self.pipeline.digests(self.pipeline.deterministic):  # one scan may then depend on the other
+            return [settings_digest([scans, settings, steps, pair.fixed.others_digest(), side]) for side in SIDES]
+        return [settings_digest([scan, settings]) for scan in scans]
+
+    def _store(self, item: Item, side: str, folder: Path) -> None:
+        if folder.exists():
+            return
+        assert self.preprocessing.spacing is not None
+        header = open_image(item[side], f"the {side} image", self.channels)
+        check_dimensions(header.name, header.grid, self.spatial_dims)
+        mask = read_mask(item[f"{side}_mask"], header) if f"{side}_mask" in item else None
+        scan = prepare_scan(read_image(header), mask, self.preprocessing).at_spacing(self.preprocessing.spacing)
         arrays = {"image": scan.image, "mask": scan.mask, "outline": scan.outline, "centroid": scan.centroid}
         arrays["affine"] = scan.grid.affine
-        if subject.label is not None:
-            labels = read_labels(subject.label, header).canonical()
-            arrays |= {"labels": labels.values, "label_affine": labels.grid.affine}
+        if f"{side}_label" in item:
+            labels = read_labels(item[f"{side}_label"], header).canonical()
+            arrays |= {"labels": _narrowed(labels.values), "label_affine": labels.grid.affine}
         with replacing(folder) as scratch:
             scratch.mkdir()
             for name, array in arrays.items():
                 if array is not None:
                     np.save(scratch / f"{name}.npy", np.asarray(array))
-    return CachedScan(str(subject.image), folder)
+
+
+def as_pair(row: Pair | Subject) -> Pair:
+    return row if isinstance(row, Pair) else Pair("", row, row)
+
+
+def check_dimensions(name: str, grid: Grid, spatial_dims: int) -> None:
+    if grid.ndim != spatial_dims:
+        raise InputError(f"{name}: is {grid.ndim}D, but --spatial_dims is {spatial_dims}")
 
 
 def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Placements:
@@ -73,3 +115,16 @@ def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Place
         write_json(path, [placement.matrix.tolist() for placement in placements])
     to_moving, to_fixed = map(Deformation.from_matrix, json.loads(path.read_text()))
     return to_moving, to_fixed
+
+
+def _sides_are_equal(item: Item) -> bool:
+    def equal(first: object, second: object) -> bool:
+        if isinstance(first, MetaTensor) and isinstance(second, MetaTensor):
+            return torch.equal(first.affine, second.affine) and np.array_equal(first.numpy(), second.numpy(), True)
+        return not isinstance(first, torch.Tensor | np.ndarray) and first == second
+
+    return all(equal(item.get(f"moving{part}"), item.get(f"fixed{part}")) for part in ("", "_label", "_mask"))
+
+
+def _narrowed(labels: np.ndarray) -> np.ndarray:
+    return labels.astype(np.promote_types(np.min_scalar_type(labels.min()), np.min_scalar_type(labels.max())))

@@ -1,7 +1,8 @@
 """From the user's lists to prepared, pre-aligned scans, split for training and validation."""
 
+import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -12,19 +13,19 @@ from ..batch.ranks import is_main_rank, main_rank_first
 from ..errors import InputError, check_count
 from ..geometry import Deformation
 from ..geometry.grid import homogeneous, nearest_orthonormal
-from ..io.files import PathLike
+from ..io.files import PathLike, settings_digest, write_json
 from ..io.images import open_image
-from ..io.images.header import Header
-from ..io.lists import find_list, read_pairs, read_training_list
-from ..io.lists.cases import Pair, Subject
+from ..io.lists import cases_of, find_list, pairs_of, read_pairs
+from ..io.lists.cases import SIDES, Item, Pair
 from ..io.models import Preprocessing
 from ..registration.prealign import shift
 from ..registration.progress import progress_bar
 from ..registration.scores import read_landmarks
 from ..registration.working_grid import typical_spacing
-from .cache import CachedScan, cached_placements, cached_scan
-from .phantoms import write_phantoms
-from .pretrained import load_pretrained
+from ..transforms.pipeline import Pipeline, run_steps
+from .cache import Cache, CachedScan, as_pair, cached_placements, check_dimensions
+from .lists import Rows, check_files, split_off_validation, subjects_of, training_items
+from .pretrained import inherited_preprocessing
 from .supervision import check_supervision
 
 _Work = TypeVar("_Work")
@@ -32,11 +33,15 @@ _logger = logging.getLogger(__name__)
 
 
 class Member(NamedTuple):
-    """A scan, the affine map that reaches it from the working space, and its landmarks in RAS."""
+    """A scan, the affine map that reaches it from the working space, and its landmarks in RAS.
+
+    ``as_fixed`` is a subject's scan as it is prepared for the fixed part. The scans of a listed pair keep their parts.
+    """
 
     cached: CachedScan
     placement: Deformation
     landmarks: np.ndarray | None = None
+    as_fixed: CachedScan | None = None
 
 
 Group = tuple[Member, ...]
@@ -49,16 +54,23 @@ class Cohort:
     training: list[Group]
     validation: list[Group]
     preprocessing: Preprocessing
+    pipeline: Pipeline
+    val_pipeline: Pipeline
 
 
 def load_cohort(
     *,
-    dataset_dir: PathLike | None,
-    datalist: PathLike | None,
-    val_datalist: PathLike | None,
     preprocessing: Preprocessing,
     spatial_dims: int,
     output_dir: PathLike | None,
+    dataset_dir: PathLike | None = None,
+    datalist: PathLike | None = None,
+    val_datalist: PathLike | None = None,
+    data: Sequence[Item] | None = None,
+    val_data: Sequence[Item] | None = None,
+    transform: Callable | None = None,
+    val_transform: Callable | None = None,
+    in_channels: int = 1,
     cache_dir: PathLike | None = None,
     pretrained: PathLike | None = None,
     held_out: int = 12,
@@ -68,94 +80,102 @@ def load_cohort(
 ) -> Cohort:
     """Check every file, then prepare each scan and pre-alignment that the cache lacks.
 
-    Without ``val_datalist``, a fifth of the list, and at most ``held_out`` rows, is kept for validation.
-    A ``pretrained`` model brings its own preprocessing.
+    Args:
+        preprocessing: how scans are brought to the network.
+        spatial_dims: 2 or 3.
+        output_dir: the run's folder.
+        dataset_dir: a folder of scans, or the folder in which the lists are.
+        datalist: a list of subjects or of pairs.
+        val_datalist: a list of validation pairs.
+        data: dictionaries, in place of ``datalist``.
+        val_data: dictionaries, in place of ``val_datalist``.
+        transform: loads the training scans. Its deterministic steps run here.
+        val_transform: the same for the validation scans.
+        in_channels: channels of one scan.
+        cache_dir: where prepared scans are kept. By default in ``output_dir``.
+        pretrained: a model, which brings its own preprocessing.
+        held_out: without validation pairs, a fifth of the rows and at most so many are kept for validation.
+        needs_labels: refuse a cohort whose labels cannot supervise.
+        segmented_labels: label values that the training scans must have, if labels are needed.
+        points_space: the space of point files that do not state theirs.
     """
     check_count("held_out", held_out, least=0)
-    folder = Path(str(output_dir or "runs"))
-    if pretrained is not None:
-        preprocessing = load_pretrained(pretrained).preprocessing
-    with main_rank_first():
-        if dataset_dir is None and datalist is None:
-            phantoms = folder / ("phantoms" if spatial_dims == 3 else "phantoms_2d")
-            _logger.info(f"No --dataset_dir or --datalist was given: using generated phantoms in {phantoms}.")
-            datalist, phantom_pairs = write_phantoms(phantoms, spatial_dims)
-            val_datalist = val_datalist or phantom_pairs
-        source = find_list(datalist, dataset_dir)
-        rows = read_training_list(source)
-        if len(rows) < 2 and isinstance(rows[0], Subject):
-            raise InputError(f"{source}: has one scan; training needs at least two")
-        if val_datalist is None:
-            training, validation = _split(rows, held_out)
-        else:
-            training, validation = rows, read_pairs(find_list(val_datalist, dataset_dir))
-
-        if needs_labels and not any(subject.label for subject in _subjects(rows)):
-            raise InputError(f"dice_weight: no training scan has labels in {source}")
-        headers = _checked_headers([*training, *validation], spatial_dims)
-        spacing = preprocessing.spacing or typical_spacing([headers[s].grid for s in _subjects(training)])
-        preprocessing, cache = replace(preprocessing, spacing=spacing), Path(str(cache_dir or folder / "cache"))
-        scans = {
-            subject: cached_scan(subject, preprocessing, cache) for subject in _progress(list(headers), "Preparing")
-        }
-
-        def placed(pair: Pair, with_landmarks: bool) -> Group:
-            moving, fixed = scans[pair.moving], scans[pair.fixed]
-            to_moving, to_fixed = cached_placements(moving, fixed, preprocessing.prealign)
-            points = with_landmarks and read_landmarks(pair, headers[pair.fixed], headers[pair.moving], points_space)
-            start, goal = points or (None, None)
-            return Member(moving, to_moving, goal), Member(fixed, to_fixed, start)
-
-        groups = [placed(row, False) for row in _progress(training, "Aligning") if isinstance(row, Pair)]
-        groups = groups or [_common_space([scans[s] for s in _subjects(training)], preprocessing.prealign)]
-        check_supervision(
-            [[member.cached for member in group] for group in groups], needs_labels, segmented_labels, source
+    if data is None or datalist is not None:
+        data = training_items(
+            dataset_dir=dataset_dir, datalist=datalist, spatial_dims=spatial_dims, output_dir=output_dir
         )
-        extent = np.median([scans[subject].scan().extent for subject in _subjects(training)], axis=0)
-        preprocessing = replace(preprocessing, field_of_view=extent.round(1).tolist())
-        return Cohort(groups, [placed(pair, True) for pair in validation], preprocessing)
+    training: Rows = cases_of(data, "train#dataset#data")
+    if len(subjects_of(training)) < 2 and not any(isinstance(row, Pair) for row in training):
+        raise InputError("datalist: training needs at least two scans")
+    if needs_labels and not any(subject.label for subject in subjects_of(training)):
+        raise InputError("dice_weight: no training scan has labels")
+    validation = pairs_of(val_data or [], "validate#dataset#data")
+    validation = validation if val_datalist is None else read_pairs(find_list(val_datalist, dataset_dir))
+    if not validation:
+        training, validation = split_off_validation(training, held_out, output_dir, spatial_dims)
+    check_files([*training, *validation])
+
+    pipeline, val_pipeline = Pipeline(transform), Pipeline(val_transform)
+    if pipeline.added != val_pipeline.added:
+        _logger.warning("validate#preprocessing: adds other deterministic transforms than train#preprocessing.")
+    preprocessing = inherited_preprocessing(preprocessing, pretrained, pipeline.added)
+    folder = Path(str(cache_dir or Path(str(output_dir or "runs"), "cache")))
+    with main_rank_first():
+        cache = Cache(folder, pipeline, preprocessing, spatial_dims, in_channels)
+        cache = replace(
+            cache, preprocessing=replace(preprocessing, spacing=preprocessing.spacing or _spacing(training, cache))
+        )
+        groups = _training_groups(training, cache)
+        scans = [[member.cached for member in group] for group in groups]
+        check_supervision(scans, needs_labels, segmented_labels)
+        val_cache = replace(cache, pipeline=val_pipeline)
+        pairs = [
+            _placed(pair, val_cache, read_landmarks(pair, points_space)) for pair in _progress(validation, "Preparing")
+        ]
+    extent = np.median([scan.scan().extent for scan in {scan for group in scans for scan in group}], axis=0)
+    preprocessing = replace(cache.preprocessing, field_of_view=extent.round(1).tolist())
+    return Cohort(groups, pairs, preprocessing, pipeline, val_pipeline)
 
 
-def _split(rows: Sequence[Pair | Subject], held_out: int) -> tuple[Sequence[Pair | Subject], list[Pair]]:
-    order = np.random.default_rng(0).permutation(len(rows))
-    count, least = min(len(rows) // 5, held_out), 1 if isinstance(rows[0], Pair) else 2
-    if count < least:
-        _logger.warning("No scans are held out: validation uses training scans. Give --val_datalist for a fair one.")
-    kept = rows if count < least else [rows[i] for i in sorted(order[count:])]
-    chosen = [rows[i] for i in order[: max(count, least)]]
-    subjects = [row for row in chosen if isinstance(row, Subject)]
-    neighbours = zip(subjects, subjects[1:] + subjects[:1], strict=True)
-    ring = [Pair("", replace(a, points=None), replace(b, points=None)) for a, b in neighbours]
-    return kept, ring or [row for row in chosen if isinstance(row, Pair)]
+def _spacing(rows: Rows, cache: Cache) -> float:
+    """The scans' median, after any transforms of the user's. Finding that takes a pass over them, so it is kept."""
+    if not (steps := cache.pipeline.digests(cache.pipeline.deterministic)):
+        headers = [open_image(subject.image, channels=cache.channels) for subject in subjects_of(rows)]
+        for header in headers:
+            check_dimensions(header.name, header.grid, cache.spatial_dims)
+        return typical_spacing([header.grid for header in headers])
+    path = cache.folder / f"spacing-{settings_digest([steps, [scan.digest() for scan in subjects_of(rows)]])}.json"
+    if not path.exists():
+        items = (run_steps(cache.pipeline.deterministic, as_pair(row).item()) for row in _progress(rows, "Measuring"))
+        grids = [open_image(item[side], channels=cache.channels).grid for item in items for side in SIDES]
+        write_json(path, typical_spacing(grids))
+    return json.loads(path.read_text())
 
 
-def _subjects(rows: Sequence[Pair | Subject]) -> list[Subject]:
-    listed = (subject for row in rows for subject in ((row.fixed, row.moving) if isinstance(row, Pair) else (row,)))
-    return list(dict.fromkeys(listed))
+def _training_groups(rows: Rows, cache: Cache) -> list[Group]:
+    if isinstance(rows[0], Pair):
+        return [_placed(as_pair(row), cache) for row in _progress(rows, "Preparing")]
+    parts = [cache.scans(subject) for subject in _progress(subjects_of(rows), "Preparing")]
+    placements = _common_space([moving for moving, _ in parts], cache.preprocessing.prealign)
+    return [tuple(Member(moving, to, as_fixed=fixed) for (moving, fixed), to in zip(parts, placements, strict=True))]
 
 
-def _checked_headers(rows: Sequence[Pair | Subject], spatial_dims: int) -> dict[Subject, Header]:
-    subjects = _subjects(rows)
-    if missing := [file for subject in subjects for file in subject.files if not file.exists()]:
-        raise InputError(f"{missing[0]}: no such file" + (f" ({len(missing)} are missing)" if missing[1:] else ""))
-    headers = {subject: open_image(subject.image) for subject in subjects}
-    for header in headers.values():
-        if header.grid.ndim != spatial_dims:
-            raise InputError(f"{header.name}: is {header.grid.ndim}D, but --spatial_dims is {spatial_dims}")
-    return headers
+def _placed(pair: Pair, cache: Cache, landmarks: tuple[np.ndarray, np.ndarray] | None = None) -> Group:
+    (moving, fixed), (start, goal) = cache.scans(pair), landmarks or (None, None)
+    to_moving, to_fixed = cached_placements(moving, fixed, cache.preprocessing.prealign)
+    return Member(moving, to_moving, goal), Member(fixed, to_fixed, start)
 
 
-def _common_space(scans: list[CachedScan], kind: str) -> Group:
+def _common_space(scans: list[CachedScan], kind: str) -> list[Deformation]:
     """Each scan is aligned once, to the first; the space then takes the cohort's mean size and orientation."""
     middles = [scan.scan().grid.middle_voxel for scan in scans]
     if kind in ("none", "centre"):
-        origins = middles if kind == "centre" else [middles[0]] * len(scans)
-        return tuple(Member(scan, shift(origin)) for scan, origin in zip(scans, origins, strict=True))
+        return [shift(origin) for origin in (middles if kind == "centre" else [middles[0]] * len(scans))]
     halves = [cached_placements(scan, scans[0], kind) for scan in _progress(scans, "Aligning")]
     matrices = [shift(middles[0]).then(to_first.inverse()).then(to_scan).matrix for to_scan, to_first in halves]
     mean = np.mean(matrices, axis=0)[:-1, :-1]
     unbias = np.linalg.inv(homogeneous(nearest_orthonormal(mean) if kind == "rigid" else mean, np.zeros(len(mean))))
-    return tuple(Member(scan, Deformation.from_matrix(m @ unbias)) for scan, m in zip(scans, matrices, strict=True))
+    return [Deformation.from_matrix(matrix @ unbias) for matrix in matrices]
 
 
 def _progress(items: Sequence[_Work], title: str) -> Iterator[_Work]:

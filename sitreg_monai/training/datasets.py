@@ -1,15 +1,18 @@
-"""Pairs on their working grid, as dictionaries of ``images``, ``masks`` and perhaps ``labels``: a channel a scan.
+"""Pairs on their working grid, as dictionaries.
 
+``images``, ``masks`` and perhaps ``labels`` hold all scans, stacked; the list's columns, such as ``fixed``, hold each.
 A scan without labels has background throughout. ``segmentable`` says which scans' labels a decoder may learn.
 """
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from monai.data import Dataset
+from monai.transforms import LoadImaged
 from torch import Tensor
 from torch.utils.data import Sampler
 
@@ -17,77 +20,128 @@ from ..batch.ranks import own_share, rank, world_size
 from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
+from ..io.lists.cases import SIDES, Item
+from ..registration.prealign import shift
 from ..registration.working_grid import working_grid
+from ..transforms.pipeline import Pipeline, keys_of
 from .augmentation import Augmentation
-from .cohort import Group, Member
-
-Item = dict[str, Tensor]
+from .cohort import Cohort, Group, Member
+from .samples import PARTS, by_columns, transformed
 
 
 class TrainingPairs(Dataset):
     """An endless series of random pairs. Item ``i`` depends on ``i`` and ``seed`` alone, so a run can resume.
 
     Args:
-        data: a cohort's training groups.
+        data: the dictionaries that ``cohort`` was prepared from. Without a cohort, some of one's training groups.
         spacing: of the working grid, in millimetres.
+        transform: the transform that ``cohort`` was prepared with. Its random steps run here, on each pair.
+        cohort: the prepared scans.
         patch_size: voxels a side of a random patch, or ``None`` for whole scans.
+        augmentation: changes that join the pair's one resampling.
         triples: add a third scan, for the group-consistency loss.
+        seed: of all random choices.
     """
 
     def __init__(
         self,
-        data: Sequence[Group],
+        data: Sequence[Any],
         *,
         spacing: float,
+        transform: Callable | None = None,
+        cohort: Cohort | None = None,
         patch_size: int | None = None,
         augmentation: Augmentation | None = None,
         triples: bool = False,
         seed: int = 0,
     ) -> None:
-        super().__init__(data)
+        super().__init__(data, transform)
+        self.groups: Sequence[Group] = data if cohort is None else cohort.training
+        self.steps, self.step_digests = _steps_on_samples(transform, cohort.pipeline if cohort else None)
         check_count("seed", seed, least=0)
         if patch_size is not None:
             check_count("patch_size", patch_size, least=8)
-        if triples and min(map(len, data)) < 3:
+        if triples and min(map(len, self.groups)) < 3:
             raise InputError("group_weight: needs a list of at least three subjects, not listed pairs")
+        if triples and any(keys_of(step) & set(SIDES) for step in self.steps):
+            raise InputError("group_weight: takes three scans, so random transforms need the key image or images")
         self.spacing, self.patch_size, self.triples, self.seed = spacing, patch_size, triples, seed
         self.augmentation = augmentation or Augmentation()
+        self.has_labels = all(member.cached.has_labels for group in self.groups for member in group)
+        self.trusts_headers = cohort is not None and cohort.preprocessing.prealign == "none"
 
     def _transform(self, index: int) -> Item:
         random = np.random.default_rng([self.seed, index])
-        group = self.data[int(random.integers(len(self.data)))]
-        members = tuple(group[i] for i in random.choice(len(group), 3 if self.triples else 2, replace=False))
+        members, sides = self._draw(random)
         grid = _grid_of(members, self.spacing)
         if self.patch_size is not None:
             grid = _random_patch(grid, members[0], self.patch_size, random)
         item = _sampled(members, grid, [self.augmentation.displacement(grid.shape, random) for _ in members])
         item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
-        flips = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim]
+        flips, mirrored = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim], False
+        item = {key: value.flip(flips) for key, value in item.items()}
+        if self.steps:
+            item, mirrored = transformed(item, sides, grid, self.steps, random, _name_of(members))
         # A mirrored scan has its left labels on the right.
-        segmentable = torch.tensor([member.cached.has_labels and not flips for member in members])
-        return {key: value.flip(flips) for key, value in item.items()} | {"segmentable": segmentable}
+        segmentable = torch.tensor([member.cached.has_labels and not flips and not mirrored for member in members])
+        return item | by_columns(item, sides) | {"segmentable": segmentable}
 
     def recipe(self) -> list[object]:
         """All that decides the items."""
-        return [_scan_keys(self.data), self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
+        settings = [self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
+        return [_scan_keys(self.groups), *settings, *self.step_digests]
+
+    def _draw(self, random: np.random.Generator) -> tuple[Group, Sequence[str]]:
+        """Two or three scans, and the part that each takes."""
+        group = self.groups[int(random.integers(len(self.groups)))]
+        chosen = random.choice(len(group), 3 if self.triples else 2, replace=False)
+        members = [group[i] for i in chosen]
+        if members[1].as_fixed is None:
+            return tuple(members), [PARTS[i] for i in (chosen if len(group) == 2 else range(len(chosen)))]
+        members[1] = members[1]._replace(cached=members[1].as_fixed)
+        if self.trusts_headers:  # as in registration, the working grid then depends on these scans alone
+            middle = shift(np.mean([member.cached.scan().grid.middle_voxel for member in members], axis=0))
+            members = [member._replace(placement=middle) for member in members]
+        return tuple(members), PARTS[: len(members)]
 
 
 class ValidationPairs(Dataset):
-    """This rank's share of a cohort's validation pairs, whole, with any ``landmarks`` in voxels of the grid."""
+    """This rank's share of a cohort's validation pairs, whole, with any ``landmarks`` in voxels of the grid.
 
-    def __init__(self, data: Sequence[Group], *, spacing: float) -> None:
-        super().__init__(own_share(data) if len(data) >= world_size() else data)
-        self.spacing, self.scan_keys = spacing, _scan_keys(data)
-        members = [member for group in data for member in group]
+    Args:
+        data: the dictionaries that ``cohort`` was prepared from. Without a cohort, some of one's validation groups.
+        spacing: of the working grid, in millimetres.
+        transform: the transform that ``cohort`` was prepared with. Its random steps run here, the same way each time.
+        cohort: the prepared scans.
+    """
+
+    def __init__(
+        self, data: Sequence[Any], *, spacing: float, transform: Callable | None = None, cohort: Cohort | None = None
+    ) -> None:
+        super().__init__(data, transform)
+        groups = data if cohort is None else cohort.validation
+        self.groups: Sequence[Group] = own_share(groups) if len(groups) >= world_size() else groups
+        self.steps, step_digests = _steps_on_samples(transform, cohort.val_pipeline if cohort else None)
+        self.spacing, self.scan_keys = spacing, [*_scan_keys(groups), *step_digests]
+        members = [member for group in groups for member in group]
         self.has_labels = all(member.cached.has_labels for member in members)
         self.has_landmarks = all(member.landmarks is not None for member in members)
 
+    def __len__(self) -> int:
+        return len(self.groups)
+
     def _transform(self, index: int) -> Item:
-        members = self.data[index]
+        members = self.groups[index]
         grid = _grid_of(members, self.spacing)
         item = _sampled(members, grid, [Deformation()] * len(members))
+        if self.steps:
+            item, _ = transformed(item, SIDES, grid, self.steps, np.random.default_rng(index), _name_of(members))
+        item |= by_columns(item, SIDES)
         if self.has_landmarks:
-            points = [grid.to_voxels(member.placement.inverse().map_points(member.landmarks)) for member in members]
+            points = [
+                grid.to_voxels(member.placement.inverse().map_points(np.asarray(member.landmarks)))
+                for member in members
+            ]
             item["landmarks"] = torch.from_numpy(np.stack(points)).float()
         return item
 
@@ -103,7 +157,7 @@ class StepSampler(Sampler[int]):
 
 
 def pad_collate(items: list[Item]) -> Item:
-    """Stack items of unlike shapes: images continue by their edge value, and the padding is masked out."""
+    """Stack ``items`` of unlike shapes: images continue by their edge value, and the padding is masked out."""
     shape = np.max([item["images"].shape[1:] for item in items], axis=0)
 
     def padded(value: Tensor, key: str) -> Tensor:
@@ -118,6 +172,17 @@ def pad_collate(items: list[Item]) -> Item:
     return batch | {key: torch.stack([item[key] for item in items]) for key in ("segmentable",) if key in items[0]}
 
 
+def _steps_on_samples(transform: Callable | None, prepared: Pipeline | None) -> tuple[list[Callable], list[str]]:
+    """What is left to do of ``transform``, with its digests."""
+    pipeline = prepared or Pipeline(transform)
+    steps = pipeline.random if prepared else [step for step in pipeline.steps if not isinstance(step, LoadImaged)]
+    return steps, pipeline.digests(steps)
+
+
+def _name_of(members: Group) -> str:
+    return " and ".join(member.cached.name for member in members)
+
+
 def _scan_keys(groups: Sequence[Group]) -> list[list[str]]:
     return [[member.cached.folder.name for member in group] for group in groups]
 
@@ -126,7 +191,7 @@ def _grid_of(members: Group, spacing: float) -> Grid:
     try:
         return working_grid([m.cached.scan() for m in members], [m.placement for m in members], spacing)
     except InputError as error:
-        raise InputError(f"{' and '.join(member.cached.name for member in members)}: {error}") from error
+        raise InputError(f"{_name_of(members)}: {error}") from error
 
 
 def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Generator) -> Grid:
@@ -135,7 +200,7 @@ def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Gener
     centres = random.integers(grid.shape, size=(32, grid.ndim))
     points = torch.from_numpy(member.placement.between(grid, scan.grid).map_points(centres).T).float()
     image, weight = scan.at(points.reshape(1, grid.ndim, *[1] * (grid.ndim - 1), -1))
-    centre = centres[(image * weight > 0).flatten().int().argmax()]
+    centre = centres[(image * weight > 0).any(dim=1).flatten().int().argmax()]
     return grid.cropped(np.clip(centre - shape // 2, 0, grid.shape - shape), shape.tolist())
 
 

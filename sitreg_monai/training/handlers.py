@@ -14,16 +14,22 @@ class ProgressHandler:
     """A progress bar for each epoch, with the loss."""
 
     def attach(self, engine: Engine) -> None:
-        ProgressBar(mininterval=1).attach(engine, output_transform=lambda output: output)
+        """Show the steps of ``engine``."""
+        ProgressBar(mininterval=1).attach(engine, output_transform=lambda output: {"loss": output["loss"]})
 
 
 class LastEpochValidation:
-    """Validates after the last epoch if MONAI's ``ValidationHandler``, which keeps to its interval, has not."""
+    """Validates after the last epoch if MONAI's ``ValidationHandler``, which keeps to its interval, has not.
+
+    Args:
+        validator: the engine that validates.
+    """
 
     def __init__(self, validator: Evaluator) -> None:
         self.validator = validator
 
     def attach(self, engine: Engine) -> None:
+        """Watch the epochs of the trainer ``engine``."""
         engine.add_event_handler(Events.EPOCH_COMPLETED, self)
 
     def __call__(self, engine: Engine) -> None:
@@ -35,6 +41,11 @@ class WarmupCosineHandler:
     """Raises the learning rate linearly, then lowers it along a cosine to zero at ``decay_steps`` or the last step.
 
     Unlike MONAI's ``WarmupCosineSchedule`` it has no state, so a resumed or lengthened run needs none.
+
+    Args:
+        optimizer: its rates, as they are now, are the peaks.
+        warmup_steps: steps until the peak.
+        decay_steps: the step at which the rate reaches zero.
     """
 
     def __init__(self, optimizer: torch.optim.Optimizer, warmup_steps: int, decay_steps: int | None = None) -> None:
@@ -44,6 +55,7 @@ class WarmupCosineHandler:
         self.peaks = [group["lr"] for group in optimizer.param_groups]
 
     def attach(self, engine: Engine) -> None:
+        """Set the rate before each step of ``engine``."""
         if self.decay_steps and (steps := _steps_of(engine)) > self.decay_steps:
             raise InputError(
                 f"decay_steps: learning would stop at step {self.decay_steps} of {steps}; raise it, or pass None"

@@ -11,6 +11,11 @@ class Muon(torch.optim.AdamW):
     """Muon (Jordan et al., 2024) for hidden convolutions, and AdamW for the other parameters, at one learning rate.
 
     ``torch.optim.Muon`` takes matrices only, and leaves the rest to a second optimiser.
+
+    Args:
+        params: what is optimised.
+        lr: the learning rate.
+        weight_decay: decoupled, as in AdamW.
     """
 
     def __init__(self, params: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
@@ -18,6 +23,7 @@ class Muon(torch.optim.AdamW):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        """One step. A ``closure`` computes the loss again, as for any PyTorch optimiser."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:

@@ -6,16 +6,20 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import GroupConsistencyLoss, RegistrationLoss
 from ..losses.overlap import segmentation_loss
 from ..networks import Prediction
 from ..registration.options import autocast, uses_bfloat16
-from .datasets import Item
 
 
 class PredictionInferer(Inferer):
-    """Runs a network's ``predict`` in ``auto``, ``float32`` or ``bfloat16`` precision."""
+    """Runs a network's ``predict`` in ``auto``, ``float32`` or ``bfloat16`` precision.
+
+    Args:
+        precision: of the convolutions. ``auto`` takes bfloat16 where the processor has it.
+    """
 
     def __init__(self, precision: str = "auto") -> None:
         uses_bfloat16(precision, torch.device("cpu"))
@@ -35,24 +39,28 @@ class Objective(nn.Module):
         super().__init__()
         self.network, self.inferer, self.loss, self.group_weight = network, inferer, loss, group_weight
 
-    def forward(self, batch: Item) -> Tensor:
+    def forward(self, batch: Item) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """The loss, and the forward and inverse fields between the first two scans."""
         pairs = [[1, 0], [2, 1], [0, 2]] if self.group_weight else [[0, 1]]
         losses, fields = zip(*(self._of_pair(batch, pair) for pair in pairs), strict=True)
         loss = torch.stack(losses).mean()
         if self.group_weight:
-            loss = loss + self.group_weight * GroupConsistencyLoss()(fields, batch["masks"][:, :1])
-        return loss
+            round_trip = [there for there, _ in fields]
+            loss = loss + self.group_weight * GroupConsistencyLoss()(round_trip, batch["masks"][:, :1])
+        there, back = (field.detach() for field in fields[0])
+        return loss, (back, there) if self.group_weight else (there, back)
 
-    def _of_pair(self, batch: Item, pair: list[int]) -> tuple[Tensor, Tensor]:
-        """The loss of two of the batch's scans, and their forward field."""
-        images, masks = batch["images"][:, pair], batch["masks"][:, pair]
+    def _of_pair(self, batch: Item, pair: list[int]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """The loss of two of the batch's scans, and their fields."""
+        scans = batch["images"].unflatten(1, (batch["masks"].shape[1], -1))
+        images, masks = scans[:, pair].flatten(1, 2), batch["masks"][:, pair]
         labels = batch["labels"][:, pair] if "labels" in batch else None
         prediction = self.inferer(images, self.network)
         loss = self.loss((prediction.forward, prediction.inverse), images, masks, labels, prediction.deformable)
         values = self.network.architecture.get("segmented_labels")
         if values and labels is not None and self.loss.dice_weight:
             counted = masks * batch["segmentable"][:, pair].reshape(-1, 2, *[1] * (masks.dim() - 2))
-            scans = zip(prediction.logits(), labels.split(1, dim=1), counted.split(1, dim=1), strict=True)
-            mistakes = [segmentation_loss(logits, label, values, mask) for logits, label, mask in scans]
+            parts = zip(prediction.logits(), labels.split(1, dim=1), counted.split(1, dim=1), strict=True)
+            mistakes = [segmentation_loss(logits, label, values, mask) for logits, label, mask in parts]
             loss = loss + self.loss.dice_weight * torch.stack(mistakes).mean()
-        return loss, prediction.forward
+        return loss, (prediction.forward, prediction.inverse)

@@ -1,11 +1,16 @@
 """Where fine-tuning starts."""
 
+import inspect
 import logging
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+from ..errors import InputError
 from ..io.checkpoint_file import read_checkpoint
 from ..io.files import PathLike
-from ..io.models import Model, Network, load_model, load_weights
+from ..io.models import Model, Network, Preprocessing, check_storable, joined_terms, load_weights, read_model
 
 _logger = logging.getLogger(__name__)
 
@@ -14,8 +19,8 @@ def load_pretrained(source: PathLike) -> Model:
     """A model file, or the last weights of the run in a folder."""
     folder = Path(str(source))
     if not (folder / "checkpoint.pt").is_file():
-        return load_model(str(source))
-    model = load_model(folder / "model.pt")
+        return read_model(str(source))
+    model = read_model(folder / "model.pt")
     load_weights(model.network, read_checkpoint(folder / "checkpoint.pt")["network"], folder / "checkpoint.pt")
     return model
 
@@ -23,17 +28,25 @@ def load_pretrained(source: PathLike) -> Model:
 def starting_network(untrained: Network, pretrained: PathLike | None, checkpointing: bool = False) -> Network:
     """The network of ``pretrained``, whatever its architecture, or else ``untrained``.
 
-    A pretrained decoder takes on any ``segmented_labels`` of ``untrained``.
+    Args:
+        untrained: a new network. If it has ``segmented_labels``, a pretrained decoder learns those in place of its own.
+        pretrained: a model file, a shipped model's name, or a run's folder for its last weights.
+        checkpointing: have the pretrained network recompute its activations in the backward pass.
     """
+    if untrained is None:
+        raise InputError("network_def: there is no network to train or validate")
+    check_storable(untrained)
     if pretrained is None:
         return untrained
-    trained = load_pretrained(pretrained).network
+    trained: Any = load_pretrained(pretrained).network
     architecture = dict(trained.architecture)
     if labels := untrained.architecture.get("segmented_labels"):
         if "segmented_labels" in architecture:
             architecture["segmented_labels"] = labels
         else:
             _logger.warning(f"segmented_labels: are left out, since {pretrained} has no decoder.")
+    given = {key: value for key, value in untrained.architecture.items() if key != "segmented_labels"}
+    _point_out_unused("network_def", given, _defaults(untrained), architecture)
     network = type(trained)(**architecture, checkpointing=checkpointing)
     fresh = network.state_dict()
     kept = {name: weights for name, weights in trained.state_dict().items() if weights.shape == fresh[name].shape}
@@ -44,6 +57,26 @@ def starting_network(untrained: Network, pretrained: PathLike | None, checkpoint
 
 
 def inherited_terms(terms: str, pretrained: PathLike | None) -> str:
-    """``terms``, after those of ``pretrained``, which fine-tuning does not shed."""
-    inherited = "" if pretrained is None else load_pretrained(pretrained).terms
-    return terms if inherited in terms else inherited if terms in inherited else f"{inherited} {terms}"
+    return joined_terms("" if pretrained is None else load_pretrained(pretrained).terms, terms)
+
+
+def inherited_preprocessing(given: Preprocessing, pretrained: PathLike | None, added: Sequence[str]) -> Preprocessing:
+    """That of ``pretrained`` if there is one. ``added`` are the transforms of this run."""
+    if pretrained is None:
+        return given
+    model = load_pretrained(pretrained)
+    model.warn_of_missing_transforms(str(pretrained), added)
+    _point_out_unused("preprocessing", asdict(given), asdict(Preprocessing()), asdict(model.preprocessing))
+    return model.preprocessing
+
+
+def _point_out_unused(id_: str, given: dict[str, Any], default: dict[str, Any], inherited: dict[str, Any]) -> None:
+    if unused := [
+        f"{id_}#{key}" for key, value in given.items() if value not in (default.get(key), inherited.get(key))
+    ]:
+        _logger.warning(f"{', '.join(unused)}: has no effect, since the pretrained model brings its own.")
+
+
+def _defaults(network: Network) -> dict[str, Any]:
+    defaults = {name: parameter.default for name, parameter in inspect.signature(type(network)).parameters.items()}
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in defaults.items()}

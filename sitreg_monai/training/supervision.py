@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +12,7 @@ _logger = logging.getLogger(__name__)
 
 
 def check_supervision(
-    groups: Sequence[Sequence[CachedScan]], needs_labels: bool, segmented_labels: Sequence[int], source: Path
+    groups: Sequence[Sequence[CachedScan]], needs_labels: bool, segmented_labels: Sequence[int]
 ) -> None:
     """``groups`` are the training scans, of which any two of one group make a pair."""
     if not needs_labels:
@@ -23,10 +22,10 @@ def check_supervision(
     scans = list(dict.fromkeys(scan for group in groups for scan in group))
     labelled = [scan for scan in scans if scan.has_labels]
     if not segmented_labels and all(sum(scan.has_labels for scan in group) < 2 for group in groups):
-        raise InputError(f"dice_weight: {source} leaves no training pair with labels on both scans")
+        raise InputError("dice_weight: the list leaves no training pair with labels on both scans")
     if missing := _missing(segmented_labels, labelled):
         raise InputError(
-            f"segmented_labels: the network segments {list(segmented_labels)}, but no training scan in {source} has "
+            f"segmented_labels: the network segments {list(segmented_labels)}, but no training scan has "
             f"the label {min(missing)}; name yours with --network_def#segmented_labels"
         )
     if len(labelled) < len(scans):

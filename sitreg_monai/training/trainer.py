@@ -1,32 +1,51 @@
 """The engine that trains."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import gt
 from typing import Any
 
 import torch
-from monai.data import DataLoader
-from monai.engines import IterationEvents, Trainer
+from monai.data import DataLoader, decollate_batch
+from monai.engines import IterationEvents, SupervisedTrainer
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..batch.outputs import Outputs, key_and_additional
 from ..batch.ranks import is_distributed
 from ..errors import InputError, check_count, check_positive
+from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import RegistrationLoss
-from .datasets import Item, StepSampler
+from .datasets import StepSampler
 from .objective import Objective, PredictionInferer
+from .samples import pair_outputs
 
 _MOST_SKIPPED_STEPS = 20
 _LONGEST_GRADIENT = 10.0
 _logger = logging.getLogger(__name__)
 
 
-class PairTrainer(Trainer):
+class PairTrainer(SupervisedTrainer):
     """Trains a registration network, on one rank or several. A step that is not finite never reaches the weights.
 
     Args:
+        device: where to train.
+        max_epochs: how many epochs.
+        epoch_length: steps in each.
+        train_data_loader: gives batches of ``images``, ``masks`` and perhaps ``labels``.
+        network: what is trained.
+        inferer: runs the network.
+        loss_function: takes what :class:`~sitreg_monai.losses.RegistrationLoss` takes.
+        optimizer: of the network's parameters.
         group_weight: weight of the group-consistency loss, for items of three scans.
+        train_handlers: MONAI's handlers, or any object with an ``attach`` method.
+        postprocessing: a transform of each pair's output, before the metrics.
+        key_train_metric: a name and an Ignite metric.
+        additional_metrics: further ones.
+        metric_cmp_fn: whether a first value of the key metric is better than a second.
+        decollate: give a dictionary for each pair as a step's output. Otherwise it holds only the ``loss``, unless
+            there is postprocessing or a metric.
     """
 
     def __init__(
@@ -42,39 +61,73 @@ class PairTrainer(Trainer):
         optimizer: torch.optim.Optimizer,
         group_weight: float = 0.0,
         train_handlers: Sequence | None = None,
+        postprocessing: Any = None,
+        key_train_metric: dict | None = None,
+        additional_metrics: dict | None = None,
+        metric_cmp_fn: Callable = gt,
+        decollate: bool = False,
     ) -> None:
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
         check_positive("group_weight", group_weight or None)
-        self.network, self.optimizer = network.to(device), optimizer
+        key, additional = key_and_additional(key_train_metric, additional_metrics)
+        super().__init__(
+            device,
+            max_epochs,
+            train_data_loader,
+            network.to(device),
+            optimizer,
+            loss_function,
+            epoch_length,
+            inferer=inferer,
+            postprocessing=postprocessing,
+            key_train_metric=key,
+            additional_metrics=additional,
+            metric_cmp_fn=metric_cmp_fn,
+            decollate=False,
+        )
         self.objective: nn.Module = Objective(network, inferer, loss_function, group_weight)
-        self.skipped_steps = 0
-        super().__init__(device, max_epochs, train_data_loader, epoch_length, handlers=train_handlers, decollate=False)
+        self.group_weight, self.skipped_steps = group_weight, 0
+        self.gives_pairs = decollate or key is not None or postprocessing is not None
+        self._register_handlers(train_handlers or ())  # only now, since they may look at all of the above
 
     def run(self) -> None:  # type: ignore[override]
+        """Train from where the state stands."""
         if self.state.epoch >= self.state.max_epochs:
             _logger.info(f"All {self.state.max_epochs} epochs are done already; raise --epochs to go on.")
             return
         if isinstance(sampler := getattr(self.data_loader, "sampler", None), StepSampler):
             sampler.start = self.state.iteration * self.data_loader.batch_size  # type: ignore[union-attr]
-        if is_distributed():
+        if is_distributed() and not isinstance(self.objective, DistributedDataParallel):
             self.objective = DistributedDataParallel(self.objective)
         super().run()
 
-    def _iteration(self, engine: Any, batchdata: Item) -> dict[str, float]:
+    def _iteration(self, engine: Any, batchdata: Item) -> Any:
+        batch = {key: value.to(self.state.device) for key, value in batchdata.items()}
         self.objective.train()
         self.optimizer.zero_grad()
-        loss = self.objective({key: value.to(self.state.device) for key, value in batchdata.items()})
+        loss, (forward, inverse) = self.objective(batch)
+        self.state.output = whole = {"loss": loss.item()}
+        if self.gives_pairs:
+            has_labels = getattr(getattr(self.data_loader, "dataset", None), "has_labels", "labels" in batch)
+            items = pair_outputs(batch, forward, inverse, has_labels)
+            self.state.output = Outputs([item | whole for item in items], whole)
+            self.state.batch = Outputs(decollate_batch(batchdata), batchdata)
+        self.fire_event(IterationEvents.FORWARD_COMPLETED)
+        self.fire_event(IterationEvents.LOSS_COMPLETED)
         # The factor is NaN for a loss that is not finite, which tells every rank through the shared gradients.
         loss.backward(1 + 0 * loss.detach())
+        self.fire_event(IterationEvents.BACKWARD_COMPLETED)
+        self._step()
+        self.fire_event(IterationEvents.MODEL_COMPLETED)
+        return self.state.output
+
+    def _step(self) -> None:
         if nn.utils.clip_grad_norm_(self.network.parameters(), _LONGEST_GRADIENT).isfinite():
             self.optimizer.step()
             self.skipped_steps = 0
-        else:
-            self.skipped_steps += 1
-            _logger.warning(f"Step {self.state.iteration} was skipped: its loss or gradient is not finite.")
-            if self.skipped_steps >= _MOST_SKIPPED_STEPS:
-                raise InputError(f"learning_rate: {self.skipped_steps} steps in a row were not finite; try a lower one")
-        self.state.output = {"loss": loss.item()}
-        self.fire_event(IterationEvents.MODEL_COMPLETED)
-        return self.state.output
+            return
+        self.skipped_steps += 1
+        _logger.warning(f"Step {self.state.iteration} was skipped: its loss or gradient is not finite.")
+        if self.skipped_steps >= _MOST_SKIPPED_STEPS:
+            raise InputError(f"learning_rate: {self.skipped_steps} steps in a row were not finite; try a lower one")

@@ -1,29 +1,43 @@
 """The engine that scores a network while it trains."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import gt, itemgetter, lt
 from typing import Any
 
 import torch
 from ignite.metrics import Average
-from monai.data import DataLoader
-from monai.engines import Evaluator
+from monai.data import DataLoader, decollate_batch
+from monai.engines import IterationEvents, SupervisedEvaluator
 from monai.handlers import IgniteMetricHandler
 
+from ..batch.outputs import Outputs, key_and_additional
 from ..geometry import Deformation
+from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import LocalCorrelationLoss
 from ..metrics.cumulative import ConsistencyMetric, FoldingMetric, LabelDiceMetric, LandmarkErrorMetric
-from ..ops.sampling import identity_grid, sample_nearest, warp
-from .datasets import Item
+from ..ops.tensors import converted_like
 from .objective import PredictionInferer
+from .samples import pair_outputs
+
+_LOWER_IS_BETTER = ("loss", "error", "_mm", "folding", "distance", "hausdorff", "squared", "absolute", "consistency")
 
 
-class PairValidator(Evaluator):
+class PairValidator(SupervisedEvaluator):
     """Scores validation pairs on their working grid.
 
-    The key metric is Dice if all pairs have labels, else the landmark error if all have landmarks, else the
-    local correlation.
+    Args:
+        device: where the network runs.
+        val_data_loader: gives batches of ``images``, ``masks``, and perhaps ``labels`` and ``landmarks``.
+        network: what is scored.
+        inferer: runs the network.
+        val_handlers: MONAI's handlers, or any object with an ``attach`` method.
+        postprocessing: a transform of each pair's output, before the metrics.
+        key_val_metric: names and Ignite metrics, of which the first chooses the best model. By default that is Dice
+            if all pairs have labels, else the landmark error if all have landmarks, else the local correlation.
+        additional_metrics: further ones.
+        metric_cmp_fn: whether a first value of the key metric is better than a second. By default a higher one is,
+            unless the metric's name or class speaks of a loss, an error or a distance.
     """
 
     def __init__(
@@ -34,44 +48,67 @@ class PairValidator(Evaluator):
         network: Network,
         inferer: PredictionInferer,
         val_handlers: Sequence | None = None,
+        postprocessing: Any = None,
+        key_val_metric: dict | None = None,
+        additional_metrics: dict | None = None,
+        metric_cmp_fn: Callable | None = None,
     ) -> None:
-        self.network, self.inferer = network, inferer
-        pairs: Any = val_data_loader.dataset
-        metrics: dict[str, Any] = {}
-        if pairs.has_labels:
-            metrics["val_dice"] = IgniteMetricHandler(LabelDiceMetric(), output_transform=itemgetter("labels"))
-        if pairs.has_landmarks:
-            error = LandmarkErrorMetric(spacing=pairs.spacing)
-            metrics["val_tre_mm"] = IgniteMetricHandler(error, output_transform=itemgetter("landmarks"))
-        metrics["val_similarity_loss"] = Average(itemgetter("similarity"))
-        metrics["val_folding_percent"] = IgniteMetricHandler(FoldingMetric(), output_transform=itemgetter("fields"))
-        consistency = ConsistencyMetric(spacing=pairs.spacing)
-        metrics["val_inverse_error_mm2"] = IgniteMetricHandler(consistency, output_transform=itemgetter("fields"))
-        key = next(iter(metrics))
+        self.pairs: Any = val_data_loader.dataset
+        key, additional = key_and_additional(key_val_metric or _usual_metrics(self.pairs), additional_metrics)
+        assert key is not None
         super().__init__(
-            device,
+            torch.device(device),
             val_data_loader,
-            key_val_metric={key: metrics.pop(key)},
-            additional_metrics=metrics,
-            metric_cmp_fn=gt if key == "val_dice" else lt,
-            val_handlers=val_handlers,
+            network,
+            inferer=inferer,
+            postprocessing=postprocessing,
+            key_val_metric=key,
+            additional_metrics=additional,
+            metric_cmp_fn=metric_cmp_fn or _comparison(*next(iter(key.items()))),
             decollate=False,
         )
+        self._register_handlers(val_handlers or ())
 
-    def _iteration(self, engine: Any, batchdata: Item) -> dict[str, Any]:
+    def _iteration(self, engine: Any, batchdata: Item) -> Any:
         batch = {key: value.to(self.state.device) for key, value in batchdata.items()}
-        with self.mode(self.network):
-            prediction = self.inferer(batch["images"], self.network)
-        field, (moving, fixed) = prediction.forward, batch["images"].chunk(2, dim=1)
-        output: dict[str, Any] = {
-            "fields": (field, prediction.inverse),
-            "similarity": LocalCorrelationLoss()(warp(moving, field), fixed, batch["masks"][:, 1:]).item(),
-        }
+        with self.mode(self.network.to(self.state.device)):
+            prediction: Any = self.inferer(batch["images"], self.network)
+        items = pair_outputs(batch, prediction.forward, prediction.inverse, self.pairs.has_labels)
+
+        def stacked(key: str) -> torch.Tensor:
+            return torch.stack([item[key] for item in items])
+
+        similarity = LocalCorrelationLoss()(stacked("warped"), stacked("fixed"), stacked("fixed_mask")).item()
+        whole: Item = {"fields": (prediction.forward, prediction.inverse), "similarity": similarity}
         if "labels" in batch:
-            points = field + identity_grid(list(field.shape[2:]), field)
-            output["labels"] = sample_nearest(batch["labels"][:, :1], points), batch["labels"][:, 1:]
+            whole["labels"] = stacked("warped_label"), stacked("fixed_label")
         if "landmarks" in batch:
-            goal, start = batch["landmarks"][0].cpu()
-            reached = torch.from_numpy(Deformation.from_fields(field).map_points(start.numpy()))
-            output["landmarks"] = reached[None].to(field), goal[None].to(field)
-        return output
+            for item, (goal, start) in zip(items, batch["landmarks"], strict=True):
+                reached = Deformation.from_fields(item["forward"][None]).map_points(start.cpu().numpy())
+                item |= {"mapped_points": converted_like(torch.from_numpy(reached), goal), "moving_points": goal}
+            whole["landmarks"] = stacked("mapped_points"), stacked("moving_points")
+        self.state.batch, self.state.output = Outputs(decollate_batch(batchdata), batchdata), Outputs(items, whole)
+        self.fire_event(IterationEvents.FORWARD_COMPLETED)
+        self.fire_event(IterationEvents.MODEL_COMPLETED)
+        return self.state.output
+
+
+def _comparison(name: str, metric: Any) -> Callable:
+    inner = getattr(metric, "metric_fn", metric)
+    words = f"{name} {type(metric).__name__} {type(inner).__name__}".lower()
+    return lt if any(word in words for word in _LOWER_IS_BETTER) else gt
+
+
+def _usual_metrics(pairs: Any) -> dict[str, Any]:
+    """For a config that names none."""
+    metrics: dict[str, Any] = {}
+    if pairs.has_labels:
+        metrics["val_dice"] = IgniteMetricHandler(LabelDiceMetric(), output_transform=itemgetter("labels"))
+    if pairs.has_landmarks:
+        error = LandmarkErrorMetric(spacing=pairs.spacing)
+        metrics["val_tre_mm"] = IgniteMetricHandler(error, output_transform=itemgetter("landmarks"))
+    metrics["val_similarity_loss"] = Average(itemgetter("similarity"))
+    metrics["val_folding_percent"] = IgniteMetricHandler(FoldingMetric(), output_transform=itemgetter("fields"))
+    consistency = ConsistencyMetric(spacing=pairs.spacing)
+    metrics["val_inverse_error_mm2"] = IgniteMetricHandler(consistency, output_transform=itemgetter("fields"))
+    return metrics

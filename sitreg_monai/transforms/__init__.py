@@ -2,6 +2,8 @@
 
 from .fields import InvertField, InvertFieldd, SplineUpsample, SplineUpsampled
 from .random import RandFoldFreeDeform, RandFoldFreeDeformd
+from .reader import ScanReader
+from .register import Registerd
 from .warp import WarpImage, WarpImaged
 
 __all__ = [
@@ -9,6 +11,8 @@ __all__ = [
     "InvertFieldd",
     "RandFoldFreeDeform",
     "RandFoldFreeDeformd",
+    "Registerd",
+    "ScanReader",
     "SplineUpsample",
     "SplineUpsampled",
     "WarpImage",

@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from monai.data import MetaTensor
-from monai.utils import convert_to_tensor
+from monai.transforms import InvertibleTransform
+from monai.utils import TraceKeys, convert_to_tensor
 from torch import Tensor
 
 
@@ -23,3 +24,21 @@ def like(values: Tensor, source: Any, affine: Tensor | None = None) -> Tensor:
     if affine is not None:
         result.affine = affine.to(torch.float64, copy=True)
     return result
+
+
+def recorded(transform: InvertibleTransform, result: Tensor, source: Any, **extra_info: Any) -> Any:
+    """``result``, with what ``transform`` needs to take it back to ``source``. Only a ``MetaTensor`` can hold that."""
+    if isinstance(result, MetaTensor) and isinstance(source, MetaTensor):
+        extra_info["affine_before"] = source.affine.clone()
+    if isinstance(result, MetaTensor):
+        transform.push_transform(result, orig_size=tuple(source.shape[1:]), extra_info=extra_info)
+    return result
+
+
+def undoing(transform: InvertibleTransform, data: Any) -> tuple[Any, dict[str, Any]]:
+    """``data`` without the last record of ``transform``, and that record's content."""
+    if not isinstance(data, MetaTensor):
+        raise ValueError(f"Expected a MetaTensor, which remembers how it was made, got {type(data).__name__}.")
+    data = like(plain(data), data)
+    record = transform.pop_transform(data)
+    return data, {"shape_before": tuple(record[TraceKeys.ORIG_SIZE]), **record.get(TraceKeys.EXTRA_INFO, {})}

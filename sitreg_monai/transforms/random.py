@@ -4,15 +4,17 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from monai.config import KeysCollection
-from monai.transforms import MapTransform, RandomizableTransform
+from monai.data import MetaTensor
+from monai.transforms import InvertibleTransform, MapTransform, RandomizableTransform
 from monai.utils import ensure_tuple
 from torch import Tensor
 
 from ..networks.updates import random_deformation
-from .warp import WarpImage, warp_keys, with_labels
+from .meta import like, plain, recorded
+from .warp import unwarped, warped, with_labels
 
 
-class _RandomField(RandomizableTransform):
+class _RandomField(RandomizableTransform, InvertibleTransform):
     def __init__(self, prob: float, level: int, strength: float) -> None:
         if not 0 <= prob <= 1 or not 0 <= strength <= 1 or level < 0:
             raise ValueError(f"Expected prob and strength in [0, 1] and level ≥ 0, got {prob}, {strength}, {level}.")
@@ -24,6 +26,11 @@ class _RandomField(RandomizableTransform):
         if not self._do_transform:
             return None
         return random_deformation(shape, self.level, self.strength, self.R).field(shape)[0]
+
+    def _deformed(self, data: Any, field: Tensor | None, labels: bool) -> Any:
+        if field is not None:
+            return warped(self, data, field, labels)
+        return recorded(self, like(plain(data), data), data) if isinstance(data, MetaTensor) else data
 
 
 class RandFoldFreeDeform(_RandomField):
@@ -46,12 +53,24 @@ class RandFoldFreeDeform(_RandomField):
         self.labels = labels
 
     def __call__(self, data: Any) -> Any:
-        field = self._draw(tuple(data.shape[1:]))
-        return data if field is None else WarpImage(labels=self.labels)(data, field)
+        return self._deformed(data, self._draw(tuple(data.shape[1:])), self.labels)
+
+    def inverse(self, data: Any) -> Tensor:
+        """Undo the deformation that ``data`` has had."""
+        return unwarped(self, data)
 
 
 class RandFoldFreeDeformd(_RandomField, MapTransform):
-    """:class:`RandFoldFreeDeform` for dictionaries: one deformation for all keys, with ``label_keys`` as labels."""
+    """:class:`RandFoldFreeDeform` for dictionaries: one deformation for all keys.
+
+    Args:
+        keys: the images to deform, all of one shape.
+        prob: how often to deform.
+        label_keys: label maps to deform as well, by copying the nearest value.
+        level: control points lie ``2**level`` voxels apart.
+        strength: from 0 to 1, the share of the bound that control points may take.
+        allow_missing_keys: pass over keys that an item lacks.
+    """
 
     def __init__(
         self,
@@ -72,4 +91,9 @@ class RandFoldFreeDeformd(_RandomField, MapTransform):
         if len(shapes) > 1:
             raise ValueError(f"Expected one spatial shape under all keys, got {sorted(shapes)}.")
         field = self._draw(shapes.pop()) if shapes else None
-        return dict(data) if field is None else warp_keys(data, self.key_iterator(data), self.label_keys, field)
+        keys = self.key_iterator(data)
+        return {**data, **{key: self._deformed(data[key], field, key in self.label_keys) for key in keys}}
+
+    def inverse(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Undo the deformation of each key of ``data``."""
+        return {**data, **{key: unwarped(self, data[key]) for key in self.key_iterator(data)}}

@@ -1,20 +1,21 @@
 """Warping images and label maps by a field."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import torch
 from monai.config import KeysCollection
-from monai.transforms import MapTransform, Transform
+from monai.transforms import InvertibleTransform, MapTransform
 from monai.utils import ensure_tuple
 from torch import Tensor
 
-from ..ops.sampling import identity_grid, sample_nearest, warp
+from ..ops.inversion import undisplace
+from ..ops.sampling import identity_grid, sample, sample_nearest, warp
 from ..ops.tensors import check_field, full_precision
-from .meta import like, plain
+from .meta import like, plain, recorded, undoing
 
 
-class WarpImage(Transform):
+class WarpImage(InvertibleTransform):
     """``image[x + field[x]]``, continued by the edge value. The result lies on the field's grid.
 
     MONAI's ``Warp`` turns an unknown mode into bilinear, and rounds large labels through float32.
@@ -31,23 +32,23 @@ class WarpImage(Transform):
         self.labels = labels
 
     def __call__(self, data: Any, field: Any) -> Tensor:  # type: ignore[override]
-        image, offsets = plain(data)[None], full_precision(plain(field))[None]
-        check_field(offsets)
-        if image.dim() != offsets.dim():
-            raise ValueError(f"Expected a channel-first image to go with the field, got shape {tuple(data.shape)}.")
-        offsets = offsets.to(image.device)
-        if self.labels:
-            warped = sample_nearest(image, offsets + identity_grid(list(offsets.shape[2:]), offsets))
-        else:
-            warped = warp(image, offsets)
-        # A MetaTensor that was never given an affine has the identity, which says nothing about its grid.
-        affine = getattr(field, "affine", None)
-        is_placed = affine is not None and not torch.equal(affine, torch.eye(len(affine)).to(affine))
-        return like(warped[0], data, affine if is_placed else None)
+        """Warp ``data`` ``(C, *spatial)`` by ``field`` ``(n, *spatial)``."""
+        return warped(self, data, field, self.labels)
+
+    def inverse(self, data: Any) -> Tensor:
+        """Take ``data`` back to the image's grid, through the inverse of the field."""
+        return unwarped(self, data)
 
 
-class WarpImaged(MapTransform):
-    """:class:`WarpImage` for dictionaries, by the field under ``field_key``. ``label_keys`` are warped as labels."""
+class WarpImaged(MapTransform, InvertibleTransform):
+    """:class:`WarpImage` for dictionaries.
+
+    Args:
+        keys: the images to warp.
+        field_key: where the field is.
+        label_keys: label maps to warp as well, by copying the nearest value.
+        allow_missing_keys: pass over keys that an item lacks.
+    """
 
     def __init__(
         self,
@@ -61,12 +62,45 @@ class WarpImaged(MapTransform):
         self.field_key, self.label_keys = field_key, ensure_tuple(label_keys)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-        return warp_keys(data, self.key_iterator(data), self.label_keys, data[self.field_key])
+        field, keys = data[self.field_key], self.key_iterator(data)
+        return {**data, **{key: warped(self, data[key], field, key in self.label_keys) for key in keys}}
+
+    def inverse(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Take each key of ``data`` back to its own grid."""
+        return {**data, **{key: unwarped(self, data[key]) for key in self.key_iterator(data)}}
 
 
 def with_labels(keys: KeysCollection, label_keys: KeysCollection) -> tuple[Hashable, ...]:
     return tuple(dict.fromkeys(ensure_tuple(keys) + ensure_tuple(label_keys)))
 
 
-def warp_keys(data: Mapping[Hashable, Any], keys: Iterable[Any], label_keys: tuple, field: Any) -> dict[Hashable, Any]:
-    return {**data, **{key: WarpImage(labels=key in label_keys)(data[key], field) for key in keys}}
+def interpolation_mode(labels: bool) -> str:
+    """In MONAI's words, which ``Invertd`` finds in a record and turns to ``nearest`` when it is asked to."""
+    return "nearest" if labels else "bilinear"
+
+
+def warped(transform: InvertibleTransform, data: Any, field: Any, labels: bool) -> Tensor:
+    image, offsets = plain(data)[None], full_precision(plain(field))[None]
+    check_field(offsets)
+    if image.dim() != offsets.dim():
+        raise ValueError(f"Expected a channel-first image to go with the field, got shape {tuple(data.shape)}.")
+    offsets = offsets.to(image.device)
+    if labels:
+        values = sample_nearest(image, offsets + identity_grid(list(offsets.shape[2:]), offsets))
+    else:
+        values = warp(image, offsets)
+    # A MetaTensor that was never given an affine has the identity, which says nothing about its grid.
+    affine = getattr(field, "affine", None)
+    is_placed = affine is not None and not torch.equal(affine, torch.eye(len(affine)).to(affine))
+    result = like(values[0], data, affine if is_placed else None)
+    return recorded(transform, result, data, field=offsets.detach(), mode=interpolation_mode(labels))
+
+
+def unwarped(transform: InvertibleTransform, data: Any) -> Tensor:
+    data, record = undoing(transform, data)
+    if "field" not in record:
+        return data
+    field = record["field"].to(data.device)
+    points = undisplace(field, identity_grid(list(record["shape_before"]), field), tolerance=1e-3)
+    values = (sample_nearest if record["mode"] == "nearest" else sample)(plain(data)[None], points)
+    return like(values[0], data, record.get("affine_before"))

@@ -1,68 +1,203 @@
 """The engine of the inference and evaluation workflows."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from operator import gt
 from typing import Any
 
 import torch
-from monai.data import Dataset
-from monai.engines import Evaluator
-from monai.inferers import Inferer
+from monai.data import Dataset, MetaTensor
+from monai.engines import IterationEvents, SupervisedEvaluator
+from monai.utils import is_scalar
 
+from ..batch.evaluation import Evaluation
+from ..batch.outputs import Outputs, key_and_additional, with_pred_and_label
 from ..batch.ranks import gather, is_main_rank, own_share
-from ..batch.tasks import Method, Record, Task, attempt, raise_failures
-from ..errors import InputError
+from ..batch.tasks import Loading, Outcome, Record, Task, attempt, raise_failures
+from ..errors import InputError, noted_warnings
+from ..geometry.fields import DenseMap
 from ..io.files import PathLike
-from ..io.lists import find_list, read_pairs
-from ..io.lists.cases import Pair
-from ..io.models import Network, load_model
-from ..registration.options import Options
-from ..registration.result import Registration
+from ..io.images import open_as_stored, read_image, read_labels
+from ..io.images.meta_tensor import meta_tensor_of
+from ..io.lists import find_list, pairs_of, read_pairs
+from ..io.lists.cases import Item, Pair
+from ..transforms.pipeline import Pipeline, run_steps, steps_of
+from .models import PairInferer
+
+_logger = logging.getLogger(__name__)
 
 
 def load_pairs(datalist: PathLike | None, dataset_dir: PathLike | None) -> list[Pair]:
-    """Empty without a list: MONAI's ``check_properties`` builds the config as it stands."""
+    """The pairs of a list. There are none without a list, since MONAI's checks build a config as it stands.
+
+    Args:
+        datalist: the list.
+        dataset_dir: the folder in which it is, or one with a Learn2Reg ``dataset.json``.
+    """
     return [] if datalist is None and dataset_dir is None else read_pairs(find_list(datalist, dataset_dir))
 
 
-def load_network(checkpoint: PathLike) -> Network:
-    return load_model(str(checkpoint)).network
+def pair_items(datalist: PathLike | None, dataset_dir: PathLike | None) -> list[Item]:
+    """Like :func:`load_pairs`, as dictionaries whose keys are the list's columns.
+
+    Args:
+        datalist: the list.
+        dataset_dir: the folder in which it is, or one with a Learn2Reg ``dataset.json``.
+    """
+    return [pair.item() for pair in load_pairs(datalist, dataset_dir)]
 
 
-class PairInferer(Method, Inferer):
-    """Registers a pair as :func:`sitreg_monai.register` does. With no ``checkpoint`` the pair is optimised."""
+class PairEvaluator(SupervisedEvaluator):
+    """Runs a task on each pair of a data set. Ranks share the pairs, and the first writes what concerns all.
 
-    def __init__(self, checkpoint: PathLike | None, options: Options) -> None:
-        # The command line turns `None` into Python's, but leaves JSON's spelling as text.
-        super().__init__(options, None if checkpoint in (None, "null", "none") else load_model(str(checkpoint)))
+    A pair that fails does not stop the others, and makes no iteration, so metrics and handlers never see it.
 
-    def __call__(self, inputs: Pair, *args: Any, **kwargs: Any) -> Registration:  # type: ignore[override]
-        return self.register(inputs)
-
-
-class PairEvaluator(Evaluator):
-    """Runs a task on each pair of ``dataset``. Ranks share the pairs, and the first writes what concerns all."""
+    Args:
+        device: where the task's method runs.
+        dataset: its ``data`` are dictionaries of paths, and its ``transform`` loads them.
+        task: an :class:`Inference` or an :class:`Evaluation`.
+        val_handlers: MONAI's handlers, or any object with an ``attach`` method.
+        postprocessing: a transform of each pair's output, before the metrics.
+        key_val_metric: a name and an Ignite metric.
+        additional_metrics: further ones.
+        metric_cmp_fn: whether a first value of the key metric is better than a second.
+    """
 
     def __init__(
-        self, *, device: str | torch.device, dataset: Dataset, task: Task, val_handlers: Sequence | None = None
+        self,
+        *,
+        device: str | torch.device,
+        dataset: Dataset,
+        task: Task,
+        val_handlers: Sequence | None = None,
+        postprocessing: Any = None,
+        key_val_metric: dict | None = None,
+        additional_metrics: dict | None = None,
+        metric_cmp_fn: Callable = gt,
     ) -> None:
-        self.pairs, self.task = [dataset[index] for index in range(len(dataset))], task
-        self.records: list[Record] = []
-        super().__init__(device, own_share(self.pairs), val_handlers=val_handlers, decollate=False)
+        self.dataset, self.task, self.pairs = dataset, task, pairs_of(dataset.data, "dataset#data")
+        self.pipeline, self.records = Pipeline(dataset.transform), list[Record]()
+        self.has_labels = all(pair.fixed.label and pair.moving.label for pair in self.pairs)
+        self.indices = {pair.id: index for index, pair in enumerate(self.pairs)}
+        self.latest: tuple[Pair, Item] | None = None
+        self.refusal: Exception | None = None
+        method: Any = getattr(task, "method", None)
+        if method is not None and torch.device(method.options.device).type != torch.device(device).type:
+            raise InputError(
+                f"device: the evaluator has {device}, but the inferer {method.options.device}; use --device"
+            )
+        key, additional = key_and_additional(key_val_metric, additional_metrics)
+        self.attached = {**(key or {}), **additional}
+        super().__init__(
+            torch.device(device),
+            _Restarting(self._outcomes),
+            getattr(method, "network", None),  # type: ignore[arg-type]
+            inferer=method,
+            postprocessing=postprocessing,
+            key_val_metric=key,
+            additional_metrics=additional,
+            metric_cmp_fn=metric_cmp_fn,
+            decollate=False,
+        )
+        self.is_watched = bool(key or val_handlers or steps_of(postprocessing))
+        self._register_handlers(val_handlers or ())
 
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
+        """Do the task for all pairs. ``global_epoch`` is the number that handlers see."""
         if not self.pairs:
             raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
+        self.state.epoch_length, self.refusal = None, None
+        super().run(global_epoch)
+        if self.refusal is not None:
+            raise self.refusal
+        if is_main_rank():
+            metrics = {name: float(value) for name, value in self.state.metrics.items() if is_scalar(value)}
+            self.task.finish(self.records, *([metrics] if isinstance(self.task, Evaluation) else []))
+            raise_failures(self.records)
+
+    def _outcomes(self) -> Iterator[tuple[Pair, Outcome]]:
+        """This rank's pairs that succeed. The task starts here, after handlers have had the chance to load weights."""
+        try:
+            self._start_task()
+        except InputError as refusal:  # raised outside the engine, which would log a traceback
+            self.refusal = refusal
+            self._drop_metrics()
+            return
+        share, records = own_share(self.pairs), []
+        for number, pair in enumerate(share, start=1):
+            outcome = attempt(self.task, pair, f"{number}/{len(share)}")
+            records.append(outcome.record)
+            if "error" not in outcome.record:
+                yield pair, outcome
+        shares = gather(records)
+        by_id = {record["id"]: record for part in shares for record in part}
+        self.records, self.latest = [by_id[pair.id] for pair in self.pairs], None
+        if self.attached and any(all("error" in record for record in part) for part in shares):
+            _logger.warning(f"{', '.join(self.attached)}: left out, since a process has finished no pair.")
+            self._drop_metrics()
+
+    def _start_task(self) -> None:
+        if isinstance(self.inferer, PairInferer):
+            self.inferer.begin(self.pipeline.added)
+        self.task.loading = Loading(self._loaded, self.pipeline.digests(self.pipeline.steps))
         self.task.start(self.pairs)
         gather(None)  # no rank writes before all have looked
-        self.records = []
-        if self.state.epoch_length:
-            super().run(global_epoch)
-        by_id = {record["id"]: record for share in gather(self.records) for record in share}
-        records = [by_id[pair.id] for pair in self.pairs]
-        if is_main_rank():
-            self.task.finish(records)
-            raise_failures(records)
 
-    def _iteration(self, engine: Any, batchdata: Any) -> Record:
-        self.records.append(attempt(self.task, batchdata, f"{self.state.iteration}/{self.state.epoch_length}"))
-        return self.records[-1]
+    def _drop_metrics(self) -> None:
+        """MONAI's metrics raise if they have seen nothing, or wait for ever for a rank that has not."""
+        for metric in self.attached.values():
+            metric.detach(self)
+        self.state.key_metric_name = None
+
+    def _loaded(self, pair: Pair) -> Item:
+        if self.latest is None or self.latest[0] is not pair:
+            is_plain = type(self.dataset) is Dataset
+            item: Any = run_steps(self.pipeline.steps, pair.item()) if is_plain else self.dataset[self.indices[pair.id]]
+            self.latest = pair, pair.item() | item
+        return self.latest[1]
+
+    def _iteration(self, engine: Any, batchdata: Any) -> Any:
+        pair, (record, forward, inverse) = batchdata
+        if not self.is_watched or forward is None:
+            return record
+        with noted_warnings(logged=False):
+            item = self._loaded(pair)
+            output = with_pred_and_label(record | item | _results(item, forward, inverse), self.has_labels)
+        # As in training, a scan without labels has background throughout.
+        blank = torch.zeros(1, *forward.source.stored_shape)
+        keys = ("warped_label", "fixed_label")
+        labels = tuple((output[key] if all(key in output for key in keys) else blank)[None] for key in keys)
+        self.state.batch, self.state.output = (
+            Outputs([dict(item)], item),
+            Outputs([output], record | {"labels": labels}),
+        )
+        self.fire_event(IterationEvents.FORWARD_COMPLETED)
+        self.fire_event(IterationEvents.MODEL_COMPLETED)
+        return self.state.output
+
+
+class _Restarting:
+    """An iterable of unknown length that can be gone through again."""
+
+    def __init__(self, start: Callable[[], Iterator]) -> None:
+        self.start = start
+
+    def __iter__(self) -> Iterator:
+        return self.start()
+
+
+def _results(item: Item, forward: DenseMap, inverse: DenseMap | None) -> Item:
+    """Channel-first tensors on the fixed grid, and the inverse field on the moving one."""
+    fixed, moving = (open_as_stored(item[side]) for side in ("fixed", "moving"))
+    volumes = {"fixed": read_image(fixed), "warped": forward.pull(read_image(moving))}
+    if "fixed_label" in item:
+        volumes["fixed_label"] = read_labels(item["fixed_label"], fixed)
+    if "moving_label" in item:
+        volumes["warped_label"] = forward.pull(read_labels(item["moving_label"], moving), nearest=True)
+    results = {key: meta_tensor_of(volume) for key, volume in volumes.items()}
+    for key, mapping in (("forward", forward), ("inverse", inverse)):
+        if mapping is not None:
+            results[key] = MetaTensor(mapping.field[0], affine=torch.from_numpy(mapping.source.stored_affine.copy()))
+    for key, tensor in results.items():  # which is what MONAI's SaveImaged names its files after
+        tensor.meta["filename_or_obj"] = f"{item['id']}_{key}.nii.gz"
+    return results

@@ -1,33 +1,46 @@
 """The first thing that a workflow runs: it catches what ``monai.bundle run`` lets through."""
 
-import difflib
 import inspect
 import logging
 import os
 import sys
 import warnings
 from pathlib import Path
-from pydoc import locate
 from types import TracebackType
 from typing import Any
 
-import monai.bundle
 import torch
-from monai.bundle import ConfigParser
+from monai.bundle import ConfigParser, ConfigWorkflow
 
 from ..batch.ranks import is_distributed
-from ..errors import InputError, InputWarning
+from ..errors import InputError, InputWarning, causes_of
 from ..io.bundle import bundle_file
 from ..io.files import PathLike, check_folder
 from ..registration.options import usable_device
+from .ids import check_ids
+from .running import running_config
 
 _logger = logging.getLogger(__name__)
 
 
-def check_launch(device: str | torch.device, output_dir: PathLike | None = None) -> None:
-    """Refuse mistyped overrides, and have bad input end the program with its message instead of a traceback."""
-    sys.excepthook = _report_plainly
-    warnings.showwarning = _show_warning
+def check_launch(device: str | torch.device | None = None, output_dir: PathLike | None = None) -> None:
+    """Refuse ids that would have no effect, and a device or folder that cannot be used.
+
+    Under ``python -m monai.bundle``, bad input then ends the program with its message instead of a traceback. A
+    program that runs a workflow from Python keeps its own hooks.
+
+    Args:
+        device: where the workflow runs. Without one, only the ids are checked.
+        output_dir: where it writes.
+    """
+    if getattr(getattr(sys.modules["__main__"], "__spec__", None), "parent", None) == "monai.bundle":
+        sys.excepthook, warnings.showwarning = _report_plainly, _show_warning
+    running = running_config()
+    if running.parser is not None:
+        _restore_nulls(running.parser, running.overrides)
+        check_ids(running)
+    if device is None:
+        return
     usable_device(device)
     if output_dir is not None:
         check_folder(Path(str(output_dir)))
@@ -35,38 +48,22 @@ def check_launch(device: str | torch.device, output_dir: PathLike | None = None)
             raise InputError(f"{output_dir}: holds the shipped weights; choose another --output_dir")
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not is_distributed():
         raise InputError("config_file: under torchrun, add configs/multi_gpu_train.json or multi_gpu_evaluate.json")
-    # MONAI merges the overrides into the config and keeps no note of them, except in the frame of its run().
-    for frame in inspect.stack(context=0):
-        if frame.frame.f_code is monai.bundle.run.__code__ and frame.frame.f_locals["config_file"]:
-            _check_overrides(frame.frame.f_locals["config_file"], frame.frame.f_locals["override"])
 
 
-def _check_overrides(config_file: Any, overrides: dict[str, Any]) -> None:
-    parser = ConfigParser(ConfigParser.load_config_files(config_file))
-    for key in overrides:
-        *parents, name = key.lstrip("+").replace("#", "::").split("::")
-        parent = parser.get("::".join(parents))
-        if not isinstance(parent, dict) or name.startswith("_") or key == "workflow_type":
-            continue
-        known = list(parent)
-        if "_target_" in parent:
-            target = locate(str(overrides.get(key[: -len(name)] + "_target_", parent["_target_"])))
-            parameters = inspect.signature(target).parameters if callable(target) else {}
-            if not parameters or any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-                continue
-            known += list(parameters)
-        if name not in known and not any(f"@{key}" in str(value) for value in overrides.values()):
-            close = difflib.get_close_matches(name, known, 1)
-            raise InputError(
-                f"--{key}: the config has no such option" + (f"; did you mean {close[0]}?" if close else "")
-            )
+def _restore_nulls(parser: ConfigParser, overrides: dict[str, Any]) -> None:
+    """MONAI drops an override whose value is ``None``, as in ``--checkpoint None``."""
+    own = inspect.signature(ConfigWorkflow).parameters
+    dropped = [
+        id_ for id_, value in overrides.items() if value is None and id_ not in own and parser.get(id_, 0) is not None
+    ]
+    if dropped:
+        parser.update(dict.fromkeys(dropped))
+        parser.parse(reset=True)
 
 
 def _report_plainly(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
     """MONAI wraps what a component raises, so the cause is looked for down the chain."""
-    causes = [error]
-    while causes[-1].__cause__ is not None:
-        causes.append(causes[-1].__cause__)
+    causes = causes_of(error)
     refusal = next((cause for cause in causes if isinstance(cause, InputError | OSError)), None)
     if refusal is not None:
         print(f"error: {refusal}", file=sys.stderr)

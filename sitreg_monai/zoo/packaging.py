@@ -1,23 +1,28 @@
 """A model, the workflows and this library as one Model Zoo bundle."""
 
+import hashlib
 import json
+import math
 import re
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
+from string import Template
 from typing import Any
 
 from ..errors import InputError
 from ..io.bundle import bundle_file
 from ..io.files import PathLike, refuse_existing, replacing
-from ..io.models import Model, load_model, model_path
+from ..io.models import Model, model_path, read_model
 
 _LIBRARY = Path(__file__).resolve().parents[1]
+# What only the command line uses, and this file.
+_LEFT_OUT = ("_bundle", "cli", "batch/applying.py", "batch/comparison.py", "report/boxplot.py", "zoo/packaging.py")
 
 
 def package(model: PathLike, output_dir: Path, name: str | None = None, overwrite: bool = False) -> Path:
     """Write ``<output_dir>/<name>.zip``, which holds the one folder ``<name>``, and return its path."""
-    weights, loaded = model_path(model), load_model(model)
+    weights, loaded = model_path(model), read_model(model)
     shipped = weights.read_bytes() == bundle_file("models", "model.pt").read_bytes()
     name = name or ("sitreg_hippocampus" if shipped else "sitreg_model")
     if not re.fullmatch(r"\w[\w.-]*", name):
@@ -26,13 +31,15 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
     refuse_existing(archive_path, overwrite)
 
     sources = {"LICENSE": bundle_file("LICENSE"), "models/model.pt": weights}
+    sources["tests/test_bundle.py"] = bundle_file("tests", "test_bundle.py")
     sources |= {f"configs/{file.name}": file for file in bundle_file("configs").iterdir() if file.is_file()}
     sources |= {f"docs/{file.name}": file for file in bundle_file("docs", "README.md").parent.iterdir() if shipped}
     for file in _LIBRARY.rglob("*"):
-        if file.suffix in (".py", ".html") and "_bundle" not in file.relative_to(_LIBRARY).parts:
+        if file.suffix in (".py", ".html") and not any(file.is_relative_to(_LIBRARY / part) for part in _LEFT_OUT):
             sources[file.relative_to(_LIBRARY.parent).as_posix()] = file
     contents = {path: file.read_bytes() for path, file in sources.items()}
     contents["configs/train.json"] = _json(_training_config(json.loads(contents["configs/train.json"]), loaded))
+    contents["large_files.yml"] = _large_files(contents["models/model.pt"]).encode()
     if not shipped:
         contents["configs/metadata.json"] = _json(
             _metadata(json.loads(contents["configs/metadata.json"]), loaded, name)
@@ -56,30 +63,46 @@ def _training_config(config: dict[str, Any], model: Model) -> dict[str, Any]:
 
 def _metadata(metadata: dict[str, Any], model: Model, name: str) -> dict[str, Any]:
     n = model.network.spatial_dims
-    for key in ("data_source", "eval_metrics"):
-        metadata.pop(key, None)
+    del metadata["data_source"]
+    metadata["eval_metrics"] = {
+        figure: round(value, 4) for figure, value in model.scores.items() if math.isfinite(value)
+    }
     metadata |= {"name": name, "task": f"Deformable registration of {n}D images", "authors": "Not stated"}
     image, pred = metadata["network_data_format"]["inputs"]["image"], metadata["network_data_format"]["outputs"]["pred"]
     image["spatial_shape"] = pred["spatial_shape"] = pred["spatial_shape"][:n]
+    each = model.network.in_channels
+    inputs = [side + (f", channel {i}" if each > 1 else "") for side in ("moving", "fixed") for i in range(each)]
+    image |= {"num_channels": 2 * each, "channel_def": dict(enumerate(inputs))}
     channels = [f"{way}, axis {axis}" for way in ("forward", "inverse") for axis in range(n)]
     pred |= {"num_channels": 2 * n, "channel_def": dict(enumerate(channels))}
     return metadata
 
 
-def _model_card(model: Model, name: str) -> str:
-    facts = model.network.architecture | asdict(model.preprocessing)
-    table = "".join(f"| `{key}` | {value} |\n" for key, value in facts.items())
+def _large_files(weights: bytes) -> str:
+    """The Model Zoo keeps weights outside its repository, and fetches them by this list."""
     return (
-        f"# {name}\n\nA {type(model.network).__name__} registration model, packaged by sitreg-monai. The SITReg method "
-        "is by Honkamaa and Marttinen (MELBA 2024:026).\n\n"
-        "Its training data and accuracy are not recorded here; add them before you share it. "
-        "For research; not for clinical use.\n\n"
-        f"## Architecture and preprocessing\n\n| Setting | Value |\n| --- | --- |\n{table}\n"
-        "## Inputs and outputs\n\nThe network takes the moving and the fixed image as two channels in [0, 1], and "
-        "returns the forward and the inverse field in voxels. From files, with a CSV list that has the columns `fixed` "
-        "and `moving`:\n\n```sh\npython -m monai.bundle run inference --config_file configs/inference.json "
-        "--datalist pairs.csv --output_dir results\n```\n"
+        "large_files:\n"
+        '  - path: "models/model.pt"\n'
+        '    url: ""  # where you publish the file\n'
+        f'    hash_val: "{hashlib.sha256(weights).hexdigest()}"\n'
+        '    hash_type: "sha256"\n'
     )
+
+
+def _model_card(model: Model, name: str) -> str:
+    added = ", ".join(transform.partition(" ")[0] for transform in model.transforms)
+    return Template(bundle_file("card_template.md").read_text(encoding="utf-8")).substitute(
+        name=name,
+        network=type(model.network).__name__,
+        settings=_table(model.network.architecture | asdict(model.preprocessing)),
+        transforms=f"Training added these transforms, which `preprocessing` needs too: {added}.\n\n" if added else "",
+        figures=_table({figure: f"{value:.4g}" for figure, value in model.scores.items()}) or "None are recorded.\n",
+    )
+
+
+def _table(facts: dict[str, Any]) -> str:
+    rows = "".join(f"| `{key}` | {value} |\n" for key, value in facts.items())
+    return rows and f"| Name | Value |\n| --- | --- |\n{rows}"
 
 
 def _json(content: dict[str, Any]) -> bytes:

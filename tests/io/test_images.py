@@ -166,10 +166,44 @@ def test_a_dicom_file_without_an_image_is_left_out(tmp_path):
         check(tmp_path)
 
 
-def test_a_colour_meta_tensor_is_not_taken_for_a_volume(tmp_path):
-    Image.new("RGB", (8, 9)).save(tmp_path / "a.png")
-    with pytest.raises(InputError, match="one channel"):
-        read_image(LoadImage(ensure_channel_first=True)(tmp_path / "a.png"))
+@pytest.mark.parametrize("suffix", [".mha", ".mhd"])
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("dtype", ["i1", "u2", "i4", "u8", "f8"])
+def test_metaimage_files_read_as_in_itk(tmp_path, suffix, compressed, dtype):
+    image = sitk.ReadImage(save(tmp_path / "a.nii", (VALUES % 100).astype(dtype), AFFINE))
+    sitk.WriteImage(image, tmp_path / f"a{suffix}", compressed)
+    check(tmp_path / f"a{suffix}", VALUES % 100)
+
+
+def test_a_metaimage_may_be_big_endian_after_a_foreign_header(tmp_path):
+    (tmp_path / "a.raw").write_bytes(b"foreign" + VALUES.T.astype(">i2").tobytes())
+    fields = "NDims = 3", "DimSize = 9 8 7", "ElementSize = 1 2 3", "Position = 4 5 6", "ElementByteOrderMSB = True"
+    ending = "HeaderSize = -1", "ElementType = MET_SHORT", "ElementDataFile = a.raw\n"
+    (tmp_path / "a.mhd").write_text("\n".join(fields + ending))
+    check(tmp_path / "a.mhd", matrix=read_image(sitk.ReadImage(tmp_path / "a.mhd")).grid.affine)
+
+
+def test_a_flipped_bit_in_a_compressed_metaimage_is_noticed(tmp_path):
+    write_image(tmp_path / "a.mha", Volume(VALUES, Grid.of_indices(VALUES.shape)))
+    content = bytearray((tmp_path / "a.mha").read_bytes())
+    content[-100] ^= 1
+    (tmp_path / "a.mha").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_image(tmp_path / "a.mha")
+
+
+def test_several_files_are_channels_on_the_grid_of_the_first(tmp_path):
+    other = nib.as_closest_canonical(nib.Nifti1Image(2 * VALUES, AFFINE)).slicer[::-1]
+    header = open_image([save(tmp_path / "a.nii", VALUES, AFFINE), other], channels=None)
+    np.testing.assert_allclose(read_image(header).values, np.stack([VALUES, 2 * VALUES], axis=-1), atol=0.1)
+
+
+def test_a_fourth_axis_is_channels_only_for_a_caller_that_takes_so_many(tmp_path):
+    path = save(tmp_path / "a.nii", np.stack([VALUES, -VALUES], axis=-1), AFFINE)
+    for source in (path, LoadImage()(path), LoadImage(ensure_channel_first=True)(path)):
+        np.testing.assert_array_equal(read_image(open_image(source, channels=2)).values[..., 1], -VALUES)
+        with pytest.raises(InputError, match="time series"):
+            open_image(source, channels=None)
 
 
 @pytest.mark.parametrize("keep", [0, 0.02, 0.6])

@@ -99,3 +99,33 @@ def test_damaged_lists_give_pairs_or_a_refusal(tmp_path, name, at, cut, junk):
     except InputError as error:
         outcome = str(tmp_path) in str(error)
     assert outcome
+
+
+@pytest.mark.parametrize(
+    "described",
+    [
+        {"channel_names": {"0": "T1", "1": "T2"}},
+        {"modality": {"0": "T1", "1": "T2"}, "training": [{"image": "./imagesTr/case_001.nii.gz"}]},
+        None,
+    ],
+    ids=["version 2", "version 1", "no description"],
+)
+def test_an_nnunet_folder_gives_cases_with_their_channels(tmp_path, described):
+    names = [f"imagesTr/case_00{case}_000{channel}.nii.gz" for case in (1, 2) for channel in (0, 1)]
+    for name in (*names, "labelsTr/case_001.nii.gz", "labelsTr/case_002.nii.gz"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    if described:
+        (tmp_path / "dataset.json").write_text(json.dumps(described))
+    expected = Subject((tmp_path / names[2], tmp_path / names[3]), tmp_path / "labelsTr/case_002.nii.gz")
+    assert read_training_list(tmp_path)[1:] == [expected]
+    (tmp_path / names[2]).unlink()
+    with pytest.raises(InputError, match="expected channels 0000 to 0001 of case_002"):
+        read_training_list(tmp_path)
+
+
+def test_a_cell_lists_channels_unless_it_names_one_file(tmp_path):
+    (tmp_path / "a;b.nii").touch()
+    (tmp_path / "list.csv").write_text("fixed,moving\na;b.nii,t1.nii; t2.nii\n")
+    (pair,) = read_pairs(tmp_path / "list.csv")
+    assert (pair.fixed.image, pair.moving.image) == (tmp_path / "a;b.nii", (tmp_path / "t1.nii", tmp_path / "t2.nii"))

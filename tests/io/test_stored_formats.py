@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import FIXTURES, randomise
 
-from sitreg_monai import InputError, Registration, load_model
+from sitreg_monai import InputError, InputWarning, Registration, load_model
 from sitreg_monai.io.files import replacing, write_csv
 from sitreg_monai.io.models import Model, Preprocessing, save_model
 from sitreg_monai.networks import SITReg
@@ -38,7 +38,7 @@ def test_a_version_1_transform_gives_what_it_gave():
 def test_a_model_file_is_a_plain_state_dict_that_describes_itself(tmp_path):
     network = randomise(SITReg(2, channels=[4, 4], head_channels=[0, 6], affine_channels=4))
     model = Model(network, Preprocessing(spacing=2, window=[-1024, 0]), "CC0")
-    save_model(tmp_path / "m.pt", model)
+    save_model(model, tmp_path / "m.pt")
     SITReg(**network.architecture).load_state_dict(torch.load(tmp_path / "m.pt", weights_only=True))
     loaded = load_model(tmp_path / "m.pt")
     assert (loaded.digest(), loaded.terms) == (model.digest(), "CC0")
@@ -98,3 +98,32 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 def test_text_stays_text_in_csv(tmp_path):
     write_csv(tmp_path / "a.csv", [{"id": "=1+1", "x": -1.5}, {"id": "ü", "x": np.nan}], ["id", "x"])
     assert (tmp_path / "a.csv").read_bytes() == "id,x\r\n'=1+1,-1.5\r\nü,\r\n".encode("utf-8-sig")
+
+
+def test_a_version_2_model_gives_what_it_gave_and_names_its_transforms():
+    with pytest.warns(InputWarning, match="through ScaleIntensityd"):
+        network = load_model(FIXTURES / "model_v2.pt").network
+    pair = (identity_grid([20, 24], torch.empty(0)) / 3).sin()
+    np.testing.assert_allclose(network(pair).detach(), EXPECTED["fields"], atol=3e-3)
+
+
+def test_a_loaded_network_keeps_its_preprocessing_and_terms_when_it_is_saved_again(tmp_path):
+    save_model(SITReg(2), tmp_path / "a.pt", spacing=np.float32(2), window=np.array([0, 9]), terms="CC BY-NC.")
+    save_model(
+        torch.nn.DataParallel(load_model(tmp_path / "a.pt").network), tmp_path / "b.pt", prealign="rigid", terms="Ours."
+    )
+    again = load_model(tmp_path / "b.pt")
+    assert again.preprocessing == Preprocessing(prealign="rigid", spacing=2, window=[0, 9])
+    assert again.terms == "CC BY-NC. Ours."
+
+
+def test_saving_refuses_what_would_be_lost(tmp_path):
+    class Changed(SITReg):
+        pass
+
+    save_model(SITReg(2), tmp_path / "a.pt")
+    with pytest.raises(InputError, match="exists already"):
+        save_model(SITReg(2), tmp_path / "a.pt")
+    for network in (Changed(2), torch.nn.Linear(2, 2)):
+        with pytest.raises(InputError, match=f"but not {type(network).__name__}"):
+            save_model(network, tmp_path / "b.pt")

@@ -3,7 +3,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import smooth
-from monai.losses import DiceCELoss, DiceLoss
+from monai.losses import DiceCELoss, DiceLoss, GlobalMutualInformationLoss, LocalNormalizedCrossCorrelationLoss
 from torch.testing import assert_close
 
 from sitreg_monai import losses
@@ -110,3 +110,45 @@ def test_the_registration_loss_is_the_papers_sum():
         inverse, *labels.flip(1).chunk(2, 1)
     )
     assert_close(loss(fields, pair, labels=labels), loss(fields, pair) + 2 * dice)
+
+
+def test_each_direction_is_scored_inside_the_mask_of_its_target():
+    pair, fields, masks = smooth(2, (16, 16)), smooth(4, (16, 16), seed=1), (smooth(2, (16, 16), seed=2) > 0).float()
+    labels = (pair > 0).long()
+    (moving, fixed), (forward, inverse), (moving_mask, fixed_mask) = (x.chunk(2, 1) for x in (pair, fields, masks))
+    ncc, dice = losses.LocalCorrelationLoss(), losses.WarpedDiceLoss()
+    expected = ncc(warp(moving, forward), fixed, fixed_mask) + ncc(warp(fixed, inverse), moving, moving_mask)
+    expected += dice(forward, *labels.chunk(2, 1), fixed_mask) + dice(inverse, *labels.flip(1).chunk(2, 1), moving_mask)
+    assert_close(losses.RegistrationLoss(smoothness=0, dice_weight=1)(fields, pair, masks, labels), expected)
+
+
+def test_the_folding_weight_counts_the_folds_of_both_fields():
+    pair, fields = smooth(2, (16, 16)), smooth(4, (16, 16), 6, seed=1)
+    folded = sum(map(losses.NonDiffeomorphicVolumeLoss(), fields.chunk(2, 1)))
+    assert folded > 0.01
+    assert_close(
+        losses.RegistrationLoss(folding_weight=7)(fields, pair), losses.RegistrationLoss()(fields, pair) + 7 * folded
+    )
+
+
+@pytest.mark.parametrize("first_channel", [0, 1], ids=["with background", "without"])
+def test_one_hot_labels_give_the_loss_of_label_maps(first_channel):
+    maps = [
+        (smooth(3, (20, 18), seed=seed).argmax(1, keepdim=True) + 1) * (smooth(1, (20, 18)) > 0.15) for seed in (0, 1)
+    ]
+    one_hot = [F.one_hot(x[:, 0], 4).movedim(-1, 1)[:, first_channel:].float() for x in maps]
+    fields, pair, loss = smooth(4, (20, 18), seed=2), smooth(2, (20, 18)), losses.RegistrationLoss(dice_weight=1)
+    masks = (smooth(2, (20, 18), seed=3) > -0.4).float()
+    assert_close(loss(fields, pair, masks, torch.cat(one_hot, 1)), loss(fields, pair, masks, torch.cat(maps, 1)))
+    disjoint = torch.cat([one_hot[0][:, :-3], one_hot[0][:, -3:].roll(1, 1)], 1)
+    assert losses.WarpedDiceLoss()(0 * fields[:, :2], one_hot[0], disjoint) == 1
+
+
+@pytest.mark.parametrize(
+    "similarity", [LocalNormalizedCrossCorrelationLoss(2), GlobalMutualInformationLoss(), torch.nn.MSELoss()]
+)
+def test_a_similarity_that_takes_no_mask_is_used_and_sees_nothing_outside_one(similarity):
+    pair, fields = smooth(2, (16, 16)).abs(), torch.zeros(1, 4, 16, 16)
+    loss, masks = losses.RegistrationLoss(similarity=similarity), F.pad(torch.ones(1, 2, 10, 10), [3] * 4)
+    assert_close(loss(fields, pair), similarity(*pair.chunk(2, 1)) + similarity(*pair.flip(1).chunk(2, 1)))
+    assert_close(loss(fields, pair, masks), loss(fields, torch.where(masks > 0, pair, 1 - pair), masks))

@@ -120,7 +120,8 @@ def test_the_non_symmetric_ablation_is_not_inverse_consistent():
 
 
 def gradients(net, pair):
-    return torch.autograd.grad(RegistrationLoss()(net.requires_grad_()(pair), pair), list(net.parameters()))
+    weights = [weight.requires_grad_() for weight in net.parameters()]
+    return torch.autograd.grad(RegistrationLoss()(net(pair), pair), weights)
 
 
 @pytest.mark.parametrize("variant", ["affine", "decoder"])
@@ -187,3 +188,21 @@ def test_bad_arguments_are_refused(options):
 def test_a_wrong_input_shape_is_named():
     with pytest.raises(ValueError, match=r"got \[1, 3, 8, 8\]"):
         SITReg(2)(torch.zeros(1, 3, 8, 8))
+
+
+@each_shape
+def test_torchscript_gives_the_eager_gradient(shape):
+    net, pair = network(shape, "affine"), smooth(2, shape)
+    expected, scripted = (
+        torch.cat([x.flatten() for x in gradients(m, pair)]) for m in (net, torch.jit.script(net.requires_grad_()))
+    )
+    assert (scripted - expected).norm() < 0.01 * expected.norm()
+
+
+def test_the_affine_stage_is_not_regularised():
+    net, pair = network((33, 26), "affine"), smooth(2, (33, 26))
+    for head in net.heads:
+        head.comparison.output.weight.zero_()
+    prediction = net.predict(pair)
+    assert prediction.forward.diff(dim=2).abs().max() > 0.02
+    assert not any(field.any() for field in prediction.deformable)

@@ -1,16 +1,12 @@
 """The training workflow, through MONAI's ``run`` in this process, with a small network."""
 
 import shutil
-import sys
-import warnings
 from pathlib import Path
 
-import monai.bundle
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, ROOT, TINY, affine, load, save, save_phantom, sitreg
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from helpers import FIXTURES, ROOT, affine, curve, load, same, save, save_phantom, sitreg, train, weights
 
 from sitreg_monai import InputError, load_model
 from sitreg_monai.losses import RegistrationLoss
@@ -24,37 +20,6 @@ OVERLAYS = sorted(
     for path in (ROOT / "configs").glob("*.json")
     if path.stem not in ("train", "inference", "evaluate", "metadata") and "multi_gpu" not in path.stem
 )
-
-
-@pytest.fixture(autouse=True)
-def restore_hooks(monkeypatch):
-    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-
-
-def train(*overlays, tiny=True, **overrides):
-    files = [str(ROOT / "configs" / f"{name}.json") for name in ("train", *overlays)]
-    settings = {"spatial_dims": 2, "epochs": 2, "steps_per_epoch": 2, "output_dir": "out"} | (TINY if tiny else {})
-    try:
-        monai.bundle.run("training", config_file=files, logging_file=False, **(settings | overrides))
-    except RuntimeError as wrapped:
-        cause = wrapped
-        while cause.__cause__ and not isinstance(cause, InputError):
-            cause = cause.__cause__
-        raise cause from None
-    return Path(overrides.get("output_dir") or "out")
-
-
-def weights(folder):
-    return checkpoints.read_checkpoint(folder / "checkpoint.pt")["network"]
-
-
-def same(first, second):
-    return all(torch.equal(first[name], second[name]) for name in first)
-
-
-def curve(folder, name):
-    return [event.value for event in EventAccumulator(str(folder / "tensorboard")).Reload().Scalars(name)]
 
 
 def segmenting(*labels):
@@ -177,16 +142,6 @@ def test_a_run_that_dies_while_saving_resumes_to_the_same_weights(monkeypatch, f
     assert load_model(resumed / "model.pt").digest() == load_model(unbroken / "model.pt").digest()
 
 
-def test_a_version_1_checkpoint_resumes():
-    Path("out").mkdir()
-    shutil.copyfile(FIXTURES / "checkpoint_v1.pt", "out/checkpoint.pt")
-    before = checkpoints.read_checkpoint(Path("out/checkpoint.pt"))
-    train(dataset_dir=str(FIXTURES / "scans"), epochs=3, steps_per_epoch=60, warmup_steps=5)
-    after = checkpoints.read_checkpoint(Path("out/checkpoint.pt"))
-    assert (before["iteration"], after["iteration"]) == (120, 180)
-    assert max(state["step"] for state in after["optimizer"]["state"].values()) == 180
-
-
 def test_fine_tuning_from_a_runs_folder_starts_from_its_last_weights():
     last = weights(train(output_dir="first"))
     torch.testing.assert_close(weights(train(pretrained="first", learning_rate=1e-9)), last, rtol=0, atol=1e-6)
@@ -229,6 +184,11 @@ def test_an_overwritten_run_leaves_no_model_beside_the_new_checkpoint(monkeypatc
         ({"val_datalist": "pairs.csv"}, "validation"),
         ({"loss#similarity#window": 5}, "similarity"),
         ({"optimizer#weight_decay": 0.5}, "weight_decay"),
+        ({"loss#smoothness": 50}, "loss#smoothness"),
+        ({"loss#dice_weight": 1}, "loss#dice_weight"),
+        ({"optimizer#lr": 0.5}, "optimizer#lr"),
+        ({"train#dataloader#batch_size": 2}, "train#dataloader#batch_size"),
+        ({"train#dataset#transform": {"_target_": "RandGaussianNoised", "keys": "images"}}, "data"),
     ],
 )
 def test_a_run_does_not_go_on_under_other_settings(change, name):
@@ -284,7 +244,7 @@ def test_each_run_gets_a_folder_of_its_own_by_default():
         ({"datalist": "none.csv"}, "none.csv: no such file"),
         ({"dataset_dir": ".", "spatial_dims": 3}, "is 2D, but --spatial_dims is 3"),
         ({"dataset_dir": ".", "dice_weight": 1}, "dice_weight: no training scan has labels"),
-        ({"network_def#segmented_labels": [1, 17], "dice_weight": 1}, "no training scan in .* has the label 17"),
+        ({"network_def#segmented_labels": [1, 17], "dice_weight": 1}, "no training scan has the label 17"),
         ({"decay_steps": 3}, "learning would stop at step 3 of 4"),
         ({"output_dir": str(ROOT / "bundle/models"), "overwrite": True}, "holds the shipped weights"),
     ],

@@ -9,7 +9,9 @@ from importlib import metadata
 
 import pytest
 import torch
+import yaml
 from helpers import FIXTURES, ROOT, bundle_command, run, save_phantom, sitreg, smooth
+from monai.apps import check_hash
 from monai.bundle import ConfigParser
 from packaging.requirements import Requirement
 
@@ -150,3 +152,22 @@ def test_the_wheel_brings_the_library_its_configs_and_the_free_weights(python, t
         "monai.bundle", "run", "--config_file", f"{configs}/inference.json", "--datalist", "pairs.csv", "--spacing", "8"
     )
     assert (tmp_path / "runs/inference/p/report.html").exists()
+
+
+def test_the_zip_has_a_card_and_a_list_of_large_files_but_no_command_line(shipped, own):
+    for bundle in (shipped, own):
+        card = (bundle / "docs/README.md").read_text()
+        assert all(f"## {title}\n" in card for title in ("Authors", "Tags", "System Configuration"))
+        assert "eval_metrics" in json.loads((bundle / "configs/metadata.json").read_text())
+        (listed,) = yaml.safe_load((bundle / "large_files.yml").read_text())["large_files"]
+        assert check_hash(bundle / listed["path"], listed["hash_val"], listed["hash_type"])
+        assert not [path for path in bundle.rglob("*") if path.name in ("cli", "benchmarks")]
+
+
+def test_the_bundles_own_unit_test_passes(own, python):
+    assert "Ran 3 tests" in isolated([python, "-m", "unittest", "tests/test_bundle.py"], own).stderr
+
+
+def test_a_bundle_of_another_model_does_not_call_it_hippocampus(own, python):
+    done = run([python, "-c", "import sitreg_monai; sitreg_monai.load_model('hippocampus')"], own, check=False)
+    assert "no such model file" in done.stderr

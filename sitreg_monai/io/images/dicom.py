@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, warn
-from ...geometry import Grid
-from .header import Header, spatial_shape
-from .itk import grid_of, header_reader, read_voxels, scalar_values
+from .header import Header, grey
+from .itk import header_reader, lps_grid, placement_of, read_voxels
 
 _SERIES_UID, _SERIES_NUMBER, _DESCRIPTION = "0020|000e", "0020|0011", "0008|103e"
 
@@ -17,19 +16,19 @@ _SERIES_UID, _SERIES_NUMBER, _DESCRIPTION = "0020|000e", "0020|0011", "0008|103e
 def open_dicom_folder(folder: Path) -> Header:
     """Slices are placed by their own positions, since ITK's series reader straightens a tilted stack."""
     slices = _one_series(folder)
-    first = slices[0]
+    placements = [placement_of(reader) for reader in slices]
+    size, origin, axes = placements[0]
     if len(slices) == 1:
-        return Header(str(folder), grid_of(first, str(folder)), lambda: scalar_values(read_voxels(first)))
-    if any(other.GetSize()[2] > 1 for other in slices):
+        return Header(str(folder), lps_grid(size, origin, axes, str(folder)), lambda: _slice_values(slices[0]))
+    if any(other_size[2] > 1 for other_size, _, _ in placements):
         raise InputError(f"{folder}: holds several volumes, as a time series does; give one file")
-    layouts = np.array([[*other.GetSize(), *other.GetSpacing()[:2], *other.GetDirection()] for other in slices])
+    layouts = np.array([[*other_size, *other_axes[:, :2].ravel()] for other_size, _, other_axes in placements])
     if np.ptp(layouts, axis=0).max() > 1e-3:
         raise InputError(f"{folder}: its slices differ in size, spacing or orientation")
 
-    axes = np.reshape(first.GetDirection(), (3, 3)) * first.GetSpacing()
     normal = np.cross(axes[:, 0], axes[:, 1])
-    slices.sort(key=lambda reader: float(normal @ reader.GetOrigin()))
-    positions = np.array([reader.GetOrigin() for reader in slices])
+    slices.sort(key=lambda reader: float(normal @ placement_of(reader)[1]))
+    positions = np.array([placement_of(reader)[1] for reader in slices])
     gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
     if gaps.min() < 1e-4:
         raise InputError(f"{folder}: has several slices at one position, as a time series does; extract one volume")
@@ -38,7 +37,7 @@ def open_dicom_folder(folder: Path) -> Header:
         raise InputError(
             f"{folder}: its slices are unevenly spaced, from {gaps.min():.3g} to {gaps.max():.3g} mm; is one missing?"
         )
-    grid = Grid.from_lps(spatial_shape((*first.GetSize()[:2], len(slices)), str(folder)), positions[0], axes)
+    grid = lps_grid((*size[:2], len(slices)), positions[0], axes, str(folder))
     return Header(str(folder), grid, lambda: np.concatenate([_slice_values(reader) for reader in slices], axis=2))
 
 
@@ -69,10 +68,11 @@ def _one_series(folder: Path) -> list[Any]:
 
 def _slice_values(reader: Any) -> np.ndarray:
     try:
-        return scalar_values(read_voxels(reader))
+        return grey(read_voxels(reader))
     except ValueError as error:
         raise InputError(f"{reader.GetFileName()}: cannot be read as a DICOM image: {error}") from error
 
 
 def _tag(reader: Any, key: str) -> str:
-    return reader.GetMetaData(key).strip() if reader.HasMetaDataKey(key) else ""
+    tags = reader.GetMetaDataDictionary()
+    return tags[key].strip() if tags.HasKey(key) else ""

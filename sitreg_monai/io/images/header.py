@@ -1,7 +1,9 @@
 """An image whose place is known and whose voxels are not yet read."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -9,25 +11,39 @@ from ...errors import InputError
 from ...geometry import Grid
 
 MOST_VOXELS = 2**30
+Kind = Literal["channels", "colour", "series"]
 
 
 @dataclass(frozen=True)
 class Header:
-    """``load`` returns the array as it is stored; reshaped, it fits ``grid``."""
+    """``load`` returns the array as it is stored; reshaped, it is ``(*grid.shape, channels)``.
+
+    ``kind`` says what several values in a voxel are. A ``series`` is a further axis of a file, which may be time.
+    """
 
     name: str
     grid: Grid
     load: Callable[[], np.ndarray]
+    channels: int = 1
+    kind: Kind = "channels"
+
+    def in_grey(self) -> "Header":
+        if self.kind != "colour":
+            return self
+        return Header(self.name, self.grid, lambda: grey(self.load().reshape(*self.grid.shape, -1)))
+
+    def without_alpha(self) -> "Header":
+        if self.channels < 3:
+            return self.in_grey()
+        return replace(self, load=lambda: self.load().reshape(*self.grid.shape, -1)[..., :3], channels=3)
 
 
 def spatial_shape(shape: Sequence[int], name: str) -> tuple[int, ...]:
-    """``shape`` without trailing axes past the third, if it is that of one 2D or 3D image of a workable size."""
+    """The first three axes of ``shape``, if they are those of a 2D or 3D image of a workable size."""
     shape = tuple(int(size) for size in shape)
-    if any(size != 1 for size in shape[3:]):
-        raise InputError(f"{name}: shape {shape} is a time series or has several channels; extract one volume")
-    if sum(size > 1 for size in shape) < 2 or min(shape) < 1:
+    if sum(size > 1 for size in shape[:3]) < 2 or min(shape) < 1:
         raise InputError(f"{name}: shape {shape} is not that of a 2D or 3D image")
-    if np.prod(shape, dtype=float) > MOST_VOXELS:
+    if math.prod(shape[:3]) > MOST_VOXELS:
         raise InputError(
             f"{name}: shape {shape} is above the limit of 1024³ voxels and would not fit in memory at any "
             "--spacing; crop or downsample it"

@@ -1,9 +1,7 @@
-"""The formats that ITK reads, through SimpleITK, which is imported only when one of them is met."""
+"""The formats that ITK reads. It takes seconds to load, so it is imported only when one of them is met."""
 
-import os
+import math
 import re
-import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,11 +10,10 @@ from typing import Any
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from ...errors import InputError
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
 from ..files import replacing
-from .header import Header, grey, spatial_shape
+from .header import Header, Kind, spatial_shape
 
 IMAGE_IO = {
     ".mha": "MetaImageIO",
@@ -29,26 +26,38 @@ IMAGE_IO = {
     ".dcm": "GDCMImageIO",
 }
 _PICTURES = ("PNGImageIO", "TIFFImageIO", "GDCMImageIO")
+# ITK's Python binding has readers for these pixel types only. Any other is read as float64.
+_PIXEL_TYPES = {"unsigned_char": "UC", "char": "SS", "short": "SS", "unsigned_short": "US", "float": "F"}
+_WIDE_PIXEL_TYPES = {"int": "SI", "unsigned_int": "UI", "unsigned_long": "ULL", "unsigned_long_long": "ULL"}
 
 
 def open_itk_file(path: Path) -> Header:
-    reader = header_reader(path, IMAGE_IO[path.suffix.lower()])
-    channels = reader.GetNumberOfComponents()
-    if channels > 1 and reader.GetImageIO() not in _PICTURES:
-        raise InputError(f"{path}: has {channels} values per voxel, as a time series or field does; extract one volume")
-    return Header(str(path), grid_of(reader, str(path)), lambda: scalar_values(read_voxels(reader)))
+    image_io = IMAGE_IO[path.suffix.lower()]
+    reader = header_reader(path, image_io)
+    size, origin, axes = placement_of(reader)
+    channels = math.prod(size[3:]) * reader.GetNumberOfComponents()
+    kind: Kind = "colour" if image_io in _PICTURES and channels > 1 else "series"
+    return Header(str(path), lps_grid(size, origin, axes, str(path)), lambda: read_voxels(reader), channels, kind)
 
 
 def open_itk_image(image: Any, name: str) -> Header:
-    """From a ``SimpleITK.Image`` or an ``itk.Image``."""
-    if (channels := image.GetNumberOfComponentsPerPixel()) > 1:
-        raise InputError(f"{name}: has {channels} values per voxel; extract one")
+    """From an ``itk.Image``, or a ``SimpleITK.Image``, whose owner has that package."""
+    n, channels = len(image.GetSpacing()), image.GetNumberOfComponentsPerPixel()
     if hasattr(image, "GetSize"):
-        return Header(name, grid_of(image, name), lambda: scalar_values(image))
-    values, start = np.array(image).T, image.GetBufferedRegion().GetIndex()
-    axes = np.array(image["direction"])[::-1, ::-1] * np.array(image.GetSpacing())
-    origin = np.array(image.TransformIndexToPhysicalPoint(start))
-    return Header(name, _grid(values.shape, origin, axes, name), lambda: values)
+        import SimpleITK
+
+        size, values, origin = image.GetSize(), SimpleITK.GetArrayFromImage(image), image.GetOrigin()
+        direction = np.reshape(image.GetDirection(), (n, n))
+    else:
+        region = image.GetBufferedRegion()
+        size, values, origin = (
+            tuple(region.GetSize()),
+            np.array(image),
+            image.TransformIndexToPhysicalPoint(region.GetIndex()),
+        )
+        direction = np.array(image["direction"])[::-1, ::-1]
+    grid = lps_grid(size, np.array(origin), direction * np.array(image.GetSpacing()), name)
+    return Header(name, grid, lambda: first_axis_first(values, size), channels * math.prod(size[3:]), "series")
 
 
 def palette_indices(path: Path) -> np.ndarray | None:
@@ -61,41 +70,53 @@ def palette_indices(path: Path) -> np.ndarray | None:
 
 
 def header_reader(path: Path, image_io: str) -> Any:
-    import SimpleITK as sitk
+    if image_io == "PNGImageIO":  # libpng would print its complaint
+        with Image.open(path) as picture:
+            picture.verify()
+    import itk
 
-    reader = sitk.ImageFileReader()
-    reader.SetImageIO(image_io)
+    reader = getattr(itk, image_io).New()
     reader.SetFileName(str(path))
-    with complaints():
+    with itk_errors():
+        # Only these two look at the content alone; the others would refuse an extension in upper case.
+        if image_io in ("TIFFImageIO", "GDCMImageIO") and not reader.CanReadFile(str(path)):
+            raise ValueError("it is truncated, damaged or of another format")
         reader.ReadImageInformation()
     return reader
 
 
-def read_voxels(reader: Any) -> Any:
-    with complaints():
-        return reader.Execute()
+def placement_of(reader: Any) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+    """The size, the LPS origin, and the LPS step along each axis as columns."""
+    axes = range(reader.GetNumberOfDimensions())
+    steps = np.array([np.multiply(reader.GetDirection(i), reader.GetSpacing(i)) for i in axes]).T
+    return tuple(map(reader.GetDimensions, axes)), np.array([reader.GetOrigin(i) for i in axes]), steps
 
 
-def grid_of(image: Any, name: str) -> Grid:
-    n = image.GetDimension()
-    axes = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
-    return _grid(image.GetSize(), np.array(image.GetOrigin()), axes, name)
+def read_voxels(reader: Any) -> np.ndarray:
+    """``(*spatial, channels)``."""
+    import itk
+
+    size, component = placement_of(reader)[0], reader.GetComponentTypeAsString(reader.GetComponentType())
+    is_scalar = reader.GetNumberOfComponents() == 1
+    pixel = (_PIXEL_TYPES | _WIDE_PIXEL_TYPES if is_scalar else _PIXEL_TYPES).get(component, "D")
+    kind = (itk.Image if is_scalar else itk.VectorImage)[getattr(itk, pixel), min(len(size), 4)]
+    file = itk.ImageFileReader[kind].New(FileName=reader.GetFileName(), ImageIO=reader)
+    with itk_errors():
+        file.Update()
+    return first_axis_first(itk.array_from_image(file.GetOutput()), size)
 
 
-def array_of(image: Any) -> np.ndarray:
-    """``(*spatial, channels)`` with ITK's first axis first."""
-    import SimpleITK as sitk
-
-    values = sitk.GetArrayFromImage(image).reshape(*image.GetSize()[::-1], -1)
-    return np.moveaxis(values.T, 0, -1)
+def first_axis_first(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """From ITK's order in memory to ``(*size, channels)``."""
+    return np.moveaxis(values.reshape(*size[::-1], -1).T, 0, -1)
 
 
-def scalar_values(image: Any) -> np.ndarray:
-    return grey(array_of(image))
+def lps_grid(size: tuple[int, ...], origin: np.ndarray, axes: np.ndarray, name: str) -> Grid:
+    return Grid.from_lps(spatial_shape(size, name), origin[:3], axes[:3, :3])
 
 
 def write_itk(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
-    import SimpleITK as sitk
+    import itk
 
     n, image_io = values.ndim, IMAGE_IO[path.suffix.lower()]
     if image_io == "PNGImageIO":
@@ -104,37 +125,30 @@ def write_itk(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
         values = values.round().astype(np.uint8 if values.max() <= 255 else np.uint16)
     lps = flip_lps_ras(affine.T).T
     spacing = np.linalg.norm(lps[:n, :n], axis=0)
-    image = sitk.GetImageFromArray(values.T)
-    with complaints(), replacing(path) as scratch:
+    image = itk.image_from_array(np.ascontiguousarray(_in_a_wrapped_type(values).T))
+    with itk_errors(), replacing(path) as scratch:
         image.SetOrigin(lps[:n, 3].tolist())
         image.SetSpacing(spacing.tolist())
-        image.SetDirection((lps[:n, :n] / spacing).ravel().tolist())
+        image.SetDirection(itk.matrix_from_array(np.ascontiguousarray(lps[:n, :n] / spacing)))
         # ITK's writers go by the extension, and know it in lower case only.
         lower_case = scratch.with_suffix(scratch.suffix.lower())
-        sitk.WriteImage(image, str(lower_case), useCompression=True, imageIO=image_io)
+        settings = {"FileName": str(lower_case), "ImageIO": getattr(itk, image_io).New(), "UseCompression": True}
+        itk.ImageFileWriter[type(image)].New(Input=image, **settings).Update()
         lower_case.replace(scratch)
 
 
 @contextmanager
-def complaints() -> Iterator[None]:
-    """Keep ITK's C++ output off the terminal, and raise the failures that it only prints."""
-    sys.stderr.flush()
-    with tempfile.TemporaryFile() as printed:
-        terminal = os.dup(2)
-        os.dup2(printed.fileno(), 2)
-        try:
-            yield
-        except RuntimeError as error:
-            reason = re.sub(r".*ERROR: (\w+\(\w+\): )?", "", str(error).strip().splitlines()[-1])
-            raise ValueError(f"it is truncated, damaged or incomplete ({reason})") from error
-        finally:
-            os.dup2(terminal, 2)
-            os.close(terminal)
-        printed.seek(0)
-        if re.search(rb"(?i)uncompress failed|not read completely", printed.read()):
-            raise ValueError("it is truncated or damaged")
+def itk_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        reason = re.sub(r".*ERROR: (\w+\(\w+\): )?", "", str(error).strip().splitlines()[-1])
+        raise ValueError(f"it is truncated, damaged or incomplete ({reason})") from error
 
 
-def _grid(shape: tuple[int, ...], origin: np.ndarray, axes: np.ndarray, name: str) -> Grid:
-    shape = spatial_shape(shape, name)
-    return Grid.from_lps(shape, origin[:3], axes[:3, :3])
+def _in_a_wrapped_type(values: np.ndarray) -> np.ndarray:
+    if values.dtype not in (np.int8, np.int64, np.uint64, np.float16):
+        return values
+    return next(
+        (values.astype(t) for t in ("i2", "i4") if np.array_equal(values.astype(t), values)), values.astype("f8")
+    )

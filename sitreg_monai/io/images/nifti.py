@@ -1,9 +1,11 @@
 """NIfTI and MGZ files, through nibabel."""
 
 import gzip
+import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from ...errors import warn
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
 from ..files import replacing
-from .header import Header, grey, spatial_shape
+from .header import Header, spatial_shape
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres, micrometres
 _CHUNK = 1 << 22
@@ -27,11 +29,16 @@ def open_nibabel_file(path: Path) -> Header:
             return _values(image)
 
     with opened(path) as image:
-        return Header(str(path), grid_of(image, image.shape, str(path)), load)
+        return replace(open_nibabel_image(image, str(path)), load=load)
 
 
 def open_nibabel_image(image: Any, name: str) -> Header:
-    return Header(name, grid_of(image, image.shape, name), lambda: _values(image))
+    grid, colours = grid_of(image, image.shape, name), image.get_data_dtype().names
+    if colours and math.prod(image.shape[3:]) == 1:
+        return Header(name, grid, lambda: _values(image), len(colours), "colour")
+    return Header(
+        name, grid, lambda: _values(image), math.prod(image.shape[3:]) * (len(colours) if colours else 1), "series"
+    )
 
 
 @contextmanager
@@ -63,9 +70,8 @@ def grid_of(image: Any, shape: tuple[int, ...], name: str) -> Grid:
     affine = np.array(header.get_best_affine() if image.affine is None else image.affine)
     unplaced = not header["sform_code"] and not header["qform_code"] and np.allclose(affine, header.get_base_affine())
     if unplaced:
-        affine = flip_lps_ras(np.diag([*header["pixdim"][1:4], 1.0]))
-    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
-    grid = Grid.from_3d(shape, affine)
+        affine = default_placement(header["pixdim"])
+    grid = Grid.from_3d(shape, in_millimetres(affine, header["xyzt_units"]))
     if unplaced:
         warn(name, "has neither qform nor sform; it is placed as ITK places it, along LPS from the origin")
     elif header["sform_code"] and _forms_disagree(header, shape):
@@ -75,6 +81,15 @@ def grid_of(image: Any, shape: tuple[int, ...], name: str) -> Grid:
             "file differently, and the exported fields would then not fit it. `sitreg apply` is not affected",
         )
     return grid
+
+
+def default_placement(pixdim: Any) -> np.ndarray:
+    """Where ITK puts a file with neither qform nor sform."""
+    return flip_lps_ras(np.diag([*pixdim[1:4], 1.0]))
+
+
+def in_millimetres(affine: np.ndarray, xyzt_units: Any) -> np.ndarray:
+    return np.diag([_MILLIMETRES.get(int(xyzt_units) % 8, 1.0)] * 3 + [1.0]) @ affine
 
 
 def write_nifti(path: Path, values: np.ndarray, affine: np.ndarray, intent: int = 0) -> None:
@@ -116,4 +131,4 @@ def _forms_disagree(header: Any, shape: tuple[int, ...]) -> bool:
 
 def _values(image: Any) -> np.ndarray:
     values = np.asanyarray(image.dataobj)
-    return grey(structured_to_unstructured(values)) if values.dtype.names else values
+    return structured_to_unstructured(values) if values.dtype.names else values

@@ -3,15 +3,31 @@
 import difflib
 import json
 import os
+import re
+import reprlib
 import unicodedata
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, warn
 from ..files import PathLike, reading
 from ..text import parsed_decodings
-from .cases import COLUMNS, FILE_COLUMNS, PARTS, Pair, Row, Subject, check_id, column_of, default_id, folder_key
+from .cases import (
+    COLUMNS,
+    FILE_COLUMNS,
+    PARTS,
+    SIDES,
+    Pair,
+    Row,
+    Subject,
+    check_id,
+    column_for,
+    column_of,
+    default_id,
+    folder_key,
+)
 from .csv_list import csv_rows
 from .folder import folder_rows
 from .json_list import json_rows
@@ -37,9 +53,29 @@ def read_training_list(path: PathLike) -> list[Pair] | list[Subject]:
     if path.is_dir() and (path / "dataset.json").is_file():
         path /= "dataset.json"
     rows, folder = (folder_rows(path), path) if path.is_dir() else (_read_rows(path, for_training=True), path.parent)
-    if "fixed" in rows[0].cells:
-        return _pairs(rows, folder)
-    return [_subject(row, folder, "image", "") for row in rows]
+    return _cases(rows, folder)
+
+
+def cases_of(items: Sequence[Any], name: str) -> list[Pair] | list[Subject]:
+    """From the dictionaries that a config holds under the id ``name``. Their paths count from the working directory."""
+    if isinstance(items, str) or not isinstance(items, Sequence) or not all(isinstance(x, Mapping) for x in items):
+        raise InputError(f"{name}: expected a list of dictionaries, with the keys 'fixed' and 'moving', or 'image'")
+    rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
+    rows = [Row(row.where, _named(row)) for row in rows]
+    _point_out_near_misses(rows, name)
+    return _cases(rows, Path()) if rows else []
+
+
+def pairs_of(items: Sequence[Any], name: str) -> list[Pair]:
+    """Like :func:`cases_of`, where single scans will not do."""
+    cases = items if all(isinstance(item, Pair) for item in items) else cases_of(items, name)
+    if not all(isinstance(case, Pair) for case in cases):
+        raise InputError(f"{name}: lists single scans; expected pairs, with the keys 'fixed' and 'moving'")
+    return [case for case in cases if isinstance(case, Pair)]
+
+
+def _cases(rows: list[Row], folder: Path) -> list[Pair] | list[Subject]:
+    return _pairs(rows, folder) if "fixed" in rows[0].cells else [_subject(row, folder, "image") for row in rows]
 
 
 def _read_rows(path: Path, for_training: bool) -> list[Row]:
@@ -57,24 +93,31 @@ def _read_rows(path: Path, for_training: bool) -> list[Row]:
         warn(str(path), f"is not Unicode and was read as {code_page}; save it as UTF-8 if names look wrong")
     if not rows:
         raise InputError(f"{path}: lists nothing")
-    for column in set().union(*(row.cells for row in rows)) - set(COLUMNS):
-        if close := difflib.get_close_matches(column, COLUMNS, 1, cutoff=0.85):
-            warn(str(path), f"the column '{column}' is ignored; did you mean '{close[0]}'?")
+    _point_out_near_misses(rows, str(path))
     return rows
 
 
+def _point_out_near_misses(rows: list[Row], source: str) -> None:
+    for column in set().union(*(row.cells for row in rows)) - set(COLUMNS):
+        if close := difflib.get_close_matches(column_of(str(column)), COLUMNS, 1, cutoff=0.85):
+            warn(source, f"the column '{column}' is ignored; did you mean '{close[0]}'?")
+
+
 def _named(row: Row) -> dict[str, Any]:
-    cells = {column_of(key): value for key, value in row.cells.items()}
+    cells = {name if (name := column_of(str(key))) in COLUMNS else key: value for key, value in row.cells.items()}
     for column in set(cells) & set(COLUMNS):
         value = cells[column]
-        if not isinstance(value, str | int | None) or "\0" in str(value):
-            raise InputError(f"{row.where}: expected text for '{column}', got {value!r}")
-        cells[column] = "" if value is None else str(value).strip()
+        is_channels = isinstance(value, list | tuple) and column in ("image", *SIDES)
+        for name in value if is_channels else [value]:
+            if not isinstance(name, str | int | os.PathLike | None) or "\0" in str(name):
+                raise InputError(f"{row.where}: expected text for '{column}', got {reprlib.repr(value)}")
+        cells[column] = list(map(str, value)) if is_channels else "" if value is None else str(value).strip()
     return cells
 
 
 def _files_found(rows: list[Row], folder: Path) -> int:
-    names = (row.cells.get(column) for row in rows for column in FILE_COLUMNS)
+    cells = (row.cells.get(column) or [] for row in rows for column in FILE_COLUMNS)
+    names = (name for cell in cells for name in _channel_names(cell, folder))
     return sum(os.path.exists(_locate(name, folder)) for name in names if name and not name.isascii())  # noqa: PTH110
 
 
@@ -84,16 +127,34 @@ def _locate(name: str, folder: Path) -> Path:
     return folder / next((spelling for spelling in spellings if os.path.exists(folder / spelling)), slashed)  # noqa: PTH110
 
 
-def _subject(row: Row, folder: Path, column: str, prefix: str) -> Subject:
+def _subject(row: Row, folder: Path, column: str) -> Subject:
     if not row.cells.get(column):
         raise InputError(f"{row.where}: has no '{column}'")
-    label, mask, points = (_locate(name, folder) if (name := row.cells.get(prefix + part)) else None for part in PARTS)
-    return Subject(_locate(row.cells[column], folder), label, mask, points, row.cells.get("points_space") or None)
+    channels = tuple(_locate(name, folder) for name in _channel_names(row.cells[column], folder))
+    names = (row.cells.get(column_for(column, part)) for part in PARTS)
+    label, mask, points = (_locate(name, folder) if name else None for name in names)
+    others = {key: _file_or_value(value, folder) for key, value in row.cells.items() if key not in COLUMNS}
+    image = channels if len(channels) > 1 else channels[0]
+    return Subject(image, label, mask, points, row.cells.get("points_space") or None, others)
+
+
+def _channel_names(cell: str | list[str], folder: Path) -> list[str]:
+    """A cell lists the files of several channels with ``;`` or ``|`` between them, unless it names one file."""
+    if isinstance(cell, list):
+        return cell
+    if os.path.exists(_locate(cell, folder)):  # noqa: PTH110
+        return [cell]
+    return [name.strip() for name in re.split("[;|]", cell) if name.strip()] or [cell]
+
+
+def _file_or_value(value: Any, folder: Path) -> Any:
+    names_a_file = isinstance(value, str) and "\0" not in value and os.path.isfile(_locate(value, folder))  # noqa: PTH113
+    return str(_locate(value, folder)) if names_a_file else value
 
 
 def _pairs(rows: list[Row], folder: Path) -> list[Pair]:
-    sides = [[_subject(row, folder, side, f"{side}_") for side in ("fixed", "moving")] for row in rows]
-    names = [row.cells.get("id") or default_id(f.image, m.image) for row, (f, m) in zip(rows, sides, strict=True)]
+    sides = [[_subject(row, folder, side) for side in ("fixed", "moving")] for row in rows]
+    names = [row.cells.get("id") or default_id(f.files[0], m.files[0]) for row, (f, m) in zip(rows, sides, strict=True)]
     counts = Counter(map(folder_key, names))
     pairs: list[Pair] = []
     taken: dict[str, str] = {}

@@ -1,16 +1,21 @@
 """The rows of subject lists and pair lists."""
 
+import os
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import InputError
+from ..describing import described
 from ..files import content_digest
 from ..images import image_digest
 from ..text import column_name
 
+Item = dict[str, Any]
+SIDES = ("moving", "fixed")  # in the order that networks take them
 PARTS = ("label", "mask", "points")
 FILE_COLUMNS = (
     *("image", "label", "mask", "fixed", "moving"),
@@ -28,22 +33,41 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
-    """The files of one scan. ``points_space`` is set where the list states it for its point files."""
+    """The files of one scan.
 
-    image: Path
+    Attributes:
+        image: a file, or one for each channel.
+        points_space: set where the list states it for its point files.
+        others: the row's further columns, for a user's transforms.
+    """
+
+    image: Path | tuple[Path, ...]
     label: Path | None = None
     mask: Path | None = None
     points: Path | None = None
     points_space: str | None = None
+    others: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def files(self) -> list[Path]:
-        return [file for file in (self.image, self.label, self.mask, self.points) if file is not None]
+        """The image's first file comes first."""
+        images = self.image if isinstance(self.image, tuple) else (self.image,)
+        return [file for file in (*images, self.label, self.mask, self.points) if file is not None]
 
     def digest(self) -> list[str | None]:
         """What tells these inputs from any others, wherever they are kept."""
         images = [image_digest(file) if file else None for file in (self.image, self.label, self.mask)]
         return [*images, content_digest(self.points) if self.points else None, self.points_space]
+
+    def others_digest(self) -> Any:
+        files = {key: content_digest(x) for key, x in self.others.items() if isinstance(x, str) and os.path.isfile(x)}  # noqa: PTH113
+        return described({**self.others, **files})
+
+    def item(self, column: str = "image") -> Item:
+        """The row as a dictionary, with the image under ``column``."""
+        image = [str(file) for file in self.image] if isinstance(self.image, tuple) else str(self.image)
+        parts = {column_for(column, part): getattr(self, part) for part in PARTS} | {"points_space": self.points_space}
+        return {**self.others, column: image} | {name: str(value) for name, value in parts.items() if value}
 
 
 @dataclass(frozen=True)
@@ -53,6 +77,19 @@ class Pair:
     id: str
     fixed: Subject
     moving: Subject
+
+    def item(self) -> Item:
+        return {"id": self.id} | self.fixed.item("fixed") | self.moving.item("moving")
+
+    def check_files(self) -> None:
+        for file in (*self.fixed.files, *self.moving.files):
+            if not file.exists():
+                raise InputError(f"{file}: no such file")
+
+
+def column_for(image_column: str, part: str) -> str:
+    """The column of the ``label``, ``mask`` or ``points`` that go with an image."""
+    return part if image_column == "image" else f"{image_column}_{part}"
 
 
 def default_id(fixed: Path, moving: Path) -> str:

@@ -11,7 +11,7 @@ def csv_rows(text: str, path: Path) -> list[Row]:
     for delimiter in DELIMITERS:
         rows = [row for row in table_rows(text, delimiter) if row[1][0].lower() not in ("sep=", f"sep={delimiter}")]
         for index, (_, cells) in enumerate(rows):
-            header = [column_of(cell) for cell in cells]
+            header = [column_of(cell) if column_of(cell) in COLUMNS else cell for cell in cells]
             if {"fixed", "moving"} <= set(header) or "image" in header:
                 if twice := [name for name in COLUMNS if header.count(name) > 1]:
                     raise InputError(f"{path}: has the column '{twice[0]}' twice")

@@ -5,12 +5,14 @@ from pathlib import Path
 from ...errors import InputError
 from ..images import is_image_file
 from .cases import Row
+from .nnunet import nnunet_rows
 
 
 def folder_rows(folder: Path) -> list[Row]:
     """The scans in ``imagesTr``, ``images`` or the folder itself, with labels and masks of the same name."""
+    if rows := nnunet_rows({}, folder):
+        return rows
     ending = next((ending for ending in ("Tr", "") if (folder / f"images{ending}").is_dir()), None)
-    rows = []
     for image in sorted((folder if ending is None else folder / f"images{ending}").iterdir()):
         if image.name.startswith(".") or not (is_image_file(image) or any(image.glob("*.[dD][cC][mM]"))):
             continue

@@ -6,11 +6,14 @@ from typing import Any
 from ...errors import InputError
 from .cases import Row
 from .learn2reg import learn2reg_entries
+from .nnunet import nnunet_rows
 
 
 def json_rows(content: Any, path: Path, for_training: bool) -> list[Row]:
-    """From a JSON array, or from a Decathlon or Learn2Reg ``dataset.json``."""
+    """From a JSON array, or from a Decathlon, nnU-Net or Learn2Reg ``dataset.json``."""
     if isinstance(content, dict):
+        if rows := nnunet_rows(content, path.parent):
+            return rows
         if "registration_val" in content or "training_paired_images" in content:
             content = learn2reg_entries(content, for_training)
         else:

@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
 from ..files import reading
-from ..images import itk, nifti
+from ..images import itk, nifti, open_as_stored
 
 _VECTOR, _DISPLACEMENT = 1007, 1006
 
@@ -31,9 +31,8 @@ def read_field(path: Path) -> tuple[np.ndarray, Grid]:
     """RAS displacements ``(*shape, n)`` and their grid, from an ITK field or a NIfTI one with intent 1006."""
     with reading(path, "a displacement field"):
         if path.suffix.lower() in itk.IMAGE_IO:
-            reader = itk.header_reader(path, itk.IMAGE_IO[path.suffix.lower()])
-            grid, is_ras = itk.grid_of(reader, str(path)), False
-            vectors = itk.array_of(itk.read_voxels(reader))
+            header = open_as_stored(path)
+            grid, is_ras, vectors = header.grid, False, header.load()
         else:
             with nifti.opened(path, verify=True) as image:
                 if len(image.shape) != 5 or image.shape[3] != 1:

@@ -7,14 +7,14 @@ import numpy as np
 from ...geometry import Deformation
 from ...geometry.grid import homogeneous, ras_from_lps_transform
 from ..files import reading
-from ..images.itk import complaints
+from ..images.itk import itk_errors
 
 
 def read_itk_affine(path: Path) -> Deformation:
-    import SimpleITK as sitk
+    import itk
 
-    with reading(path, "an ITK affine transform"), complaints():
-        transform = sitk.ReadTransform(str(path))
-    n = transform.GetDimension()
+    with reading(path, "an ITK affine transform"), itk_errors():
+        (transform,) = itk.transformread(str(path))
+    n = transform.GetInputSpaceDimension()
     origin, *ends = (np.array(transform.TransformPoint(point.tolist())) for point in np.eye(n + 1, n, -1))
     return Deformation.from_matrix(ras_from_lps_transform(homogeneous((np.array(ends) - origin).T, origin)))

@@ -1,5 +1,6 @@
 """The exact transform: a NumPy archive of one JSON description and the arrays that it names, without pickle."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...errors import InputError
 from ...geometry import Deformation, Grid
 from ...geometry.steps import Affine, Dense, Spline, Step
 from ..files import PathLike, reading, replacing
@@ -25,6 +25,16 @@ class Transform(NamedTuple):
 
 
 def write_transform(path: PathLike, deformation: Deformation, fixed: Grid, moving: Grid) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(packed(deformation, fixed, moving))
+
+
+def read_transform(path: Path) -> Transform:
+    with reading(path, "a SITReg transform"):
+        return unpacked(path.read_bytes())
+
+
+def packed(deformation: Deformation, fixed: Grid, moving: Grid) -> bytes:
     names: dict[int, str] = {}
     arrays: dict[str, Any] = {}
 
@@ -49,33 +59,30 @@ def write_transform(path: PathLike, deformation: Deformation, fixed: Grid, movin
         "forward": [described(step) for step in deformation.steps],
         "inverse": [described(step) for step in deformation.inverse().steps],
     }
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, description=np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays)
+    file = io.BytesIO()
+    np.savez_compressed(file, description=np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays)
+    return file.getvalue()
 
 
-def read_transform(path: Path) -> Transform:
-    with reading(path, "a SITReg transform"), path.open("rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError("it is not a NumPy archive")
-        file.seek(0)
-        archive = np.load(file, allow_pickle=False)
-        description = json.loads(archive["description"].tobytes())
-        if description["format"] != _FORMAT or description["version"] > _VERSION:
-            raise InputError(
-                f"{path}: is {description['format']} version {description['version']}; this release reads "
-                f"{_FORMAT} up to version {_VERSION}"
-            )
-        arrays = {name: torch.from_numpy(archive[name])[None] for name in archive if name != "description"}
-
-        def built(step: dict[str, Any]) -> Step:
-            if step["kind"] == "affine":
-                return Affine(np.array(step["matrix"], dtype=np.float64))
-            if step["kind"] == "dense":
-                return Dense(arrays[step["array"]])
-            return Spline(arrays[step["array"]], step["level"], tuple(step["shape"]), step["sign"], step["inverted"])
-
-        forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
-        grids = (description[side] for side in ("fixed", "moving"))
-        return Transform(
-            Deformation(forward, inverse), *(Grid.from_3d(x["shape"], np.array(x["affine"])) for x in grids)
+def unpacked(content: bytes) -> Transform:
+    if not content.startswith(b"PK"):
+        raise ValueError("it is not a NumPy archive")
+    archive = np.load(io.BytesIO(content), allow_pickle=False)
+    description = json.loads(archive["description"].tobytes())
+    if description["format"] != _FORMAT or description["version"] > _VERSION:
+        raise ValueError(
+            f"it is {description['format']} version {description['version']}; this release reads {_FORMAT} up to "
+            f"version {_VERSION}"
         )
+    arrays = {name: torch.from_numpy(archive[name])[None] for name in archive if name != "description"}
+
+    def built(step: dict[str, Any]) -> Step:
+        if step["kind"] == "affine":
+            return Affine(np.array(step["matrix"], dtype=np.float64))
+        if step["kind"] == "dense":
+            return Dense(arrays[step["array"]])
+        return Spline(arrays[step["array"]], step["level"], tuple(step["shape"]), step["sign"], step["inverted"])
+
+    forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
+    grids = (description[side] for side in ("fixed", "moving"))
+    return Transform(Deformation(forward, inverse), *(Grid.from_3d(x["shape"], np.array(x["affine"])) for x in grids))

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ...geometry import Deformation
 from ...ops.tensors import channels_last, full_precision
 from ..prediction import Prediction
 
@@ -17,6 +16,11 @@ class VoxelMorphBaseline(nn.Module):
 
     VoxelMorph has no inverse. Its place is taken by the prediction for the swapped pair, so the inverse error
     of this network is its cycle error.
+
+    Args:
+        spatial_dims: 2 or 3.
+        in_channels: channels of one image.
+        checkpointing: recompute activations in the backward pass instead of keeping them.
     """
 
     __jit_ignored_attributes__ = ("architecture",)
@@ -34,15 +38,12 @@ class VoxelMorphBaseline(nn.Module):
             nn.init.normal_(parameter, std=1e-5)
 
     def forward(self, pair: Tensor) -> Tensor:
+        """From ``pair``, moving first, to its field and that of the swapped pair: ``(B, 2n, *spatial)``."""
         return torch.cat([self._field(pair), self._field(pair.roll(self.in_channels, dims=1))], dim=1)
 
     def predict(self, pair: Tensor) -> Prediction:
-        forward, inverse = self(pair).chunk(2, dim=1)
-
-        def chains(index: int) -> tuple[Deformation, Deformation]:
-            return Deformation.from_fields(forward[index, None].detach(), inverse[index, None].detach()), Deformation()
-
-        return Prediction(forward, inverse, (forward, inverse), lambda _: (forward, 0 * forward), chains)
+        """Like :meth:`forward`, with the fields of ``pair`` apart."""
+        return Prediction.of_fields(*self(pair).chunk(2, dim=1))
 
     def _field(self, pair: Tensor) -> Tensor:
         overhang: list[int] = []

@@ -7,8 +7,18 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from ..tensors import is_recording
+
 try:
-    from .functions import correlation_sums, filter_axis, gradient_energy, interpolate, inverse_gradient, solve_inverse
+    from .functions import (
+        apply_affine,
+        correlation_sums,
+        filter_axis,
+        gradient_energy,
+        interpolate,
+        inverse_gradient,
+        solve_inverse,
+    )
     from .normalisation import normalise_groups_
     from .winograd import convolve
 except ImportError:
@@ -17,6 +27,7 @@ else:
     _enabled = os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 
 __all__ = [
+    "apply_affine",
     "convolve",
     "correlation_sums",
     "filter_axis",
@@ -33,8 +44,7 @@ __all__ = [
 @torch.jit.unused
 def handles(tensors: list[Tensor]) -> bool:
     """Whether the kernels can take these tensors."""
-    recording = torch.jit.is_tracing() or torch.compiler.is_compiling()
-    return _enabled and not recording and all(tensor.device.type == "cpu" and tensor.numel() for tensor in tensors)
+    return _enabled and not is_recording() and all(tensor.device.type == "cpu" and tensor.numel() for tensor in tensors)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import Function, once_differentiable
 
+from ..tensors import full_precision
 from . import stencils, trilinear
 from .runtime import in_parallel
 
@@ -20,6 +21,16 @@ def interpolate(volume: Tensor, offsets: Tensor, relative: bool, accumulate: boo
         return _Interpolate.apply(volume, offsets, relative, accumulate)
     values = _Interpolate.apply(volume.unsqueeze(3), _lift_field(offsets), relative, False).squeeze(3)
     return values + offsets if accumulate else values
+
+
+def apply_affine(matrix: Tensor, points: Tensor) -> Tensor:
+    source = _array(full_precision(points))
+    out, n = np.empty_like(source), points.shape[1]
+    rows = source.reshape(-1, n)
+    in_parallel(
+        trilinear.affine, len(rows), len(rows) // 4, matrix.numpy().astype(source.dtype), rows, out.reshape(-1, n)
+    )
+    return _tensor(out)
 
 
 def solve_inverse(field: Tensor, points: Tensor | None, tolerance: float, iterations: int) -> tuple[Tensor, int]:

@@ -86,6 +86,24 @@ def _add(out: Array, index: int, values: Vector, width: Any) -> None:
 
 
 @kernel
+def affine(start: int, stop: int, matrix: Array, points: Array, out: Array) -> None:
+    """Points are rows of two or three coordinates."""
+    if points.shape[1] == 2:
+        for i in range(start, stop):
+            for axis in range(2):
+                out[i, axis] = matrix[axis, 2] + matrix[axis, 0] * points[i, 0] + matrix[axis, 1] * points[i, 1]
+        return
+    a, b, c, d = (
+        triple(out, matrix[0, 0], matrix[1, 0], matrix[2, 0]),
+        triple(out, matrix[0, 1], matrix[1, 1], matrix[2, 1]),
+        triple(out, matrix[0, 2], matrix[1, 2], matrix[2, 2]),
+        triple(out, matrix[0, 3], matrix[1, 3], matrix[2, 3]),
+    )
+    for i in range(start, stop):
+        store(out, 3 * i, d + a * points[i, 0] + b * points[i, 1] + c * points[i, 2])
+
+
+@kernel
 def gather(
     start: int, stop: int, volume: Array, offsets: Array, relative: bool, accumulate: bool, width: Any, out: Array
 ) -> None:

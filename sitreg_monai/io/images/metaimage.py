@@ -1,0 +1,83 @@
+"""MetaImage files. ITK takes seconds to load, and only prints that compressed voxels are damaged."""
+
+import math
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from .header import Header
+from .itk import first_axis_first, lps_grid, open_itk_file
+
+_TYPES = {
+    "CHAR": "i1",
+    "UCHAR": "u1",
+    "SHORT": "i2",
+    "USHORT": "u2",
+    "INT": "i4",
+    "UINT": "u4",
+    "LONG": "i4",
+    "ULONG": "u4",
+    "LONG_LONG": "i8",
+    "ULONG_LONG": "u8",
+    "FLOAT": "f4",
+    "DOUBLE": "f8",
+}
+_SYNONYMS = {
+    "Position": "Offset",
+    "Origin": "Offset",
+    "Rotation": "TransformMatrix",
+    "Orientation": "TransformMatrix",
+    "ElementByteOrderMSB": "BinaryDataByteOrderMSB",
+}
+
+
+def open_metaimage(path: Path) -> Header:
+    fields, header_length = _fields(path)
+
+    def numbers(name: str, default: object) -> np.ndarray:
+        return np.array(fields[name].split() if name in fields else default, dtype=float)
+
+    def is_set(name: str, default: str = "False") -> bool:
+        return fields.get(name, default)[:1] in ("T", "t", "1")
+
+    n, source = int(fields["NDims"]), fields["ElementDataFile"]
+    if not is_set("BinaryData", "True") or source.startswith("LIST") or "%" in source:
+        return open_itk_file(path)
+    size, components = tuple(map(int, fields["DimSize"].split()[:n])), int(fields.get("ElementNumberOfChannels", 1))
+    spacing = numbers("ElementSpacing", numbers("ElementSize", np.ones(n)))[:n]
+    axes = numbers("TransformMatrix", np.eye(n)).ravel()[: n * n].reshape(n, n).T * spacing
+    kind = _TYPES[fields["ElementType"].removeprefix("MET_").removesuffix("_ARRAY")]
+    dtype = np.dtype(kind).newbyteorder(">" if is_set("BinaryDataByteOrderMSB") else "<")
+
+    def load() -> np.ndarray:
+        is_local, skipped = source.upper() == "LOCAL", int(fields.get("HeaderSize", 0))
+        content = (path if is_local else path.parent / source).read_bytes()
+        content, length = (
+            content[skipped if skipped > 0 else header_length * is_local :],
+            math.prod(size) * components * dtype.itemsize,
+        )
+        try:
+            content = zlib.decompress(content, wbits=47) if is_set("CompressedData") else content
+        except zlib.error as error:
+            raise ValueError("it is truncated or damaged") from error
+        if len(content) < length:
+            raise ValueError("it is truncated")
+        return first_axis_first(
+            np.frombuffer(bytearray(content[-length:] if skipped < 0 else content[:length]), dtype), size
+        )
+
+    grid = lps_grid(size, numbers("Offset", np.zeros(n))[:n], axes, str(path))
+    return Header(str(path), grid, load, components * math.prod(size[3:]), "series")
+
+
+def _fields(path: Path) -> tuple[dict[str, str], int]:
+    """The header's fields, and its length in bytes."""
+    fields: dict[str, str] = {}
+    with path.open("rb") as file:
+        while "ElementDataFile" not in fields:
+            if not (line := file.readline(1 << 16)):
+                raise ValueError("it is truncated, or has no MetaImage header")
+            name, _, value = (part.strip() for part in line.decode(errors="surrogateescape").partition("="))
+            fields[_SYNONYMS.get(name, name)] = value
+        return fields, file.tell()

@@ -1,0 +1,33 @@
+site_name: sitreg-monai
+site_dir: build/site
+theme: readthedocs
+hooks: [docs/reference.py]
+exclude_docs: "*.py"
+nav:
+  - index.md
+  - register.md
+  - train.md
+  - overrides.md
+  - tutorial.md
+  - pipelines.md
+  - ants.md
+  - formats.md
+  - results.md
+  - api.md
+  - architecture.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_section_style: list
+            docstring_options: {warnings: false}

@@ -1,0 +1,122 @@
+"""Registration as a step of a MONAI pipeline."""
+
+from collections.abc import Hashable, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from monai.config import KeysCollection
+from monai.data import MetaTensor
+from monai.transforms import InvertibleTransform, MapTransform
+from monai.utils import ensure_tuple
+
+from ..geometry import Grid
+from ..geometry.fields import DenseMap
+from ..geometry.volume import Volume
+from ..io.files import PathLike
+from ..io.images import open_as_stored, read_image, read_labels
+from ..io.images.meta_tensor import meta_tensor_of
+from ..io.models import Model
+from ..io.transforms.npz import packed, unpacked
+from ..registration.options import Options
+from ..registration.pipeline import as_model, register_with
+from ..registration.result import resample
+from .meta import recorded, undoing
+from .warp import interpolation_mode
+
+
+class Registerd(MapTransform, InvertibleTransform):
+    """Register the moving image to the fixed one, and put it and its labels on the fixed image's grid.
+
+    The values may be ``MetaTensor``s or paths. The results are channel-first ``MetaTensor``s. MONAI's ``Invertd``
+    takes them, or a prediction that was made from them, back to the moving image's grid.
+
+    Args:
+        moving_key: the image that moves.
+        fixed_key: the image that stays.
+        label_keys: label maps that move with it. By default ``<moving_key>_label`` and ``<moving_key>_mask``, where
+            an item has them.
+        image_keys: further images that move with it.
+        moving_mask_key: a mask of where the moving image counts. It moves too.
+        fixed_mask_key: a mask of where the fixed image counts.
+        registration_key: where to put the :class:`~sitreg_monai.Registration`, if it is wanted.
+        model: as for :func:`sitreg_monai.register`. Without one, each pair is optimised.
+        allow_missing_keys: pass over label maps and further images that an item lacks.
+        **options: those of :func:`sitreg_monai.register`, such as ``preset="fast"``. They are checked at once.
+
+    Example:
+        >>> to_scan = Registerd("atlas", "image", label_keys="atlas_label", preset="fast")
+    """
+
+    def __init__(
+        self,
+        moving_key: Hashable = "moving",
+        fixed_key: Hashable = "fixed",
+        *,
+        label_keys: KeysCollection | None = None,
+        image_keys: KeysCollection = (),
+        moving_mask_key: Hashable = None,
+        fixed_mask_key: Hashable = None,
+        registration_key: Hashable = None,
+        model: PathLike | Model | torch.nn.Module | None = None,
+        allow_missing_keys: bool = False,
+        **options: Any,
+    ) -> None:
+        self.optional_keys = (f"{moving_key}_label", f"{moving_key}_mask") if label_keys is None else ()
+        named = [key for key in (*ensure_tuple(label_keys), moving_mask_key) if key is not None]
+        self.label_keys = (*named, *self.optional_keys)
+        super().__init__(tuple(dict.fromkeys((moving_key, *ensure_tuple(image_keys), *named))), allow_missing_keys)
+        self.image_pair, self.mask_keys = (moving_key, fixed_key), (moving_mask_key, fixed_mask_key)
+        self.registration_key, self.model, self.options = registration_key, as_model(model), Options(**options)
+
+    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        moving, fixed = (data[key] for key in self.image_pair)
+        moving_mask, fixed_mask = (None if key is None else data[key] for key in self.mask_keys)
+        registration = register_with(self.options, self.model, (moving, fixed), (moving_mask, fixed_mask))
+        result = dict(data) if self.registration_key is None else {**data, self.registration_key: registration}
+        for key in self._keys_in(data):
+            are_labels = key in self.label_keys
+            is_one_hot = are_labels and open_as_stored(data[key]).channels > 1 and isinstance(data[key], MetaTensor)
+            volume = read_labels(data[key]) if are_labels and not is_one_hot else read_image(open_as_stored(data[key]))
+            source = data[key] if isinstance(data[key], MetaTensor) else meta_tensor_of(volume)
+            moved = _in_place_of(fixed, resample(registration.forward, volume, are_labels), source)
+            way = packed(registration.deformation, registration.forward.source, volume.grid)
+            way_back = torch.frombuffer(bytearray(way), dtype=torch.uint8)
+            mode = interpolation_mode(are_labels)
+            result[key] = recorded(self, moved, source, chain=way_back, mode=mode, meta_before=dict(source.meta))
+        return result
+
+    def inverse(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Take each moved key of ``data`` back to the grid that it came from."""
+        result = dict(data)
+        for key in self._keys_in(data):
+            tensor, record = undoing(self, data[key])
+            deformation, fixed, moving = unpacked(record["chain"].cpu().numpy().tobytes())
+            assert moving is not None
+            back = DenseMap(deformation.inverse(), moving, fixed)
+            values = meta_tensor_of(back.pull(_on(fixed, tensor), nearest=record["mode"] == "nearest")).as_tensor()
+            result[key] = MetaTensor(
+                values.to(tensor.device), meta=record["meta_before"], applied_operations=tensor.applied_operations
+            )
+        return result
+
+    def _keys_in(self, data: Mapping[Hashable, Any]) -> list[Hashable]:
+        return list(dict.fromkeys([*self.key_iterator(data), *(key for key in self.optional_keys if key in data)]))
+
+
+def _in_place_of(fixed: Any, volume: Volume, source: MetaTensor) -> MetaTensor:
+    """With the geometry of ``fixed`` as its reader gave it, and the name and the history of ``source``."""
+    result = meta_tensor_of(volume).to(source.device)
+    if isinstance(fixed, MetaTensor):
+        result.meta = {key: deepcopy(value) for key, value in fixed.meta.items() if key != "filename_or_obj"}
+    result.meta |= {key: source.meta[key] for key in ("filename_or_obj", "original_channel_dim") if key in source.meta}
+    result.applied_operations = deepcopy(source.applied_operations)
+    return result.to(source.dtype) if source.is_floating_point() else result
+
+
+def _on(grid: Grid, tensor: MetaTensor) -> Volume:
+    values = tensor.as_tensor().detach().cpu().numpy()
+    if values.shape[1:] != grid.stored_shape:
+        raise ValueError(f"Expected a channel-first tensor on the grid {grid.stored_shape}, got shape {values.shape}.")
+    return Volume(np.moveaxis(values.reshape(-1, *grid.shape), 0, -1), grid)

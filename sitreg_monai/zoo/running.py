@@ -1,0 +1,41 @@
+"""The config that is being built or run.
+
+MONAI hands a component its arguments and nothing else, so the rest is found among the callers.
+"""
+
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+import monai.bundle
+from monai.bundle import ConfigParser, ConfigWorkflow
+
+
+@dataclass
+class RunningConfig:
+    """What is not known is ``None``.
+
+    Attributes:
+        files: as ``monai.bundle.run`` or ``create_workflow`` got them.
+        overrides: likewise, with the ``None`` values that MONAI drops.
+    """
+
+    parser: ConfigParser | None = None
+    workflow: ConfigWorkflow | None = None
+    files: Any = None
+    overrides: dict[str, Any] = field(default_factory=dict)
+
+
+def running_config() -> RunningConfig:
+    found, frame = RunningConfig(), inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is ConfigParser.get_parsed_content.__code__:
+            found.parser = frame.f_locals["self"] if found.parser is None else found.parser
+        elif frame.f_code in (ConfigWorkflow._run_expr.__code__, ConfigWorkflow._get_property.__code__):
+            found.workflow = frame.f_locals["self"] if found.workflow is None else found.workflow
+        elif frame.f_code in (monai.bundle.run.__code__, monai.bundle.create_workflow.__code__):
+            names = frame.f_locals
+            found.files, found.overrides = names["config_file"], names.get("override", names.get("kwargs", {}))
+            break
+        frame = frame.f_back
+    return found
