@@ -97,7 +97,7 @@ class Model:
 
 
 def is_from_file(network: torch.nn.Module) -> bool:
-    return hasattr(network, "_recorded")
+    return isinstance(getattr(network, "preprocessing", None), Preprocessing) and hasattr(network, "_recorded")
 
 
 def save_model(

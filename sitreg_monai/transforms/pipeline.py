@@ -12,6 +12,7 @@ from monai.transforms import (
     LoadImaged,
     RandomizableTrait,
     Transform,
+    apply_transform,
 )
 
 from ..errors import InputError, causes_of
@@ -95,7 +96,7 @@ def run_steps(steps: Sequence[Callable], item: Item) -> Item:
 def _run(step: Callable, item: Item, name: str) -> Item:
     kind = type(step).__name__
     try:
-        result = Compose([step])(dict(item))
+        result = apply_transform(step, dict(item), lazy=False)
     except RuntimeError as error:
         causes = causes_of(error)
         if known := next((cause for cause in causes if isinstance(cause, InputError | MemoryError)), None):

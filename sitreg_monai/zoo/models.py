@@ -1,5 +1,6 @@
 """The network that the inference and evaluation workflows run, and the way that they register with it."""
 
+import logging
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,7 @@ import torch
 from monai.inferers import Inferer
 
 from ..batch.tasks import Method
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.lists.cases import Item, Pair
@@ -19,6 +20,7 @@ from ..registration.result import Registration
 from .running import running_config
 
 _NO_MODEL = (None, "null", "none", "None")  # the command line leaves JSON's spelling as text
+_logger = logging.getLogger(__name__)
 
 
 def find_model(checkpoint: PathLike | None, bundle_root: PathLike | None = None) -> str | None:
@@ -102,8 +104,8 @@ class PairInferer(Method, Inferer):
             if stored is not None and (is_stored or self.is_named):
                 model = replace(stored, network=model.network)
             if not is_stored:
-                source = self.checkpoint if stored is not None and self.is_named else "the default of training"
-                warn("network_def", f"runs with its own weights, not a checkpoint's. Its preprocessing is {source}")
+                source = self.checkpoint if stored is not None and self.is_named else "an untrained network"
+                _logger.warning(f"network_def: runs with its own weights, and with the preprocessing of {source}.")
         return replace(model, transforms=[step for step in model.transforms if step not in self.applied])
 
 

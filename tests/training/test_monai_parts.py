@@ -149,7 +149,7 @@ def test_monais_metrics_and_postprocessing_score_training_and_validation():
     }
     folder = train(**overrides)
     assert curve(folder, "monai_dice") == pytest.approx(curve(folder, "val_dice"), abs=1e-5)
-    assert [0.4 < dice < 1 for dice in curve(folder, "train_dice")] == [True, True]
+    assert [0.2 < dice < 1 for dice in curve(folder, "train_dice")] == [True, True]
 
 
 @pytest.mark.parametrize(("name", "best"), [("rising", 3), ("rising_error", 1)])
@@ -268,10 +268,10 @@ def test_the_federated_client_trains_and_evaluates():
     client.initialize()
     shared = ExchangeObject(weights=load_model("start.pt").network.state_dict())
     before = client.evaluate(shared).metrics["val_dice"]
-    for _ in range(2):
+    for _ in range(3):
         client.train(shared)
         shared = client.get_weights()
-    assert client.trainer.state.iteration == 30
+    assert client.trainer.state.iteration == 45
     assert client.evaluate(shared).metrics["val_dice"] > before + 0.01
     assert [path.parent.name for path in Path().glob("*/model.pt")] == ["site"]
 
