@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from monai.engines import IterationEvents
+
 from ..io.lists.cases import Item
 
 
@@ -32,3 +34,12 @@ def key_and_additional(key: Mapping | None, additional: Mapping | None) -> tuple
     """The first metric and the rest. MONAI would drop the additional ones if there were no key metric."""
     metrics = list({**(key or {}), **(additional or {})}.items())
     return dict(metrics[:1]) or None, dict(metrics[1:])
+
+
+def postprocess(engine: Any) -> None:
+    """Run an engine's postprocessing. MONAI goes pair by pair only if the batch is a list too."""
+    batch = engine.state.batch
+    if isinstance(engine.state.output, list):
+        engine.state.batch = [{} for _ in engine.state.output]
+    engine.fire_event(IterationEvents.MODEL_COMPLETED)
+    engine.state.batch = batch

@@ -6,12 +6,12 @@ from operator import gt
 from typing import Any
 
 import torch
-from monai.data import DataLoader, decollate_batch
+from monai.data import DataLoader
 from monai.engines import IterationEvents, SupervisedTrainer
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..batch.outputs import Outputs, key_and_additional
+from ..batch.outputs import Outputs, key_and_additional, postprocess
 from ..batch.ranks import is_distributed
 from ..errors import InputError, check_count, check_positive
 from ..io.lists.cases import Item
@@ -112,14 +112,13 @@ class PairTrainer(SupervisedTrainer):
             has_labels = getattr(getattr(self.data_loader, "dataset", None), "has_labels", "labels" in batch)
             items = pair_outputs(batch, forward, inverse, has_labels)
             self.state.output = Outputs([item | whole for item in items], whole)
-            self.state.batch = Outputs(decollate_batch(batchdata), batchdata)
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         self.fire_event(IterationEvents.LOSS_COMPLETED)
         # The factor is NaN for a loss that is not finite, which tells every rank through the shared gradients.
         loss.backward(1 + 0 * loss.detach())
         self.fire_event(IterationEvents.BACKWARD_COMPLETED)
         self._step()
-        self.fire_event(IterationEvents.MODEL_COMPLETED)
+        postprocess(self)
         return self.state.output
 
     def _step(self) -> None:

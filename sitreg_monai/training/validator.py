@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from ignite.metrics import Average
-from monai.data import DataLoader, decollate_batch
+from monai.data import DataLoader
 from monai.engines import IterationEvents, SupervisedEvaluator
 from monai.handlers import IgniteMetricHandler
 
-from ..batch.outputs import Outputs, key_and_additional
+from ..batch.outputs import Outputs, key_and_additional, postprocess
 from ..geometry import Deformation
 from ..io.lists.cases import Item
 from ..io.models import Network
@@ -87,9 +87,9 @@ class PairValidator(SupervisedEvaluator):
                 reached = Deformation.from_fields(item["forward"][None]).map_points(start.cpu().numpy())
                 item |= {"mapped_points": converted_like(torch.from_numpy(reached), goal), "moving_points": goal}
             whole["landmarks"] = stacked("mapped_points"), stacked("moving_points")
-        self.state.batch, self.state.output = Outputs(decollate_batch(batchdata), batchdata), Outputs(items, whole)
+        self.state.output = Outputs(items, whole)
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
-        self.fire_event(IterationEvents.MODEL_COMPLETED)
+        postprocess(self)
         return self.state.output
 
 

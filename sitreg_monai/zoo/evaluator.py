@@ -11,7 +11,7 @@ from monai.engines import IterationEvents, SupervisedEvaluator
 from monai.utils import is_scalar
 
 from ..batch.evaluation import Evaluation
-from ..batch.outputs import Outputs, key_and_additional, with_pred_and_label
+from ..batch.outputs import Outputs, key_and_additional, postprocess, with_pred_and_label
 from ..batch.ranks import gather, is_main_rank, own_share
 from ..batch.tasks import Loading, Outcome, Record, Task, attempt, raise_failures
 from ..errors import InputError, noted_warnings
@@ -168,11 +168,11 @@ class PairEvaluator(SupervisedEvaluator):
         keys = ("warped_label", "fixed_label")
         labels = tuple((output[key] if all(key in output for key in keys) else blank)[None] for key in keys)
         self.state.batch, self.state.output = (
-            Outputs([dict(item)], item),
+            item,
             Outputs([output], record | {"labels": labels}),
         )
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
-        self.fire_event(IterationEvents.MODEL_COMPLETED)
+        postprocess(self)
         return self.state.output
 
 

@@ -51,9 +51,9 @@ def qform_only():
     return image
 
 
-def in_metres():
-    image = nib.Nifti1Image(VALUES, np.diag([1e-3, 1e-3, 1e-3, 1]) @ AFFINE)
-    image.header.set_xyzt_units("meter")
+def in_unit(unit, per_millimetre):
+    image = nib.Nifti1Image(VALUES, np.diag([per_millimetre] * 3 + [1]) @ AFFINE)
+    image.header.set_xyzt_units(unit)
     return image
 
 
@@ -63,7 +63,8 @@ NIFTI_FORMS = {
     "scaled integers": lambda: nib.Nifti1Image(VALUES + 1e-3, AFFINE, dtype=np.int16),
     "trailing axis": lambda: nib.Nifti1Image(VALUES[..., None], AFFINE),
     "qform only": qform_only,
-    "metres": in_metres,
+    "metres": lambda: in_unit("meter", 1e-3),
+    "micrometres": lambda: in_unit("micron", 1e3),
 }
 
 

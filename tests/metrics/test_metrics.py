@@ -67,3 +67,8 @@ def test_non_diffeomorphic_volume_equals_its_authors_package(shape):
     expected = 100 * by_voxel[(slice(1, -1),) * len(shape)].mean()
     assert expected > 0.1
     assert metrics.NonDiffeomorphicVolumeMetric()(field).item() == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_field_that_flattens_the_image_folds_everywhere():
+    flattening = -torch.from_numpy(np.indices((5, 6))).float()[None] * torch.tensor([1.0, 0]).reshape(2, 1, 1)
+    assert metrics.FoldingMetric()(flattening).item() == 100

@@ -9,6 +9,7 @@ from scipy import ndimage
 from torch.testing import assert_close
 
 from sitreg_monai.ops import compose, identity_grid, warp
+from sitreg_monai.ops.sampling import sample_nearest
 
 pytestmark = pytest.mark.usefixtures("each_path")
 
@@ -45,3 +46,8 @@ def test_half_precision_fields_keep_large_coordinates():
 def test_a_channels_last_field_is_refused():
     with pytest.raises(ValueError, match=r"got \[1, 8, 8, 2\]"):
         warp(torch.zeros(1, 1, 8, 8), torch.zeros(1, 8, 8, 2))
+
+
+def test_the_nearest_voxel_is_taken_and_halves_round_up():
+    points = torch.tensor([[0.0] * 5, [-3, 0.49, 0.5, 1.7, 9]]).reshape(1, 2, 1, 5)
+    assert sample_nearest(torch.tensor([[[[10, 11, 12]]]]), points).flatten().tolist() == [10, 10, 11, 12, 12]

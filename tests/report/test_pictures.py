@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from sitreg_monai.geometry import Deformation, Grid
 from sitreg_monai.geometry.fields import DenseMap
 from sitreg_monai.geometry.volume import Volume
+from sitreg_monai.report.pages import write_index
 from sitreg_monai.report.pictures import Scene
 
 
@@ -38,3 +39,9 @@ def test_the_jacobian_map_is_red_for_growth_and_black_for_folds():
 def test_the_report_needs_no_other_file(oblique):
     links = re.findall(r'(?:src|href)="(.{11})', (oblique / "result/report.html").read_text())
     assert links == ["data:image/"] * 21
+
+
+def test_the_index_puts_the_largest_landmark_error_first(tmp_path):
+    write_index(tmp_path / "index.html", [{"id": "near", "tre_mm": 1.0}, {"id": "far", "tre_mm": 9.0}])
+    page = (tmp_path / "index.html").read_text()
+    assert page.index(">far<") < page.index(">near<")

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+import torch
+
+from sitreg_monai.geometry import Deformation, Grid
+from sitreg_monai.geometry.fields import DenseMap
+from sitreg_monai.registration.scores import round_trip_error
+
+
+def test_the_inverse_error_is_in_square_millimetres_and_counts_only_its_region():
+    grid, field = Grid((10, 10), np.diag([2.0, 2, 1])), torch.zeros(1, 2, 10, 10)
+    field[0, 1, :4, 2:7] = 1
+    there, back = (
+        DenseMap(Deformation.from_fields(field).in_world(grid), grid, grid),
+        DenseMap(Deformation(), grid, grid),
+    )
+    assert round_trip_error(there, back, None) == pytest.approx(0.2 * 4)
+    assert round_trip_error(there, back, np.indices(grid.shape)[0] < 4) == pytest.approx(0.5 * 4)
