@@ -1,11 +1,11 @@
 """Graphs that leave Python, and operations that other devices lack."""
 
+import nibabel as nib
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from helpers import randomise, smooth
-from monai.data import MetaTensor
 from scipy.linalg import expm
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -53,7 +53,7 @@ def test_the_matrix_exponential_equals_scipys(size):
 
 def test_coordinates_meet_no_matrix_product_and_nothing_that_mps_lacks():
     net, pair = randomise(SITReg(2, channels=(4, 8), head_channels=(8, 8), affine_channels=4)), smooth(2, (24, 24))
-    images = [MetaTensor(image) for image in pair.abs()[0].split(1)]
+    images = [nib.Nifti1Image(image.numpy(), np.eye(4)) for image in pair.abs()[0]]
     with ops.plain_pytorch(), Watching() as watching:
         net(pair).sum().backward()
         register(*images, model=net, refine=True, prealign="affine", precision="float32").forward.displacements  # noqa: B018
