@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..ops.sampling import identity_grid
+from .chains import through
 from .grid import Grid
 from .steps import Affine, Dense, Spline, Step
 
@@ -75,9 +75,7 @@ class Deformation:
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
         """Map coordinates ``(1, n, *any)``, with ``n`` trailing axes, in their own precision."""
-        for step in self.steps:
-            points = step(points)
-        return points
+        return through(self.steps, points, points)
 
     def map_points(self, points: ArrayLike) -> np.ndarray:
         """Map ``points`` ``(N, n)`` in float64."""
@@ -90,12 +88,11 @@ class Deformation:
 
     def map_voxels(self, shape: tuple[int, ...], device: torch.device | str = "cpu") -> Tensor:
         """Where each index of an array of ``shape`` goes: ``(1, n, *shape)`` in float32, on ``device``."""
-        return self(identity_grid(list(shape), torch.empty(0, device=device)))
+        return through(self.steps, tuple(shape), torch.empty(1, device=device))
 
     def field(self, shape: tuple[int, ...], device: torch.device | str = "cpu") -> Tensor:
         """A map of voxels as a displacement field on an array of ``shape``: ``(1, n, *shape)``, on ``device``."""
-        indices = identity_grid(list(shape), torch.empty(0, device=device))
-        return self(indices) - indices
+        return through(self.steps, tuple(shape), torch.empty(1, device=device), less=np.eye(len(shape) + 1))
 
 
 def _joined(first: tuple[Step, ...], second: tuple[Step, ...]) -> tuple[Step, ...]:

@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from ..ops.sampling import identity_grid
+from .chains import through
 from .deformation import Deformation
 from .grid import Grid, homogeneous
+from .steps import Affine
 from .volume import Volume
+
+_LARGE = 2_000_000  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +38,24 @@ class DenseMap:
     @cached_property
     def displacements(self) -> np.ndarray:
         """``(*source.shape, n)`` in RAS millimetres."""
+        return self._displacements()
+
+    def rounded_displacements(self, image: Volume) -> np.ndarray:
+        """As files hold them. A large field lies on steps of about 1/64 voxel, since finer digits would not compress.
+
+        The steps are twice as long where ``image``, on the same grid, is 0.
+        """
+        if self.source.voxels <= _LARGE:
+            return self.displacements
+        step = np.float32(2 ** np.floor(np.log2(self.source.spacing.min() / 64) + 1e-3))
+        steps = torch.from_numpy(np.where(image.channels == 1 and image.values[..., None] == 0, 2 * step, step))
+        return torch.from_numpy(self._displacements()).div_(steps).round_().mul_(steps).add_(0.0).numpy()  # no −0
+
+    def _displacements(self) -> np.ndarray:
         # Both ends are measured from one nearby point, since float32 is coarse far from the origin.
         recentre = homogeneous(np.eye(self.source.ndim), -self.source.centre)
-        start = Deformation.from_matrix(recentre @ self.source.affine).map_voxels(self.source.shape)
-        end = Deformation.from_matrix(recentre @ self.target.affine)(self.points)
-        return end.sub_(start)[0].movedim(0, -1).numpy()
+        to_world, points = [Affine(recentre @ self.target.affine)], self.points
+        return through(to_world, points, points, less=recentre @ self.source.affine)[0].movedim(0, -1).numpy()
 
     def pull(self, volume: Volume, *, nearest: bool = False) -> Volume:
         """Resample onto ``source``, with one interpolation, a volume on any grid in the world of ``target``."""

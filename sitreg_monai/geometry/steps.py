@@ -12,7 +12,7 @@ from ..ops.splines import spline_upsample
 from ..ops.tensors import converted_like
 
 # Voxels. Float64 is what finite differences are taken in, and they need every digit.
-_TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-12}
+TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,13 @@ class Spline:
     inverted: bool = False
 
     def __call__(self, points: Tensor) -> Tensor:
-        control_points = converted_like(self.control_points, points)
-        field = spline_upsample(-control_points if self.sign < 0 else control_points, 2**self.level, list(self.shape))
-        return undisplace(field, points, _TOLERANCE[points.dtype]) if self.inverted else displace(field, points)
+        field = self.field(points)
+        return undisplace(field, points, TOLERANCE[points.dtype]) if self.inverted else displace(field, points)
+
+    def field(self, like: Tensor) -> Tensor:
+        """The spline's samples, whether or not this step inverts it."""
+        control_points = converted_like(self.control_points, like)
+        return spline_upsample(-control_points if self.sign < 0 else control_points, 2**self.level, list(self.shape))
 
     def inverse(self) -> "Spline":
         return replace(self, inverted=not self.inverted)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from nibabel.orientations import apply_orientation
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..ops.sampling import nearest_index, sample, within
+from ..ops.sampling import nearest_index, read, within
 from .deformation import Deformation
 from .grid import Grid
 
@@ -45,14 +46,18 @@ class Volume:
         values = np.require(self.values, np.float32, ["C", "W"])
         return torch.from_numpy(values).reshape(1, *self.grid.shape, -1).movedim(-1, 1)
 
-    def at(self, points: Tensor, *, nearest: bool = False) -> np.ndarray:
-        """The values at voxel coordinates ``(1, n, *any)``, and 0 outside the scan, as in ITK."""
+    def at(self, points: Tensor, *, nearest: bool = False, fill: ArrayLike = 0) -> np.ndarray:
+        """The values at voxel coordinates ``(1, n, *any)``, and ``fill`` outside the scan."""
         shape, channel_axis = list(self.grid.shape), self.values.shape[self.grid.ndim :]
         if nearest:
-            values = self.values.reshape(-1, *channel_axis)[nearest_index(points, shape)[0].numpy()]
+            values, inside = (
+                self.values.reshape(-1, *channel_axis)[nearest_index(points, shape)[0].numpy()],
+                within(points, shape),
+            )
         else:
-            values = sample(self.tensor(), points)[0].movedim(0, -1).numpy().reshape(*points.shape[2:], *channel_axis)
-        values[~within(points, shape)[0, 0].numpy()] = 0
+            channels, inside = read(self.tensor(), np.eye(len(shape) + 1), points.float())
+            values = channels[0].movedim(0, -1).numpy().reshape(*points.shape[2:], *channel_axis)
+        values[~inside[0, 0].numpy()] = fill
         return values
 
     def resampled(self, grid: Grid, *, nearest: bool = False) -> "Volume":

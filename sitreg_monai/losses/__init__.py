@@ -3,12 +3,13 @@
 from .overlap import WarpedDiceLoss
 from .registration import RegistrationLoss
 from .regularity import GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
-from .similarity import LocalCorrelationLoss, MutualInformationLoss
+from .similarity import LocalCorrelationLoss, MINDLoss, MutualInformationLoss
 
 __all__ = [
     "GradientPenaltyLoss",
     "GroupConsistencyLoss",
     "LocalCorrelationLoss",
+    "MINDLoss",
     "MutualInformationLoss",
     "NonDiffeomorphicVolumeLoss",
     "RegistrationLoss",

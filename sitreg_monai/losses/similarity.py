@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..ops import local_correlation
+from ..ops.self_similarity import FLOOR, self_similarity
 from ..ops.separable import gaussian_filter
 from ..ops.tensors import full_precision
 
@@ -37,6 +38,40 @@ class LocalCorrelationLoss(nn.Module):
         return -local_correlation(pred, target, mask, self.window, self.epsilon).mean()
 
 
+class MINDLoss(nn.Module):
+    """The mean squared difference of two images' self-similarity, within [0, 1]. It suits any two contrasts.
+
+    Self-similarity is MIND-SSC (Heinrich et al., MICCAI 2013): twelve numbers for each voxel and channel, which say
+    how alike the patches around its neighbours are.
+
+    Args:
+        epsilon: mean squared difference below which patches count as flat. The default suits intensities in [0, 1].
+
+    Example:
+        >>> image = torch.rand(1, 1, 20, 20)
+        >>> round(MINDLoss()(image, 1 - image).item(), 6)
+        0.0
+    """
+
+    def __init__(self, *, epsilon: float = FLOOR) -> None:
+        super().__init__()
+        if epsilon <= 0:
+            raise ValueError(f"Expected a positive epsilon, got {epsilon}.")
+        self.epsilon = epsilon
+
+    def extra_repr(self) -> str:
+        return f"epsilon={self.epsilon}"
+
+    def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Compare ``pred`` and ``target`` ``(B, C, *spatial)`` in ``mask``. Patches reach two voxels beyond it."""
+        if pred.shape != target.shape or pred.dim() not in (4, 5):
+            raise ValueError(f"Expected 2D or 3D images of one shape, got {list(pred.shape)} and {list(target.shape)}.")
+        squares = (self_similarity(pred, self.epsilon) - self_similarity(target, self.epsilon)).square()
+        squares = squares.unflatten(1, (-1, 12)).mean(dim=2)
+        weights = torch.ones_like(squares) if mask is None else mask.detach().to(squares.dtype).expand_as(squares)
+        return ((weights * squares).flatten(1).sum(dim=1) / weights.flatten(1).sum(dim=1).clamp(min=1e-6)).mean()
+
+
 class MutualInformationLoss(nn.Module):
     """The negative mutual information, in nats, of two images of any contrast and range.
 
@@ -44,7 +79,7 @@ class MutualInformationLoss(nn.Module):
     weight for every voxel.
 
     Args:
-        bins: of the joint histogram along each image's range.
+        bins: of the joint histogram along each image's range inside the mask.
 
     Example:
         >>> halves = torch.eye(2).reshape(1, 1, 2, 2)
@@ -77,7 +112,7 @@ class MutualInformationLoss(nn.Module):
 
     def _histogram(self, first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
         """Each voxel is shared linearly among four bins. Planes are counted apart, which float32 can do exactly."""
-        row, column = (self._in_bins(image).flatten(1) for image in (first, second))
+        row, column = (self._in_bins(image, weight > 0).flatten(1) for image in (first, second))
         corner = row.detach().nan_to_num().long() * self.bins + column.detach().nan_to_num().long()
         upper, right = weight.flatten(1) * row.frac(), column.frac()
         counts = first.new_zeros(len(first), self.bins**2)
@@ -87,9 +122,10 @@ class MutualInformationLoss(nn.Module):
         smoothed = gaussian_filter(counts.sum(dim=0).reshape(1, 1, self.bins, self.bins), [0.7, 0.7])[0, 0]
         return smoothed / smoothed.sum().clamp(min=1e-6)
 
-    def _in_bins(self, image: Tensor) -> Tensor:
-        low, high = image.detach().aminmax()
-        return (image - low) * ((self.bins - 1.001) / (high - low).clamp(min=1e-20))
+    def _in_bins(self, image: Tensor, counted: Tensor) -> Tensor:
+        least, most = image.detach().aminmax()
+        low, high = image.detach().where(counted, most).min(), image.detach().where(counted, least).max()
+        return ((image - low) * ((self.bins - 1.001) / (high - low).clamp(min=1e-20))).where(counted, 0)
 
 
 def _entropy(probabilities: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from . import fused
-from .separable import box_filter
+from .separable import box_sums
 from .tensors import full_precision
 
 # A variance is a difference of sums. Its rounding error, which this share of the mean square
@@ -42,14 +42,26 @@ def local_correlation(
     return (sums.reshape(batch, -1).sum(dim=1) / total_weight.clamp(min=1e-6)).clamp(max=1)
 
 
-def _correlation_sums(a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float) -> Tensor:
+def sampled_correlation(first: Tensor, second: Tensor, mask: Tensor, step: int) -> float:
+    """:func:`local_correlation` of one pair in every ``step``-th window. Its kernels are the quickest to compile."""
+    a, b = (x.transpose(0, 1) for x in (first, second))
+    weights = mask.to(a.dtype).expand_as(a)
+    counted = box_sums(weights, 1, step).sum().clamp(min=1e-6)
+    return min((_correlation_sums(a, b, weights, 7, 1e-5, ROUNDING_FLOOR, step).sum() / counted).item(), 1.0)
+
+
+def _correlation_sums(
+    a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float, step: int = 1
+) -> Tensor:
     spatial = tuple(range(2, a.dim()))
     a, b = (x - x.detach().mean(spatial, keepdim=True) for x in (a, b))
-    count = box_filter(weights, window).clamp(min=1e-6)
-    moments = box_filter(weights * torch.cat([a, b, a * a, b * b, a * b], dim=1), window) / count
-    mean_a, mean_b, square_a, square_b, product = moments.split(1, dim=1)
+    count, weighted_a, weighted_b = box_sums(weights, window, step).clamp(min=1e-6), weights * a, weights * b
+    mean_a, mean_b = (box_sums(x, window, step) / count for x in (weighted_a, weighted_b))
+    square_a, square_b, product = (
+        box_sums(x * y, window, step) / count for x, y in ((weighted_a, a), (weighted_b, b), (weighted_a, b))
+    )
     variance_a = (1 + floor) * square_a - mean_a**2 + epsilon
     variance_b = (1 + floor) * square_b - mean_b**2 + epsilon
     covariance = product - mean_a * mean_b
     correlation = covariance**2 / (variance_a * variance_b)
-    return (weights * correlation).sum((1, *spatial))
+    return ((weights if step == 1 else box_sums(weights, 1, step)) * correlation).sum((1, *spatial))

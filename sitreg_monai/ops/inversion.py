@@ -14,6 +14,7 @@ from .matrices import solve
 from .sampling import compose, identity_grid, interpolate, sample
 from .tensors import check_field, full_precision, is_recording
 
+MOST_POINT_ITERATIONS = 5000
 _RECORDED_STEPS = 20
 
 
@@ -42,14 +43,14 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
     return _with_gradient(field, inverse) if field.requires_grad else inverse
 
 
-def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: int = 5000) -> Tensor:
+def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: int = MOST_POINT_ITERATIONS) -> Tensor:
     """The voxel coordinates that ``field`` takes to ``points``. Not differentiable."""
     field, points = field.detach(), points.detach()
     if fused.handles([field, points]):
         solution, unsolved = fused.solve_inverse(field, points, tolerance, max_iterations)
     else:
         solution, unsolved = _solve_voxelwise(field, points, tolerance, max_iterations)
-    _report(unsolved, max_iterations)
+    report_unsolved(unsolved, max_iterations)
     return solution
 
 
@@ -60,7 +61,7 @@ def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) ->
         inverse, unsolved = fused.solve_inverse(field, None, tolerance, max_iterations)
     else:
         inverse, unsolved = _solve_voxelwise(field, None, tolerance, max_iterations)
-    _report(unsolved, max_iterations)
+    report_unsolved(unsolved, max_iterations)
     return inverse
 
 
@@ -95,7 +96,7 @@ def _solve_in_fixed_steps(field: Tensor, steps: int) -> Tensor:
     return ((points - start).flip(-1) / scale).movedim(-1, 1)
 
 
-def _report(unsolved: int, max_iterations: int) -> None:
+def report_unsolved(unsolved: int, max_iterations: int) -> None:
     if unsolved > 0:
         message = (
             f"did not converge at {unsolved} voxels in {max_iterations} iterations: "

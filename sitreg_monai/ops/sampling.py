@@ -1,5 +1,6 @@
 """Linear interpolation of volumes, and what is built on it: warping and composition."""
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -52,6 +53,23 @@ def apply_affine(matrix: Tensor, points: Tensor) -> Tensor:
     for axis in range(points.shape[1]):
         mapped = torch.addcmul(mapped, columns[:, :, axis], points[:, axis : axis + 1])
     return mapped
+
+
+def read(
+    volume: Tensor, matrix: np.ndarray, points: Tensor | tuple[int, ...], relative: bool = False
+) -> tuple[Tensor, Tensor]:
+    """:func:`sample` and :func:`within` for one float32 ``volume``, where ``matrix`` takes ``points``. No gradients.
+
+    A shape stands for its indices, and ``relative`` points are counted from theirs.
+    """
+    if fused.handles([volume]) and volume.shape[-1] > 1:
+        return fused.chains.read(volume, matrix, points, relative)
+    if isinstance(points, tuple):
+        points = identity_grid(list(points), volume)
+    elif relative:
+        points = points + identity_grid(list(points.shape[2:]), points)
+    points = apply_affine(torch.from_numpy(matrix)[None], points)
+    return sample(volume, points), within(points, list(volume.shape[2:]))
 
 
 def sample_nearest(volume: Tensor, points: Tensor) -> Tensor:

@@ -26,8 +26,13 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
 
 def box_filter(volume: Tensor, window: int) -> Tensor:
     """Sum of ``volume`` ``(B, C, *spatial)`` over the part inside it of a box of odd width ``window``."""
+    return box_sums(volume, window, 1)
+
+
+def box_sums(volume: Tensor, window: int, step: int) -> Tensor:
+    """:func:`box_filter` at every ``step``-th voxel."""
     for axis, size in enumerate(volume.shape[2:]):
-        taps = torch.arange(size).unsqueeze(1) + torch.arange(window) - window // 2
+        taps = torch.arange(0, size, step).unsqueeze(1) + torch.arange(window) - window // 2
         volume = filter_axis(volume, axis, taps, (taps >= 0) & (taps < size))
     return volume
 

@@ -152,3 +152,23 @@ def test_a_similarity_that_takes_no_mask_is_used_and_sees_nothing_outside_one(si
     loss, masks = losses.RegistrationLoss(similarity=similarity), F.pad(torch.ones(1, 2, 10, 10), [3] * 4)
     assert_close(loss(fields, pair), similarity(*pair.chunk(2, 1)) + similarity(*pair.flip(1).chunk(2, 1)))
     assert_close(loss(fields, pair, masks), loss(fields, torch.where(masks > 0, pair, 1 - pair), masks))
+
+
+def test_mutual_information_ignores_what_is_outside_its_mask():
+    first = 0.8 + 0.2 * smooth(1, (20, 20, 20)).abs()
+    images = first, first + 0.03 * smooth(1, (20, 20, 20), seed=1), torch.ones_like(first)
+    padded = [torch.nn.functional.pad(x, [4] * 6, value=value) for x, value in zip(images, (0, 50, 0), strict=True)]
+    assert losses.MutualInformationLoss()(*padded).item() == pytest.approx(
+        losses.MutualInformationLoss()(*images).item(), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("shape", [(30, 34), (18, 20, 16)])
+def test_self_similarity_is_least_where_unlike_contrasts_align_and_only_counts_its_mask(shape):
+    image, loss = smooth(2, shape, batch=2).requires_grad_(), losses.MINDLoss()
+    other = torch.cos(image.detach() + 1.5)
+    assert loss(image, other) < 0.2 * loss(image, other.roll(2, -1))
+    assert torch.autograd.grad(loss(image, other), image)[0].abs().sum() > 0
+    mask, spoilt = torch.zeros(2, 1, *shape), other.clone()
+    mask[:, :, :8], spoilt[:, :, 10:] = 1, 0
+    assert loss(image, spoilt, mask).item() == pytest.approx(loss(image, other, mask).item())

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..tensors import is_recording
 
 try:
+    from . import chains
     from .functions import (
         apply_affine,
         correlation_sums,
@@ -19,7 +20,9 @@ try:
         inverse_gradient,
         solve_inverse,
     )
+    from .matching import Matcher
     from .normalisation import normalise_groups_
+    from .springs import solve_springs
     from .winograd import convolve
 except ImportError:
     _enabled = False
@@ -27,7 +30,9 @@ else:
     _enabled = os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 
 __all__ = [
+    "Matcher",
     "apply_affine",
+    "chains",
     "convolve",
     "correlation_sums",
     "filter_axis",
@@ -38,6 +43,7 @@ __all__ = [
     "normalise_groups_",
     "plain_pytorch",
     "solve_inverse",
+    "solve_springs",
 ]
 
 

@@ -1,7 +1,7 @@
 """A SIMD vector for Numba, so that a kernel handles all channels of a voxel in one instruction.
 
-Numba vectorises loops over contiguous memory only, and interpolation jumps about. Vectors take ``+``, ``-`` and
-``*`` with each other and with a scalar on the right. Each function below receives types and returns the LLVM code
+Numba vectorises loops over contiguous memory only, and interpolation jumps about. Vectors take ``+``, ``-``, ``*``
+and ``/`` with each other and with a scalar on the right. Each function below receives types and returns the LLVM code
 for them, as ``numba.extending.intrinsic`` describes.
 """
 
@@ -11,8 +11,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Callable[[Any], Callable[..., Any]] = _intrinsic  # callers leave out the first parameter
 _INT = ir.IntType(32)
@@ -32,6 +33,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: Lanes) -> Any:
+    if array_type.layout != "C":
+        raise TypeError(f"Expected a contiguous array, got {array_type}.")
     element = builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
     return builder.bitcast(element, context.get_value_type(kind).as_pointer())
 
@@ -41,6 +44,11 @@ def _gathered(context: Any, builder: Any, kind: Lanes, scalars: Any, scalar_type
     for position, (scalar, scalar_type) in enumerate(zip(scalars, scalar_types, strict=True)):
         vector = builder.insert_element(vector, context.cast(builder, scalar, scalar_type, kind.dtype), _INT(position))
     return vector
+
+
+def _splat(context: Any, builder: Any, kind: Lanes, scalar: Any, scalar_type: Any) -> Any:
+    first = _gathered(context, builder, kind, [scalar], [scalar_type])
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, kind.count), None))
 
 
 @intrinsic
@@ -69,6 +77,15 @@ def triple(_: Any, array: Any, x: Any, y: Any, z: Any) -> Any:
     kind = Lanes(array.dtype, 3)
     return kind(array, x, y, z), lambda context, builder, _, values: _gathered(
         context, builder, kind, values[1:], (x, y, z)
+    )
+
+
+@intrinsic
+def four(_: Any, array: Any, x: Any, y: Any, z: Any) -> Any:
+    """Like :func:`triple`, with the last number twice, which fills a register."""
+    kind = Lanes(array.dtype, 4)
+    return kind(array, x, y, z), lambda context, builder, _, values: _gathered(
+        context, builder, kind, [*values[1:], values[3]], (x, y, z, z)
     )
 
 
@@ -108,22 +125,66 @@ def truncated(_: Any, vector: Any) -> Any:
     return vector(vector), code
 
 
+@intrinsic
+def flat_indices(_: Any, x: Any, y: Any, z: Any, plane: Any, row: Any) -> Any:
+    """``x·plane + y·row + z`` in 64-bit integers, from vectors of whole numbers."""
+    kind = Lanes(types.int64, x.count)
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        narrow, wide = ir.VectorType(_INT, x.count), context.get_value_type(kind)
+        a, b, c = (builder.sext(builder.fptosi(value, narrow), wide) for value in values[:3])
+        steps = [_splat(context, builder, kind, value, types.intp) for value in values[3:]]
+        return builder.add(builder.add(builder.mul(a, steps[0]), builder.mul(b, steps[1])), c)
+
+    return kind(x, y, z, types.intp, types.intp), code
+
+
+@intrinsic
+def filled(_: Any, like: Any, scalar: Any) -> Any:
+    """One number in every lane."""
+    return like(like, scalar), lambda context, builder, _, values: _splat(context, builder, like, values[1], scalar)
+
+
+@intrinsic
+def root(_: Any, vector: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name, kind = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}", values[0].type
+        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values)
+
+    return vector(vector), code
+
+
+def picker(*positions: int) -> Callable[..., Any]:
+    """A function that makes a new vector of the lanes at ``positions``."""
+
+    def pick(_: Any, vector: Any) -> Any:
+        chosen = ir.Constant(ir.VectorType(_INT, len(positions)), positions)
+        return Lanes(vector.dtype, len(positions))(vector), lambda context, builder, _, values: builder.shuffle_vector(
+            values[0], values[0], chosen
+        )
+
+    return intrinsic(pick)
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            other = values[1]
-            if right != left:
-                other = _gathered(context, builder, left, [other] * left.count, [right] * left.count)
-            return getattr(builder, instruction)(values[0], other, flags=_FLAGS)
+    """As a built-in. An overload would be compiled as a function of its own, for each pair of types."""
 
-        return left(left, right), code
+    @type_callable(operation)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: (
+            left if isinstance(left, Lanes) and (right == left or isinstance(right, types.Number)) else None
+        )
 
-    @overload(operation, jit_options={"forceinline": True})
-    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
-        return (lambda left, right: apply(left, right)) if isinstance(left, Lanes) else None
+    @lower_builtin(operation, Lanes, Lanes)
+    @lower_builtin(operation, Lanes, types.Number)
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (left, right), other = signature.args, values[1]
+        if right != left:
+            other = _splat(context, builder, left, other, right)
+        return getattr(builder, instruction)(values[0], other, flags=_FLAGS)
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

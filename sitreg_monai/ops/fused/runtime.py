@@ -1,6 +1,7 @@
 """How kernels are compiled, and the threads that run them."""
 
 import functools
+import logging
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,10 +9,29 @@ from typing import Any
 
 import numba
 import torch
+from numba.core import event
 
 # No assumption that values are finite: the kernels must cope with NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_OPTIONS |= {"no_cfunc_wrapper": True, "no_rewrites": True}  # which only take time to compile
 _LEAST_WORK_PER_THREAD = 20_000
+
+
+class _CompileNotice(event.Listener):
+    """Says once why nothing seems to happen. Numba reports no event for a kernel that it loads from disk."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            logging.getLogger(__name__).info("Compiling the CPU kernels. Later runs find them ready.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,7 +44,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a part of the kernels that call it."""
-    return numba.njit(function, forceinline=True, **_OPTIONS)
+    return numba.njit(function, forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
 
 
 def in_parallel(task: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:

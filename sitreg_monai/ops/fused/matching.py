@@ -1,0 +1,97 @@
+"""The fused form of :class:`sitreg_monai.ops.matching.Matcher`, which skips what has no weight."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import matching_kernels as kernels
+from .runtime import in_parallel
+
+_SQUARED_DIFFERENCE = np.repeat(np.array([-2, 2, 0, 2, 0, 2, 2], np.float32), 8).reshape(7, 1, 1, 8)
+
+
+class Matcher:
+    """Its results are buffers of its own, which the next call of the same method overwrites."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights.contiguous().numpy()[None]
+        planes, rows, depth = weights.shape
+        self.cells = (planes // 2, -(-rows // 2), depth // 2)
+        counted = (self.weights[0] > 0).reshape(planes // 2, 2, self.cells[1], -1, depth).any(axis=(1, 3))
+        self.inner = _spans(counted[..., ::2] | counted[..., 1::2])
+        near = _grown(counted[..., ::2] | counted[..., 1::2])
+        self.spans, self.outer = _spans(near), _spans(_grown(near))
+        self.spans[[0, -1]] = 0  # their neighbours would lie outside the arrays
+        self.work = int(np.diff(self.spans).sum())
+        self.buffers: dict[str, np.ndarray] = {}
+
+    def warp_apart(self, images: Tensor, control_points: Tensor) -> Tensor:
+        if "warped" not in self.buffers:
+            self.buffers["warped"] = images.numpy().copy()
+        self._run(
+            kernels.warp_apart, self.outer, images.numpy(), control_points.contiguous().numpy(), self.buffers["warped"]
+        )
+        return torch.from_numpy(self.buffers["warped"])
+
+    def correlation_terms(
+        self, images: Tensor, sides: Sequence[float], epsilon: float, floor: float
+    ) -> tuple[Tensor, float, float]:
+        source, terms, sums, window = images.numpy(), self._cleared("correlation"), [], np.array(sides, np.float32)
+        cells, windows = self._buffer("cells", 6), self._buffer("windows", 6)
+        slopes, gathered = self._buffer("slopes", 7), self._buffer("gathered", 7)
+        for channel in range(len(source) // 2):
+            self._run(kernels.cell_moments, self.inner, source, self.weights, channel, cells)
+            self._run(kernels.smooth, self.inner, cells, window, windows)
+            sums += self._run(kernels.correlation_slopes, self.inner, cells, windows, epsilon, floor, slopes)
+            self._run(kernels.smooth, self.inner, slopes, window, gathered)
+            self._run(kernels.add_terms, self.inner, source, self.weights, channel, 1, gathered, terms)
+        agreeing, opposing = map(sum, zip(*sums, strict=True))
+        return torch.from_numpy(terms), agreeing, opposing
+
+    def self_similarity_terms(self, images: Tensor, floor: float) -> Tensor:
+        source, terms, channels = images.numpy(), self._cleared("self-similarity"), len(images) // 2
+        squares, described = (
+            self._buffer("squares", 6, source.shape[1:]),
+            self._buffer("described", 12, source.shape[1:]),
+        )
+        summed = 54 if source.shape[2] > 1 else 18
+        for channel in range(channels):
+            for side in range(2):
+                self._run(kernels.diagonal_squares, self.outer, source, channel + side * channels, squares)
+                self._run(kernels.describe, self.spans, squares, floor * summed, side, described)
+            self._run(kernels.add_terms, self.inner, described, self.weights, 0, 6, _SQUARED_DIFFERENCE, terms)
+        return torch.from_numpy(terms)
+
+    def smoothed(self, terms: Tensor, sides: Sequence[float]) -> Tensor:
+        out = self._buffer("smoothed", 9)
+        self._run(kernels.smooth, self.spans, terms.numpy(), np.array(sides, np.float32), out)
+        return torch.from_numpy(out)
+
+    def _run(self, kernel: Any, *arguments: Any) -> list[Any]:
+        return in_parallel(kernel, self.cells[0], self.work, *arguments)
+
+    def _buffer(self, name: str, channels: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        if name not in self.buffers:
+            self.buffers[name] = np.zeros((channels, *(shape or self.cells)), np.float32)
+        return self.buffers[name]
+
+    def _cleared(self, name: str) -> np.ndarray:
+        terms = self._buffer(name, 9)
+        terms.fill(0)
+        return terms
+
+
+def _grown(cells: np.ndarray) -> np.ndarray:
+    for axis in range(3):
+        cells = cells | np.roll(cells, 1, axis) | np.roll(cells, -1, axis)
+    return cells
+
+
+def _spans(cells: np.ndarray) -> np.ndarray:
+    """For each row, the range of whole vectors that holds all its cells that are set."""
+    first, last = cells.argmax(axis=2), cells.shape[2] - cells[..., ::-1].argmax(axis=2)
+    spans = np.stack([first // 8 * 8, -(-last // 8) * 8], axis=-1) * cells.any(axis=2, keepdims=True)
+    return np.ascontiguousarray(spans, np.int64)

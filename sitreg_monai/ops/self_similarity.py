@@ -1,0 +1,39 @@
+"""MIND-SSC (Heinrich et al., MICCAI 2013): what an image's patches have in common with their neighbours."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .tensors import full_precision
+
+FLOOR = 2e-4  # the mean squared difference below which a patch counts as flat, for intensities in [0, 1]
+
+
+def self_similarity(image: Tensor, floor: float = FLOOR, merged: bool = False) -> Tensor:
+    """From ``(B, C, *spatial)`` to ``(B, 12·C, *spatial)``, with values in (0, 1].
+
+    A channel belongs to two of a voxel's six face neighbours that lie √2 apart. It is near 1 where the 3³ patches
+    around those two are the most alike. A 2D image counts as a volume of one slice.
+
+    Two opposite pairs lie along each diagonal, and say much the same. ``merged`` gives six channels, from their means.
+    """
+    volume = full_precision(image).flatten(0, 1).unsqueeze(1)
+    volume = volume.unsqueeze(3) if image.dim() == 4 else volume
+    padded, shape = F.pad(volume, [2] * 6, mode="replicate"), volume.shape[2:]
+
+    def neighbour(axis: int, sign: int) -> Tensor:
+        x, y, z = (slice(1 + sign * (i == axis), size + 3 + sign * (i == axis)) for i, size in enumerate(shape))
+        return padded[:, :, x, y, z]
+
+    pairs = [((i, a), (j, b)) for i, j in ((0, 1), (0, 2), (1, 2)) for a in (-1, 1) for b in (-1, 1)]
+    distances = torch.cat([neighbour(*first) - neighbour(*second) for first, second in pairs], dim=1).square()
+    if merged:
+        distances = (distances[:, [0, 1, 4, 5, 8, 9]] + distances[:, [3, 2, 7, 6, 11, 10]]) / 2
+    for dim, size in enumerate(shape, start=2):
+        distances = (
+            distances.narrow(dim, 0, size) + distances.narrow(dim, 1, size) + distances.narrow(dim, 2, size)
+        ) / 3
+    distances = distances - distances.amin(dim=1, keepdim=True)
+    return torch.exp(-distances / (distances.mean(dim=1, keepdim=True) + floor)).reshape(
+        len(image), -1, *image.shape[2:]
+    )
