@@ -57,7 +57,9 @@ def _read_table(path: Path) -> dict[str, Record]:
     path = path / TABLE if path.is_dir() else path
     with reading(path, "an evaluation's table"), path.open(encoding="utf-8-sig", newline="") as file:
         rows = [row for row in csv.DictReader(file) if not row.pop("error", "")]
-        return {row["id"]: {key: float(cell or "nan") for key, cell in row.items() if key != "id"} for row in rows}
+        return {
+            row["id"]: {key: float(row[key] or "nan") for key in row if key not in ("id", "verdict")} for row in rows
+        }
 
 
 def _summary(method: str, records: Sequence[Record], reference: Sequence[Record] | None) -> Record:

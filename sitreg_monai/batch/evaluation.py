@@ -83,17 +83,19 @@ class Evaluation(Task):
             else:
                 registration = self.method.register(item)
                 forward, inverse = registration.forward, registration.inverse
-                record["seconds"] = time.perf_counter() - start
+                record |= {"seconds": time.perf_counter() - start, "verdict": registration.verdict}
                 if self.cycle:
                     swapped = self.method.register(item, swapped=True)
                     record["cycle_error_mm2"] = round_trip_error(forward, swapped.forward, truth.region)
-            return Outcome(record | score(forward, inverse, truth, thorough=True), forward, inverse)
+            return Outcome(record | score(forward, inverse, truth), forward, inverse)
 
     def finish(self, records: Sequence[Record], metrics: Record | None = None) -> None:
         """Write the table of ``records``, and the summary with any further ``metrics``."""
         present = set().union(*records)
         figures = [name for name in FIGURES if name in present]
-        by_label = sorted(present - {*figures, "id", "error"}, key=lambda name: (name[0], int(name.rpartition("_")[2])))
+        by_label = sorted(
+            present - {*figures, "id", "error", "verdict"}, key=lambda name: (name[0], int(name.rpartition("_")[2]))
+        )
         values = {name: finite_values(records, name) for name in figures}
         means = {name: float(column.mean()) for name, column in values.items() if len(column)}
         deviations = {name: float(values[name].std(ddof=1)) for name in means if len(values[name]) > 1}
@@ -102,7 +104,9 @@ class Evaluation(Task):
         summary |= {"metrics": metrics} if metrics else {}
         # The summary says whose the table is, so it comes first.
         write_json(self.output_dir / SUMMARY, summary | {"fingerprint": self.fingerprint})
-        write_csv(self.output_dir / TABLE, records, ["id", *figures, *by_label, *(["error"] if failed else [])])
+        write_csv(
+            self.output_dir / TABLE, records, ["id", *figures, *by_label, *sorted(present & {"verdict", "error"})]
+        )
         _logger.info("Means: " + ", ".join(f"{name} {mean:.4g}" for name, mean in means.items()))
         _logger.info(f"Wrote {self.output_dir / TABLE} and {self.output_dir / SUMMARY}.")
 

@@ -3,20 +3,23 @@
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..errors import check_choice
 from ..geometry.fields import DenseMap
+from ..geometry.volume import Volume
 from ..io.files import PathLike, check_folder, refuse_existing, remove_leftovers, replacing, scratch_folder, write_json
 from ..io.images import write_image
+from ..io.images.header import grey
 from ..io.transforms.fields import write_field, write_voxel_field
 from ..io.transforms.npz import FILE_NAME
-from ..registration.result import Registration, images_of
-from ..registration.scores import Truth, image_correlation, score
+from ..registration.result import Registration, findings_of, images_of
+from ..registration.scores import Scores, Truth, accuracy, image_correlation, regularity, round_trip_error
 from ..report.pages import write_report
 from ..report.pictures import Scene
 
@@ -58,35 +61,53 @@ def write_result(
     registration: Registration, folder: Path, truth: Truth, export: Sequence[str], facts: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Write all files or none, and return what ``metrics.json`` holds: the figures, and the given ``facts``."""
-    (fixed, moving), forward = images_of(registration), registration.forward
+    (fixed, moving), forward, inverse = images_of(registration), registration.forward, registration.inverse
     warped = forward.pull(moving)
-    scores = {"correlation": image_correlation(fixed, warped), **score(forward, registration.inverse, truth)}
-    record = {"id": facts["id"], "fixed": fixed.name, "moving": moving.name, **scores, **facts}
-    scene = Scene(forward, fixed.split()[0], moving.split()[0], truth.fixed_label, truth.moving_label)
+    labels = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
+    doubts, evidence, compared_by = findings_of(registration)
+    record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
+    scene = Scene(forward, _shown(fixed), _shown(moving), truth.fixed_label, truth.moving_label)
     with _staged(folder) as staged, ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        # Compression is most of the time, and runs outside Python's lock.
-        writers = [
-            *_field_writers(staged, "forward", forward, export),
-            *_field_writers(staged, "inverse", registration.inverse, export),
-            partial(registration.save, staged / FILE_NAME),
-            partial(write_image, staged / "warped.nii.gz", warped),
-            partial(write_report, staged, scene, record),
-        ]
-        if truth.moving_label:
-            labels = forward.pull(truth.moving_label, nearest=True)
-            writers.append(partial(write_image, staged / "warped_label.nii.gz", labels))
-        list(pool.map(lambda write: write(), writers))
+
+        def write_forward() -> Scores:
+            return regularity(forward, _write_fields(staged / "forward", forward, fixed, export), truth.region)
+
+        def write_inverse() -> Scores:
+            _write_fields(staged / "inverse", inverse, moving, export)
+            return {"inverse_error_mm2": round_trip_error(forward, inverse, truth.region)}
+
+        def write_the_rest() -> Scores:
+            registration.save(staged / FILE_NAME)
+            write_image(staged / "warped.nii.gz", warped)
+            if labels:
+                write_image(staged / "warped_label.nii.gz", labels)
+            return {"correlation": image_correlation(fixed, warped), **accuracy(forward, labels, truth)}
+
+        # Nearly all of this runs outside Python's lock.
+        parts = [pool.submit(work) for work in (write_inverse, write_forward, write_the_rest)]
+        views = pool.submit(scene.views)
+        record |= {name: value for part in parts for name, value in part.result().items()}
+        record |= {"warnings": doubts, "doubts": doubts, "evidence": evidence, "compared_by": compared_by, **facts}
+        write_report(staged, scene, views.result(), _shown(warped), record)
         record["files"] = sorted(file.name for file in staged.iterdir())
         write_json(staged / RECORD, record)
     return record
 
 
-def _field_writers(folder: Path, way: str, mapping: DenseMap, export: Sequence[str]) -> Iterator[partial]:
-    yield partial(write_field, folder / f"{way}.nii.gz", mapping.displacements, mapping.source)
+def _shown(volume: Volume) -> Volume:
+    """Three channels may be colours."""
+    return replace(volume, values=grey(volume.values)) if volume.channels == 3 else volume.split()[0]
+
+
+def _write_fields(stem: Path, mapping: DenseMap, image: Volume, export: Sequence[str]) -> np.ndarray:
+    """Returns the displacements that were written."""
+    displacements = mapping.rounded_displacements(image)
+    write_field(Path(f"{stem}.nii.gz"), displacements, mapping.source)
     if "ras" in export:
-        yield partial(write_field, folder / f"{way}_ras.nii.gz", mapping.displacements, mapping.source, ras=True)
+        write_field(Path(f"{stem}_ras.nii.gz"), displacements, mapping.source, ras=True)
     if "learn2reg" in export:
-        yield partial(write_voxel_field, folder / f"{way}_learn2reg.nii.gz", mapping.field, mapping.source)
+        write_voxel_field(Path(f"{stem}_learn2reg.nii.gz"), mapping.field, mapping.source)
+    return displacements
 
 
 @contextmanager

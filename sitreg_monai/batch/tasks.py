@@ -3,20 +3,25 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import torch
+
 from .. import __version__
-from ..errors import InputError, noted_warnings
+from ..errors import InputError, check_count, noted_warnings
 from ..geometry.fields import DenseMap
 from ..io.images.header import Header
 from ..io.lists.cases import Item, Pair
 from ..io.models import Model
-from ..registration.checks import check_pair, open_scan
+from ..registration.checks import open_pair
+from ..registration.memory import memory_needed
 from ..registration.options import Options
 from ..registration.pipeline import register_with
 from ..registration.result import Registration
+from .jobs import in_processes, suitable_jobs
 
 Record = dict[str, Any]
 _logger = logging.getLogger(__name__)
@@ -95,9 +100,15 @@ class Task(ABC):
     def headers(self, item: Item) -> tuple[Header, Header]:
         """The fixed and the moving header, if they make a pair for the method."""
         method = self.method or Method(Options())
-        fixed, moving = (open_scan(item[side], f"the {side} image", method.model) for side in ("fixed", "moving"))
-        check_pair(fixed, moving, method.model, method.options)
-        return fixed, moving
+        return open_pair(item["fixed"], item["moving"], method.model, method.options)
+
+    def memory_for(self, pairs: Sequence[Pair]) -> float:
+        """The bytes that the largest pair needs."""
+        method, needs = self.method or Method(Options()), [0.0]
+        for pair in pairs:
+            with noted_warnings(logged=False), suppress(InputError, OSError):
+                needs.append(memory_needed(*self.headers(pair.item()), method.model, method.options))
+        return max(needs)
 
     def announce_problems(self, pairs: Sequence[Pair]) -> None:
         """Say before the work starts which pairs will fail."""
@@ -108,11 +119,23 @@ class Task(ABC):
                 _logger.warning(f"{pair.id} cannot be done: {error}")
 
 
-def run_task(task: Task, pairs: Sequence[Pair]) -> None:
+def run_task(task: Task, pairs: Sequence[Pair], jobs: int | None = 1) -> None:
+    """``jobs`` processes share the pairs. ``None`` takes as many as the cores and the memory allow."""
+    check_count("jobs", 1 if jobs is None else jobs)
     task.start(pairs)
-    records = [attempt(task, pair, f"{number}/{len(pairs)}").record for number, pair in enumerate(pairs, start=1)]
+    jobs = jobs or (suitable_jobs(len(pairs), task.memory_for(pairs)) if _is_on_cpu(task) else 1)
+    numbered = [(pair, f"{number}/{len(pairs)}") for number, pair in enumerate(pairs, start=1)]
+    records = list(in_processes(partial(_record_of, task), numbered, jobs))
     task.finish(records)
     raise_failures(records)
+
+
+def _is_on_cpu(task: Task) -> bool:
+    return task.method is None or torch.device(task.method.options.device).type == "cpu"
+
+
+def _record_of(task: Task, numbered: tuple[Pair, str]) -> Record:
+    return attempt(task, *numbered).record
 
 
 def attempt(task: Task, pair: Pair, position: str) -> Outcome:
@@ -131,6 +154,7 @@ def attempt(task: Task, pair: Pair, position: str) -> Outcome:
 def headline(record: Record) -> str:
     names = ("dice", "tre_mm", "correlation", "folding_percent", "seconds")
     figures = ", ".join(f"{name} {record[name]:.3g}" for name in names if record.get(name) is not None)
+    figures = f"{record['verdict']}; {figures}" if record.get("verdict") else figures
     return f"already done, skipped ({figures})" if record.get("skipped") else figures
 
 

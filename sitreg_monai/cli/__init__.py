@@ -4,10 +4,18 @@ import logging
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from ..errors import InputError
 from . import commands
 from .arguments import build_parser
+from .process import leave, tune_process
+
+
+def run() -> NoReturn:
+    """The command in a process of its own."""
+    tune_process()
+    leave(main())
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -60,13 +60,14 @@ def _register_flags(parser: argparse.ArgumentParser) -> None:
 
 def _method_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes that share a list; default: as many as suit")
     add = parser.add_argument_group("method").add_argument
     add("--model", metavar="NAME_OR_PATH", help="a model file, or 'hippocampus'; without one, each pair is optimised")
     add("--refine", action="store_true", default=None, help="optimise each pair after the model's prediction")
     add("--prealign", choices=("none", "centre", "rigid", "affine"), help="default: the model's, or affine")
     add("--preset", choices=("fast", "accurate"), help="of the optimisation; default: accurate")
     add("--smoothness", type=float, metavar="WEIGHT", help="larger is smoother; default: 1")
-    add("--similarity", choices=("correlation", "mi"), help="mi (mutual information) suits unlike contrasts")
+    add("--similarity", choices=("auto", "correlation", "mi", "mind"), help="what is compared; default: auto")
     add("--spacing", type=float, metavar="MM", help="of the working grid; default: the model's, or the scans'")
     add("--variant", choices=("complete", "standard"), help="how a network's updates compose; default: complete")
     add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")

@@ -20,6 +20,8 @@ def register(arguments: Namespace) -> None:
         raise InputError("--pairs: takes every file from its list, so it cannot go with --fixed… or --moving… flags")
     if not arguments.pairs and not (arguments.fixed and arguments.moving):
         raise InputError("give --fixed and --moving, or --pairs")
+    if not arguments.pairs and arguments.jobs not in (None, 1):
+        raise InputError("--jobs: shares a list among processes, so it needs --pairs; one pair uses all cores as it is")
 
     from ..batch.inference import Inference
     from ..batch.tasks import headline, run_task
@@ -35,7 +37,7 @@ def register(arguments: Namespace) -> None:
         progress=not arguments.quiet,
     )
     if arguments.pairs:
-        run_task(task, read_pairs(arguments.pairs))
+        run_task(task, read_pairs(arguments.pairs), arguments.jobs)
     else:
         pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(*fixed), Subject(*moving))
         _logger.info(headline(task.into(arguments.output_dir, pair)))
@@ -68,7 +70,7 @@ def evaluate(arguments: Namespace) -> None:
         points_space=arguments.points_space,
         overwrite=arguments.overwrite,
     )
-    run_task(task, read_pairs(arguments.pairs))
+    run_task(task, read_pairs(arguments.pairs), arguments.jobs)
 
 
 def compare(arguments: Namespace) -> None:

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 
 def shared_labels(first: np.ndarray, second: np.ndarray) -> list[int]:
     """The labels other than 0 that both maps have."""
-    return np.intersect1d(first[first != 0], second[second != 0]).astype(np.int64).tolist()
+    return sorted((set(labels_in(first)) & set(labels_in(second))) - {0})
+
+
+def labels_in(values: np.ndarray) -> list[int]:
+    """Only the first voxel of each run is looked at, which leaves few to sort."""
+    flat = values.ravel()
+    return np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1])).astype(np.int64).tolist()
 
 
 def dice_scores(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> np.ndarray:
@@ -25,6 +29,8 @@ def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[
 
     The columns of ``axes`` are the steps along the array axes, in the unit of the result.
     """
+    from scipy.spatial import KDTree  # slow to import, and only this needs it
+
     distances = np.full(len(labels), np.nan)
     surfaces = (_surfaces(_positions(values, labels), len(labels)) for values in (first, second))
     for index, (a, b) in enumerate(zip(*surfaces, strict=True)):
@@ -36,6 +42,10 @@ def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[
 
 def _positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
     """Each voxel's place in ``labels`` counted from 1, or 0."""
+    if values.dtype in (np.uint8, np.uint16, np.int16) and 0 <= min(labels, default=-1) <= max(labels) < 2**15:
+        table = np.zeros(2**16, np.int32)
+        table[list(labels)] = range(1, len(labels) + 1)
+        return table[values]
     positions = np.zeros(values.shape, np.int32)
     if len(labels):
         order = np.argsort(labels)
@@ -47,6 +57,8 @@ def _positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
 
 def _surfaces(positions: np.ndarray, count: int) -> list[np.ndarray]:
     """For each label, the indices of its voxels that have a face on another label or on the border."""
+    from scipy import ndimage
+
     surfaces = []
     for position, box in enumerate(ndimage.find_objects(positions, count), start=1):
         if box is None:

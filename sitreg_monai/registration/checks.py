@@ -3,19 +3,24 @@
 import numpy as np
 
 from ..errors import InputError, warn
-from ..io.images import ImageSource, open_image
+from ..io.images import ImageSource, open_as_stored, open_image
 from ..io.images.header import Header
 from ..io.models import Model
 from .memory import check_memory
 from .options import Options
 
 
-def open_scan(source: ImageSource, role: str, model: Model | None) -> Header:
-    """The header, with the channels that the method takes."""
-    return open_image(source, role, None if model is None else model.network.in_channels)
+def open_pair(fixed: ImageSource, moving: ImageSource, model: Model | None, options: Options) -> tuple[Header, Header]:
+    """The headers, with the channels that the method takes, if they make a pair for it."""
+    stored = open_as_stored(fixed, "the fixed image"), open_as_stored(moving, "the moving image")
+    in_colour = all(header.kind == "colour" and header.channels >= 3 for header in stored)
+    channels = (3 if in_colour else None) if model is None else model.network.in_channels
+    headers = open_image(stored[0], channels=channels), open_image(stored[1], channels=channels)
+    _check_pair(*headers, model, options)
+    return headers
 
 
-def check_pair(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
+def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
     if fixed.grid.ndim != moving.grid.ndim:
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but {moving.name} is {moving.grid.ndim}D")
     if fixed.channels != moving.channels:
@@ -28,6 +33,10 @@ def check_pair(fixed: Header, moving: Header, model: Model | None, options: Opti
         warn("refine, variant and precision", "belong to a network, and there is none without --model")
     if model is not None and not options.refine and (options.smoothness, options.preset) != (1, "accurate"):
         warn("smoothness and preset", "belong to the optimisation, which with a model runs only on --refine")
+    if model is not None and not options.refine and options.similarity != "auto":
+        aligns = (options.prealign or model.preprocessing.prealign) in ("rigid", "affine")
+        if not aligns and options.similarity != "correlation":  # which released configs name by default
+            warn("similarity", "belongs to the pre-alignment and the optimisation, and neither runs here")
     check_memory(fixed, moving, model, options)
 
 

@@ -12,31 +12,49 @@ from ..networks import SITReg
 from .options import Options
 from .working_grid import MOST_DEFAULT_VOXELS
 
-# Estimates of the bytes per voxel at the peak.
-_PER_NATIVE_VOXEL = 70
-_PER_WORKING_VOXEL = {"correlation": 250, "mi": 300}
+# Bytes at the peak, fitted to what benchmarks/speed.py measures.
+_PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
 _PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL = 500, 30
 
 
+def memory_needed(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:
+    """An estimate of the process's peak, in bytes."""
+    return _PROGRAM + sum(_needs(fixed, moving, model, options))
+
+
 def check_memory(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
-    larger = max(fixed, moving, key=lambda header: header.grid.voxels)
-    spacing = options.spacing or (model and model.preprocessing.spacing)
-    n, volume = fixed.grid.ndim, min(x.grid.voxels * x.grid.spacing.prod() for x in (fixed, moving))
-    working = volume / spacing**n if spacing else min(larger.grid.voxels, MOST_DEFAULT_VOXELS)
-    per_voxel = max(_PER_WORKING_VOXEL[options.similarity], _network_bytes(model.network) if model else 0)
-    native = _PER_NATIVE_VOXEL * (fixed.grid.voxels + moving.grid.voxels)
-    need = max(native, per_voxel * working)
-    limit = options.max_memory * 1e9 if options.max_memory else _machine_memory()
-    if need <= limit:
+    native, working = _needs(fixed, moving, model, options)
+    limit = options.max_memory * 1e9 if options.max_memory else machine_memory()
+    if _PROGRAM + native + working <= limit:
         return
-    if native <= limit:
-        remedy = f"pass --spacing {1.05 * (volume * per_voxel / limit) ** (1 / n):.3g} or more"
+    if (left := limit - _PROGRAM - native) > 0:
+        spacing = _working_spacing(fixed, moving, model, options) * (working / left) ** (1 / fixed.grid.ndim)
+        remedy = f"pass --spacing {1.05 * spacing:.3g} or more"
     else:
         remedy = "no --spacing helps, since results are on the scans' own grids: crop or downsample the scans"
     raise InputError(
-        f"{larger.name}: registering this pair needs about {need / 1e9:.3g} GB of memory, above the "
-        f"{limit / 1e9:.3g} GB of --max-memory; {remedy}"
+        f"{max(fixed, moving, key=lambda header: header.grid.voxels).name}: registering this pair needs about "
+        f"{(_PROGRAM + native + working) / 1e9:.3g} GB of memory, above the {limit / 1e9:.3g} GB of "
+        f"--max-memory; {remedy}"
     )
+
+
+def _needs(fixed: Header, moving: Header, model: Model | None, options: Options) -> tuple[float, float]:
+    """For the scans' own grids, and for the working grid."""
+    voxels = _volume(fixed, moving) / _working_spacing(fixed, moving, model, options) ** fixed.grid.ndim
+    optimising = (_PER_WORKING_VOXEL + _MORE_FOR_MI * (options.similarity == "mi")) * (1 + fixed.channels) / 2
+    native = (_PER_NATIVE_VOXEL + 8 * (fixed.channels - 1)) * (fixed.grid.voxels + moving.grid.voxels)
+    return native, voxels * max(optimising, _network_bytes(model.network) if model else 0)
+
+
+def _working_spacing(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:
+    voxels = min(max(fixed.grid.voxels, moving.grid.voxels), MOST_DEFAULT_VOXELS)
+    by_default = (_volume(fixed, moving) / voxels) ** (1 / fixed.grid.ndim)
+    return options.spacing or (model and model.preprocessing.spacing) or by_default
+
+
+def _volume(fixed: Header, moving: Header) -> float:
+    return float(min(header.grid.extent.prod() for header in (fixed, moving)))
 
 
 def _network_bytes(network: Network) -> float:
@@ -47,7 +65,7 @@ def _network_bytes(network: Network) -> float:
     return _PER_NETWORK_VOXEL + _PER_SEGMENTED_LABEL * labels / 2 ** (network.finest * network.spatial_dims)
 
 
-def _machine_memory() -> float:
+def machine_memory() -> float:
     if not hasattr(os, "sysconf"):
         return np.inf
     physical, container = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), Path("/sys/fs/cgroup/memory.max")

@@ -1,121 +1,122 @@
-"""Registration without weights: the paper's bounded symmetric updates, with optimised control points.
+"""Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
 
-Swapping the scans negates every number here exactly, so the symmetry survives rounding too.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..geometry import Deformation, Grid
+from ..geometry.grid import homogeneous
 from ..geometry.steps import Spline
 from ..networks.updates import control_point_limit, symmetric_update
-from ..ops import spline_upsample
-from ..ops.sampling import apply_affine, compose, identity_grid, sample, warp
-from ..ops.separable import field_on_cells
-from .descent import descend
-from .penalty import Penalty
-from .prealign import Placements
+from ..ops.separable import cell_means
+from .agreement import coarse_spacing
+from .box import Box
+from .mismatch import Mismatch, lifted
+from .options import Options
+from .poses import Placements
 from .progress import progress_bar
-from .scan import Scan
-from .similarity import Similarity
+from .pyramid import Pyramids, own_order, usual
+from .schedule import Level, aim_for, are_unlike, schedule, steps_after
+from .update import fit_update
 
-_STEP_SIZE = 0.5  # Adam's first, as a share of the control points' bound or of a cell
-_DAMPED_STEP = 8  # the longest step, in units of the inverse curvature
-
-
-class Stage(NamedTuple):
-    """Control points every ``2**level`` voxels, fitted in ``steps`` steps to images thinned ``cell``-fold."""
-
-    level: int
-    cell: int
-    steps: int
-
-
-def schedule(shape: Sequence[int], preset: str, refining: bool) -> list[Stage]:
-    """Coarse to fine, from about four control points a side. The finest levels come twice."""
-    octaves = int(np.log2(shape).mean())
-    # Thinned further, a large image loses so much that a window spans unrelated structures.
-    coarsest_cell = 2 ** max(min(octaves - 4, 2), octaves - 6, 0)
-    levels = [2] if refining else [*range(octaves - 2, 2, -1), 2, 2]
-    stages = [Stage(level, min(2 ** (level - 1), coarsest_cell), 20) for level in levels]
-    if preset == "fast":
-        return [*stages, Stage(1, 2 if coarsest_cell > 2 else 1, 12)]
-    return [*stages, Stage(1, 1, 12), Stage(1, 1, 12)]
+_TRUST = 0.9  # the share of a network's deformation that the springs do not resist
+_CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
 
 
 def optimise(
-    scans: tuple[Scan, Scan],
+    pyramids: Pyramids,
     placements: Placements,
-    half_way: tuple[Deformation, Deformation],
-    grid: Grid,
-    stages: Sequence[Stage],
-    similarity: Similarity,
-    smoothness: float,
+    start: Placements,
+    spacing: float | None,
+    options: Options,
     progress: bool = False,
-) -> tuple[Deformation, Deformation]:
-    """Add an update for each stage to ``half_way``, the maps of ``grid``'s voxels towards moving and fixed."""
-    scans = scans[0].without_masked(), scans[1].without_masked()
-    device, (to_moving, to_fixed) = scans[0].image.device, half_way
-    work = sum(stage.steps * (stages[0].cell // stage.cell) ** grid.ndim for stage in stages)
+) -> tuple[Placements, list[str]]:
+    """Add updates to ``start``, the maps of the working space towards moving and fixed. Also says what was compared."""
+    order = own_order(pyramids)
+    box = Box.around(order(pyramids), order(placements), 2 * coarse_spacing(pyramids))
+    levels = schedule(box, spacing, options.preset, refining=any(d.steps for d in start))
+    work = sum(level.updates * level.iterations * box.grid(level.steps).voxels for level in levels)
     with progress_bar("Optimising", work, progress) as bar:
-        for cell, group in groupby(stages, lambda stage: stage.cell):
-            cells, alike = Grid.of_indices(grid.shape).coarsened(cell), list(group)
-            views = [s.view(grid.coarsened(cell), p) for s, p in zip(scans, placements, strict=True)]
-            fields = _fields((to_moving, to_fixed), cells, device)
-            predicted = torch.sub(*_fields(half_way, cells, device)) if half_way[0].steps else None
-            tick = partial(bar.update, (stages[0].cell // cell) ** grid.ndim)
-            for number, stage in enumerate(alike, start=1):
-                on_controls = partial(field_on_cells, cell=2**stage.level // cell)
-                prior = None if predicted is None else on_controls(predicted)
-                penalty = Penalty(on_controls(fields[0] - fields[1]), prior, stage.level, smoothness)
-                c = _fit(stage, views, fields, similarity, penalty, tick).half()
-                delta = symmetric_update(Spline(c, stage.level, grid.shape), Spline(c, stage.level, grid.shape, -1))
-                to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
-                if number < len(alike):
-                    fields = list(map(compose, fields, _fields((delta, delta.inverse()), cells, device)))
-    return to_moving, to_fixed
+        descent = _Descent(order(pyramids), order(placements), order(start), box, options, bar.update)
+        if not descent.run(levels, unlike=False):
+            bar.reset()
+            descent.run(levels, unlike=True)
+    return order(descent.exact), descent.compared_by
 
 
-def _fields(maps: Sequence[Deformation], cells: Grid, device: torch.device) -> list[Tensor]:
-    return [deformation.between(cells, cells).field(cells.shape, device) for deformation in maps]
+@dataclass
+class _Descent:
+    """``exact`` are the half-way maps as chains of updates. ``carried`` are the same, resampled after each update."""
+
+    pyramids: Pyramids
+    placements: Placements
+    start: Placements
+    box: Box
+    options: Options
+    tick: Callable[[int], object]
+
+    def run(self, levels: list[Level], unlike: bool) -> bool:
+        """Gives up, and returns ``False``, if the contrasts turn out to be unlike and that was not assumed."""
+        self.exact, self.compared_by, carried, agreeing = self.start, list[str](), self.start, 1.0
+        for level in levels:
+            grid, aim, trusted = self.box.grid(steps_after(level, agreeing)), None, None
+            for _ in range(level.updates):
+                fields = [d.between(grid, grid).field(grid.shape, self.pyramids[0].scan.image.device) for d in carried]
+                mismatch = Mismatch(list(self._views(grid, fields)), grid)
+                if self.options.similarity == "auto" and not unlike and are_unlike(mismatch):
+                    return False
+                apart = _on_cells(fields[0]) - _on_cells(fields[1])
+                aim = aim or aim_for(level, mismatch, self.options.similarity, unlike)
+                agreeing = mismatch.correlations[0]
+                mismatch.discount_noise(aim.noise)
+                if any(d.steps for d in self.start):
+                    trusted = _TRUST * apart if trusted is None else trusted
+                    apart -= trusted
+                # A small grid's spline is sampled twice as finely, or the kinks between its samples would show.
+                fineness = 2 if grid.voxels < 100_000 else 1
+                weighted = aim._replace(stiffness=aim.stiffness * self.options.smoothness)
+                limit = control_point_limit(grid.ndim, fineness) / fineness
+                c = fit_update(
+                    mismatch,
+                    weighted,
+                    apart,
+                    limit,
+                    level.iterations,
+                    partial(self.tick, self.box.grid(level.steps).voxels),
+                )
+                delta = _update(c, grid, fineness)
+                self.exact = _after(delta, self.exact)
+                carried = _after(delta, [Deformation.from_fields(field).in_world(grid) for field in fields])
+                del mismatch, fields
+            assert aim is not None
+            self.compared_by.append(f"{usual(grid.spacing):.3g} mm: {aim.mix.name}, stiffness {weighted.stiffness:.2g}")
+        return True
+
+    def _views(self, grid: Grid, fields: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+        return (x.on(grid, to, field) for x, to, field in zip(self.pyramids, self.placements, fields, strict=True))
 
 
-def _fit(
-    stage: Stage,
-    views: list[tuple[Scan, np.ndarray]],
-    fields: list[Tensor],
-    similarity: Similarity,
-    penalty: Penalty,
-    tick: Callable[[], object],
-) -> Tensor:
-    """Control points ``c`` for the update ``u(c) ∘ u(−c)⁻¹``, for which ``2·u(c)`` stands in to spare inversions."""
-    (moving, _), (fixed, _) = views
-    shape, factor = list(fields[0].shape[2:]), 2**stage.level // stage.cell
-    indices = identity_grid(shape, fields[0])
-    to_moving, to_fixed = (
-        apply_affine(torch.from_numpy(matrix)[None], indices + field)
-        for (_, matrix), field in zip(views, fields, strict=True)
+def _on_cells(field: Tensor) -> Tensor:
+    """As ``(3, *cells)``, also in 2D."""
+    means = lifted(cell_means(field, 2)[0]).contiguous()
+    return means if len(means) == 3 else torch.stack([means[0], torch.zeros_like(means[0]), means[1]])
+
+
+def _update(control_points: Tensor, grid: Grid, fineness: int) -> Deformation:
+    """``δ`` as a map of the working space, on a lattice of ``fineness`` points to a voxel."""
+    n = grid.ndim
+    c = control_points[None] if n == 3 else control_points[None, ::2, :, 0]
+    c = (c / _CONTROL_STEP).round_().mul_(_CONTROL_STEP * fineness).add_(0.0).half()
+    finer = homogeneous(np.eye(n) / fineness, np.full(n, (1 / fineness - 1) / 2))
+    lattice = Grid(tuple(fineness * size for size in grid.shape), grid.affine @ finer)
+    return symmetric_update(Spline(c, fineness, lattice.shape), Spline(c, fineness, lattice.shape, -1)).in_world(
+        lattice
     )
-    del indices
-    weights = moving.weight_at(to_moving) * fixed.weight_at(to_fixed)
-    # Summed over what counts and not averaged, so that a small mask does not weaken the penalty.
-    share = weights.mean()
 
-    def loss(c: Tensor) -> Tensor:
-        update = spline_upsample(c * (2 / stage.cell), factor, shape)
-        warped = sample(moving.image, warp(to_moving, update)), sample(fixed.image, warp(to_fixed, -update))
-        tick()
-        return share * similarity(*warped, weights) + penalty(c)
 
-    limit = control_point_limit(len(shape), stage.level)
-    rate = _STEP_SIZE * min(limit, stage.cell)
-    # Adam takes full steps however small the gradient, and would jitter where only the penalty acts. An epsilon in
-    # proportion to the penalty's curvature makes it plain, stable descent there.
-    epsilon = rate * penalty.curvature / _DAMPED_STEP
-    return descend(loss, torch.zeros_like(penalty.so_far), stage.steps, rate, epsilon, limit)
+def _after(delta: Deformation, half_way: Sequence[Deformation]) -> Placements:
+    return delta.then(half_way[0]), delta.inverse().then(half_way[1])

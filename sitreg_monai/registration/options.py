@@ -7,7 +7,7 @@ import torch
 
 from ..errors import InputError, check_choice, check_positive
 from ..io.models import PREALIGNMENTS
-from .similarity import SIMILARITIES
+from .mismatch import SIMILARITIES
 
 PRECISIONS = ("auto", "float32", "bfloat16")
 
@@ -24,7 +24,7 @@ class Options:
     prealign: str | None = None
     preset: str = "accurate"
     smoothness: float = 1.0
-    similarity: str = "correlation"
+    similarity: str = "auto"
     spacing: float | None = None
     variant: str = "complete"
     precision: str = "auto"
@@ -36,7 +36,7 @@ class Options:
         if self.prealign is not None:
             check_choice("prealign", self.prealign, PREALIGNMENTS)
         check_choice("preset", self.preset, ("fast", "accurate"))
-        check_choice("similarity", self.similarity, tuple(SIMILARITIES))
+        check_choice("similarity", self.similarity, SIMILARITIES)
         check_choice("variant", self.variant, ("complete", "standard"))
         check_choice("precision", self.precision, PRECISIONS)
         for name in ("smoothness", "spacing", "max_memory"):

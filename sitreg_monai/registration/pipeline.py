@@ -1,24 +1,27 @@
 """The one way from two images to a result."""
 
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..geometry import Deformation
 from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, read_image, read_mask
 from ..io.models import Model, Network, Preprocessing, read_model
-from .checks import check_pair, open_scan, warn_if_unlike_training
-from .optimise import optimise, schedule
+from .agreement import UNMOVED
+from .checks import open_pair, warn_if_unlike_training
+from .optimise import optimise
 from .options import Options, autocast, usable_device
-from .prealign import prealign
-from .result import Registration
+from .poses import Placements
+from .prealign import as_started, prealign
+from .pyramid import Pyramid
+from .result import Findings, Registration, found
 from .scan import Scan, prepare_scan
-from .similarity import SIMILARITIES
+from .verdict import doubts, gather_evidence
 from .working_grid import working_grid
 
 
@@ -33,7 +36,7 @@ def register(
     prealign: str | None = None,
     preset: str = "accurate",
     smoothness: float = 1.0,
-    similarity: str = "correlation",
+    similarity: str = "auto",
     spacing: float | None = None,
     variant: str = "complete",
     precision: str = "auto",
@@ -55,7 +58,8 @@ def register(
         prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's, or ``affine``.
         preset: ``accurate`` or ``fast`` optimisation.
         smoothness: weight of the optimisation's penalty on roughness, relative to the default.
-        similarity: ``correlation``, or ``mi``, mutual information, for images of different contrast.
+        similarity: what is compared: local ``correlation``, ``mind`` (self-similarity) or ``mi`` (mutual
+            information). ``auto`` mixes the first two as the pair needs.
         spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
         variant: ``complete`` composes a network's updates exactly; ``standard`` resamples them at each level.
         precision: of a network's convolutions: ``auto``, ``float32`` or ``bfloat16``.
@@ -97,8 +101,7 @@ def register_with(
     progress: bool = False,
 ) -> Registration:
     """:func:`register`, with ``images`` and ``masks`` in the network's order, moving first."""
-    headers = open_scan(images[0], "the moving image", model), open_scan(images[1], "the fixed image", model)
-    check_pair(headers[1], headers[0], model, options)
+    headers = open_pair(images[1], images[0], model, options)[::-1]
     learnt = Preprocessing(prealign="affine") if model is None else model.preprocessing
     settings = replace(learnt, prealign=options.prealign or learnt.prealign, spacing=options.spacing or learnt.spacing)
 
@@ -108,47 +111,60 @@ def register_with(
         scans.append(prepare_scan(volume, region, settings).to(usable_device(options.device)))
         if model is not None:
             warn_if_unlike_training(header.name, scans[-1].grid.spacing, scans[-1].extent, model)
+    names = f"{headers[1].name} and {headers[0].name}"
     try:
-        deformation = _deformation((scans[0], scans[1]), model, settings, options, progress)
+        deformation, findings = _deformation((scans[0], scans[1]), model, settings, options, progress)
     except InputError as error:
-        raise InputError(f"{headers[1].name} and {headers[0].name}: {error}") from error
-    return Registration(deformation, volumes[1].grid, volumes[0].grid, (_finite(volumes[1]), _finite(volumes[0])))
+        raise InputError(f"{names}: {error}") from error
+    for reason in findings.doubts:
+        warn(names, reason)
+    fixed, moving = _finite(volumes[1]), _finite(volumes[0])
+    return found(Registration(deformation, fixed.grid, moving.grid, (fixed, moving)), findings)
 
 
 def _finite(volume: Volume) -> Volume:
     """What was masked for not being finite becomes 0, like all that lies outside a scan."""
+    if volume.values.dtype.kind != "f" or np.isfinite(volume.values).all():
+        return volume
     return replace(volume, values=np.nan_to_num(volume.values, posinf=0, neginf=0))
 
 
 def _deformation(
     scans: tuple[Scan, Scan], model: Model | None, settings: Preprocessing, options: Options, progress: bool
-) -> Deformation:
+) -> tuple[Deformation, Findings]:
     """From the fixed world to the moving one, by way of the half-way space."""
-    similarity = SIMILARITIES[options.similarity]
-    # Training keeps its scans at the model's spacing, and aligns and samples them from there.
-    seen = (
-        scans if model is None or not settings.spacing else tuple(scan.at_spacing(settings.spacing) for scan in scans)
-    )
-    placements = prealign(seen[0], seen[1], settings.prealign, similarity)
-    grid = working_grid(seen, placements, settings.spacing)
-    half_way = Deformation(), Deformation()
+    seen = pyramids = Pyramid(scans[0]), Pyramid(scans[1])
+    if model is not None and settings.spacing:  # training keeps its scans at that spacing, and aligns them there
+        seen = Pyramid(scans[0].at_spacing(settings.spacing)), Pyramid(scans[1].at_spacing(settings.spacing))
+    start = prealign(seen, settings.prealign, options.similarity)
+    half_way, compared_by = UNMOVED, list[str]()
     if model is not None:
-        seen = seen if settings.spacing else tuple(scan.at_spacing(grid.spacing[0]) for scan in scans)
-        pair = torch.cat([scan.on(grid, placement)[0] for scan, placement in zip(seen, placements, strict=True)], dim=1)
-        half_way = _predict(model.network, pair, options)
+        half_way = _predict(model.network, [x.scan for x in seen], start.placements, settings.spacing, options)
     if model is None or options.refine:
-        stages = schedule(grid.shape, options.preset, refining=model is not None)
-        half_way = optimise(scans, placements, half_way, grid, stages, similarity, options.smoothness, progress)
-    to_moving, to_fixed = (d.in_world(grid).then(p) for d, p in zip(half_way, placements, strict=True))
-    return to_fixed.inverse().then(to_moving)
+        half_way, compared_by = optimise(
+            as_started(pyramids, start), start.placements, half_way, settings.spacing, options, progress
+        )
+    evidence = gather_evidence(as_started(seen, start), start, half_way)
+    to_moving, to_fixed = (d.then(placement) for d, placement in zip(half_way, start.placements, strict=True))
+    findings = Findings(
+        doubts(evidence, scans[0].grid.ndim, settings.prealign, options.similarity), asdict(evidence), compared_by
+    )
+    return to_fixed.inverse().then(to_moving), findings
 
 
-def _predict(network: Network, pair: torch.Tensor, options: Options) -> tuple[Deformation, Deformation]:
+def _predict(
+    network: Network, scans: list[Scan], placements: Placements, spacing: float | None, options: Options
+) -> Placements:
+    """The maps of the working space towards moving and fixed."""
+    grid = working_grid(scans, placements, spacing)
+    scans = scans if spacing else [scan.at_spacing(grid.spacing[0]) for scan in scans]
+    pair = torch.cat([scan.on(grid, placement)[0] for scan, placement in zip(scans, placements, strict=True)], dim=1)
     with autocast(options.precision, pair.device):
         prediction = _ready_on(pair.device, network).predict(pair)
     if options.variant == "standard":
-        return Deformation.from_fields(prediction.forward, prediction.inverse), Deformation()
-    return prediction.half_way_chains(0)
+        return Deformation.from_fields(prediction.forward, prediction.inverse).in_world(grid), Deformation()
+    to_moving, to_fixed = prediction.half_way_chains(0)
+    return to_moving.in_world(grid), to_fixed.in_world(grid)
 
 
 def _ready_on(device: torch.device, network: Network) -> Network:

@@ -1,6 +1,6 @@
 """What a registration found."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,14 @@ from ..io.transforms.npz import write_transform
 
 if TYPE_CHECKING:
     from monai.data import MetaTensor
+
+
+class Findings(NamedTuple):
+    """Reasons to check a registration, the figures behind them, and what each of its levels compared."""
+
+    doubts: list[str]
+    evidence: dict[str, float]
+    compared_by: list[str]
 
 
 class Registration:
@@ -42,6 +50,12 @@ class Registration:
         self.forward = DenseMap(deformation, fixed, moving)
         self.inverse = DenseMap(deformation.inverse(), moving, fixed)
         self._images = images
+        self._findings: Findings | None = None
+
+    @property
+    def verdict(self) -> str | None:
+        """``"good"``, or ``"check"`` if a warning gave a reason to. A loaded registration has ``None``."""
+        return None if self._findings is None else "check" if self._findings.doubts else "good"
 
     @classmethod
     def load(cls, path: PathLike) -> "Registration":
@@ -85,6 +99,15 @@ class Registration:
         if points.ndim != 2 or points.shape[1] != self.forward.source.ndim:
             raise InputError(f"points: expected shape (N, {self.forward.source.ndim}), got {points.shape}")
         return (self.forward if inverse else self.inverse).deformation.map_points(points)
+
+
+def found(registration: Registration, findings: Findings) -> Registration:
+    registration._findings = findings
+    return registration
+
+
+def findings_of(registration: Registration) -> Findings:
+    return registration._findings or Findings([], {}, [])
 
 
 def images_of(registration: Registration) -> tuple[Volume, Volume]:

@@ -1,6 +1,7 @@
 """A scan made ready for registration: canonical axes, intensities in [0, 1], and the voxels that count."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,10 +11,11 @@ from ..errors import InputError, warn
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.models import Preprocessing
-from ..ops.sampling import sample, within
+from ..ops.sampling import read
 from ..ops.separable import gaussian_filter
 
 _BELOW_AIR = -1100  # Hounsfield units; a background of air is part of the scan
+_FAINT = 0.04  # of the intensity range; closer to the background than this, a voxel is a part of it
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,20 @@ class Scan:
     outline: np.ndarray
     centroid: np.ndarray
 
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """Up to a thousand RAS points, spread evenly through the foreground."""
+        unit = np.random.default_rng(0).random((6000, self.grid.ndim))
+        ends = self.grid.to_voxels(self.outline)
+        voxels = (
+            np.round(ends.min(axis=0) + unit * np.ptp(ends, axis=0)).astype(int).clip(0, np.array(self.grid.shape) - 1)
+        )
+        image = self.image[0].cpu().numpy()
+        chosen = np.abs(image[(slice(None), *voxels.T)].T - _background(image)).mean(axis=1) > _FAINT
+        if self.mask is not None:
+            chosen &= self.mask[0, 0].cpu().numpy()[tuple(voxels.T)] > 0.5
+        return self.grid.to_world(voxels[chosen][:1000]) if chosen.sum() > 20 else self.outline
+
     @property
     def extent(self) -> np.ndarray:
         """Millimetres of foreground along each axis."""
@@ -48,10 +64,15 @@ class Scan:
             self, image=gaussian_filter(self.image, sigmas, cells), mask=mask, grid=self.grid.coarsened(cells)
         )
 
-    def view(self, grid: Grid, placement: Deformation) -> tuple["Scan", np.ndarray]:
-        """This scan at the spacing of ``grid``, and the matrix from that grid's voxels to its own."""
-        scan = self.at_spacing(grid.spacing[0])
-        return scan, placement.between(grid, scan.grid).matrix
+    def stripped(self) -> "Scan | None":
+        """With only its foreground counting, if it lies in a blank background, as a skull-stripped brain does."""
+        foreground = (self.image > _FAINT).any(dim=1, keepdim=True).float()
+        mask = (gaussian_filter(foreground, (side_of(self) / 100 / self.grid.spacing).tolist()) > 0.4).float()
+        return replace(self, mask=mask) if self.mask is None and (self.image == 0).float().mean() > 0.2 else None
+
+    def unmasked(self) -> "Scan":
+        """With every voxel counting."""
+        return _scan_of(self.image, None, self.grid)
 
     def without_masked(self) -> "Scan":
         """What the mask leaves out is replaced from the inside, or smoothing and interpolation would let it in."""
@@ -67,34 +88,64 @@ class Scan:
 
     def at(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The image at voxel coordinates, continued by its edge value, and how much each value counts."""
-        return sample(self.image, points), self.weight_at(points)
+        return self._read(np.eye(self.grid.ndim + 1), points, False)
 
-    def weight_at(self, points: Tensor) -> Tensor:
-        points = points.detach()
-        inside = within(points, list(self.grid.shape))
-        return inside.float() if self.mask is None else sample(self.mask, points) * inside
+    def on(self, grid: Grid, placement: Deformation, field: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """:meth:`at` the voxels of ``grid``, moved by any ``field``. ``placement`` is affine, into this world."""
+        return self._read(placement.between(grid, self.grid).matrix, grid.shape if field is None else field, True)
 
-    def on(self, grid: Grid, placement: Deformation) -> tuple[Tensor, Tensor]:
-        """:meth:`at` the voxels of ``grid``, whose world points ``placement`` takes to this scan's."""
-        return self.at(placement.between(grid, self.grid).map_voxels(grid.shape, self.image.device))
+    def _read(self, matrix: np.ndarray, points: Tensor | tuple[int, ...], relative: bool) -> tuple[Tensor, Tensor]:
+        image, inside = read(self.image, matrix, points, relative)
+        return image, inside.float() if self.mask is None else read(self.mask, matrix, points, relative)[0].mul_(inside)
+
+
+def side_of(scan: Scan) -> float:
+    """Millimetres along a typical side of the foreground."""
+    return float(np.exp(np.log(scan.extent).mean()))
 
 
 def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessing) -> Scan:
     if mask is None and preprocessing.apply_mask:
         warn(volume.name, "has no mask, but this preprocessing expects images that are blank outside one")
     volume, mask = volume.canonical(), None if mask is None else mask.canonical()
-    channels, counts = zip(*(_normalised(channel, mask, preprocessing) for channel in volume.split()), strict=True)
+    parts = [_normalised(channel, mask, preprocessing) for channel in volume.split()]
+    if all(values is None for values, _ in parts):
+        inside = "" if mask is None else f" inside {mask.name}"
+        raise InputError(f"{volume.name}: is constant{inside}, so there is nothing to register")
+    channels = [np.zeros(volume.grid.shape, np.float32) if values is None else values for values, _ in parts]
+    counts = [counted for _, counted in parts]
     counted = np.logical_and.reduce(counts)
-    foreground = sum(channels) * counted
-    if not foreground.any():
+    image = Volume(np.stack(channels, axis=-1) if len(channels) > 1 else channels[0], volume.grid).tensor()
+    if not any(np.any(channel, where=counted) for channel in channels):
         raise InputError(f"{volume.name}: has nothing above the start of the intensity window")
-    weights = None if counted.all() else Volume(counted, volume.grid).tensor()
-    image = Volume(np.stack(channels, axis=-1), volume.grid).tensor()
-    return Scan(image, weights, volume.grid, _outline(foreground > 0, volume.grid), _centroid(foreground, volume.grid))
+    return _scan_of(image, None if counted.all() else counted, volume.grid)
 
 
-def _normalised(volume: Volume, mask: Volume | None, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
-    """One channel in [0, 1], and which of its voxels count."""
+def _scan_of(image: Tensor, counted: np.ndarray | None, grid: Grid) -> Scan:
+    channels = image[0].cpu().numpy()
+    mass = channels.sum(axis=0)
+    if counted is None and (background := _background(channels)).any():
+        apart = np.abs(channels.T - background).T.mean(axis=0)
+        mass = apart * (apart > _FAINT) if (apart > _FAINT).any() else mass
+    mass = mass if counted is None else mass * counted
+    weights = None if counted is None else Volume(counted, grid).tensor()
+    return Scan(image, weights, grid, _outline(mass > 0, grid), _centroid(mass, grid))
+
+
+def _background(channels: np.ndarray) -> np.ndarray:
+    """For each channel, the value that most of the border has, such as a slide's white. Otherwise 0."""
+    ends = [np.moveaxis(channels, axis, 1)[:, end] for axis in range(1, channels.ndim) for end in (0, -1)]
+    # Each side counts alike, or a slab would be judged by its two cut faces.
+    border = np.concatenate([x.reshape(len(x), -1)[:, np.linspace(0, x[0].size - 1, 500).astype(int)] for x in ends], 1)
+    usual = np.median(border, axis=1)
+    is_flat = (np.abs(border.T - usual).max(axis=1) < _FAINT).mean() > 0.5
+    return usual * (is_flat and usual.max() > 2 * _FAINT)
+
+
+def _normalised(
+    volume: Volume, mask: Volume | None, preprocessing: Preprocessing
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """One channel in [0, 1] unless it is constant, and which of its voxels count."""
     values = volume.values.astype(np.float32)
     counted = np.isfinite(values)
     if not counted.any():
@@ -107,8 +158,7 @@ def _normalised(volume: Volume, mask: Volume | None, preprocessing: Preprocessin
 
     measured = values[counted if region is None else counted & region]
     if not measured.size or measured.min() == measured.max():
-        inside = "" if mask is None else f" inside {mask.name}"
-        raise InputError(f"{volume.name}: is constant{inside}, so there is nothing to register")
+        return None, counted
     low, high, padding = _intensity_range(measured)
     if padding is not None:
         counted &= values > padding

@@ -1,6 +1,7 @@
 """The figures of one registration, ours or another tool's, on the scans' own grids."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,9 +16,9 @@ from ..io.lists.cases import Item, Pair
 from ..io.points import read_points
 from ..metrics.overlap import dice_scores, hausdorff_distances, shared_labels
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
-from ..ops import local_correlation
+from ..ops.correlation import sampled_correlation
 from ..ops.jacobian import jacobian_determinant
-from ..ops.sampling import sample, within
+from ..ops.sampling import within
 
 Scores = dict[str, float]
 
@@ -31,6 +32,15 @@ class Truth:
     landmarks: tuple[np.ndarray, np.ndarray] | None = None
     region: np.ndarray | None = None
 
+    @cached_property
+    def labels(self) -> list[int]:
+        """Those that both maps have."""
+        return (
+            shared_labels(self.fixed_label.values, self.moving_label.values)
+            if self.fixed_label and self.moving_label
+            else []
+        )
+
 
 def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_space: str | None) -> Truth:
     """``item`` holds the images of ``pair``, or their paths."""
@@ -38,12 +48,13 @@ def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_spa
         read_labels(item[key], image) if key in item else None
         for key, image in (("fixed_label", fixed), ("moving_label", moving))
     )
-    if fixed_label and moving_label and not shared_labels(fixed_label.values, moving_label.values):
-        warn(fixed_label.name, f"shares no label with {moving_label.name}, so there is no overlap to score")
     outline = fixed_label or (read_mask(item["fixed_mask"], fixed) if "fixed_mask" in item else None)
-    return Truth(
+    truth = Truth(
         fixed_label, moving_label, read_landmarks(pair, points_space), outline.values != 0 if outline else None
     )
+    if fixed_label and moving_label and not truth.labels:
+        warn(fixed_label.name, f"shares no label with {moving_label.name}, so there is no overlap to score")
+    return truth
 
 
 def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
@@ -60,61 +71,89 @@ def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarra
     return start, goal
 
 
-def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth, thorough: bool = False) -> Scores:
-    """``thorough`` adds the slow figures: surface distances, and regularity between the voxels."""
-    scores: Scores = {}
-    by_label: Scores = {}
-    if truth.fixed_label and truth.moving_label:
-        fixed, warped = truth.fixed_label.values, forward.pull(truth.moving_label, nearest=True).values
-        if labels := shared_labels(fixed, truth.moving_label.values):
-            figures = {"dice": dice_scores(fixed, warped, labels)}
-            if thorough:
-                figures["hd95_mm"] = hausdorff_distances(fixed, warped, labels, forward.source.affine[:-1, :-1])
-            for name, values in figures.items():
-                scores[name] = torch.from_numpy(values).nanmean().item()
-                by_label |= {f"{name}_{label}": float(value) for label, value in zip(labels, values, strict=True)}
-    if truth.landmarks:
-        start, goal = truth.landmarks
-        scores["tre_mm"] = float(np.linalg.norm(forward.deformation.map_points(start) - goal, axis=1).mean())
-    scores |= _regularity(forward, truth.region, thorough)
+def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth) -> Scores:
+    """All figures, with the slow ones: surface distances, and regularity between the voxels."""
+    warped = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
+    scores = accuracy(forward, warped, truth, surfaces=True) | regularity(forward, forward.displacements, truth.region)
     if inverse is not None:
         scores["inverse_error_mm2"] = round_trip_error(forward, inverse, truth.region)
-    return scores | by_label
+    return scores | _regularity_between_voxels(forward)
+
+
+def accuracy(forward: DenseMap, warped_label: Volume | None, truth: Truth, surfaces: bool = False) -> Scores:
+    scores: Scores = {}
+    if truth.landmarks:
+        start, goal = truth.landmarks
+        voxels = torch.from_numpy(forward.source.to_voxels(start).T).float()
+        reached = forward.deformation.between(forward.source, forward.target)(
+            voxels.reshape(1, len(voxels), *[1] * (len(voxels) - 1), -1)
+        )
+        scores["tre_mm"] = float(
+            np.linalg.norm(forward.target.to_world(reached[0].flatten(1).T.numpy()) - goal, axis=1).mean()
+        )
+    if truth.fixed_label and truth.moving_label and warped_label and truth.labels:
+        fixed, warped = truth.fixed_label.values, warped_label.values
+        figures = {"dice": dice_scores(fixed, warped, truth.labels)}
+        if surfaces:
+            figures["hd95_mm"] = hausdorff_distances(fixed, warped, truth.labels, forward.source.affine[:-1, :-1])
+        for name, values in figures.items():
+            scores[name] = torch.from_numpy(values).nanmean().item()
+            scores |= {f"{name}_{label}": float(value) for label, value in zip(truth.labels, values, strict=True)}
+    return scores
 
 
 def image_correlation(fixed: Volume, warped: Volume) -> float:
     """Mean squared local correlation over the fixed image's foreground: a score that needs no truth."""
     images, spatial = (fixed.tensor(), warped.tensor()), tuple(range(2, 2 + fixed.grid.ndim))
     first, second = (image / image.std(spatial, keepdim=True).clamp(min=1e-20) for image in images)
-    return local_correlation(first, second, first[:, :1] > first[:, :1].min()).item()
+    return sampled_correlation(first, second, first[:, :1] > first[:, :1].min(), 1 + 2 * (fixed.grid.voxels > 10**6))
 
 
 def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None) -> float:
     """Mean squared distance in mm² after both sampled fields, where the way stays on their grids."""
-    points = there.points
+    n, chosen = there.source.ndim, slice(None) if region is None else np.flatnonzero(region)
+    points = there.points[0].movedim(0, -1).reshape(-1, n)[chosen].T.reshape(1, n, *[1] * (n - 1), -1)
     if not there.target.matches(back.source):
         points = Deformation().between(there.target, back.source)(points)
-    returned = sample(torch.from_numpy(back.displacements).movedim(-1, 0)[None], points)[0].movedim(0, -1).numpy()
-    counted = within(points, list(back.source.shape))[0, 0].numpy() & (True if region is None else region)
-    missed = (there.displacements + returned)[counted]
-    return float(np.einsum("ij,ij->i", missed, missed).mean(dtype=np.float64)) if len(missed) else np.nan
+    # In the outer half of the outer voxels, a field continues by its edge value.
+    edge = points.clamp(min=0).minimum(points.new_tensor(back.source.shape).reshape(1, n, *[1] * n) - 1)
+    returned = Deformation.from_fields(back.points)(edge) - edge
+    beyond = torch.from_numpy(np.linalg.solve(there.source.affine, back.source.affine)[:n, :n]).float() @ (
+        points - edge
+    ).reshape(n, -1)
+    starts = np.unravel_index(np.arange(there.source.voxels)[chosen], there.source.shape)
+    ends = Deformation().between(back.target, there.source)(returned).reshape(n, -1) + beyond
+    missed = (ends - torch.from_numpy(np.array(starts, np.float32)))[
+        :, within(points, list(back.source.shape)).flatten()
+    ]
+    steps = there.source.affine[:-1, :-1]
+    return (
+        float(np.sum(steps.T @ steps * (missed.double() @ missed.double().T).numpy()) / missed.shape[1])
+        if missed.numel()
+        else np.nan
+    )
 
 
-def _regularity(forward: DenseMap, region: np.ndarray | None, thorough: bool) -> Scores:
-    grid = forward.source
-    field = voxel_field(forward.displacements, grid)
-    determinants = jacobian_determinant(field)
-    inside = determinants[0] if region is None else determinants[0][region[(slice(-1),) * grid.ndim]]
-    scores = {
+def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray | None) -> Scores:
+    """Of the forward ``displacements``, a few planes at a time, which then stay in the processor's cache."""
+    grid, planes = forward.source, max(1, 100_000 * len(displacements) // forward.source.voxels)
+    slabs = (displacements[start : start + planes + 1] for start in range(0, len(displacements) - 1, planes))
+    determinants = torch.cat([jacobian_determinant(voxel_field(slab, grid).contiguous()) for slab in slabs], dim=1)
+    inside = determinants[0].numpy() if region is None else determinants[0].numpy()[region[(slice(-1),) * grid.ndim]]
+    return {
         "folding_percent": folding_percent(determinants).item(),
-        "sd_jacobian": determinants.std(correction=0).item(),
-        "sd_log_jacobian": inside.clamp(min=1e-3).log().std(correction=0).item(),
+        "sd_jacobian": float(determinants.numpy().std()),
+        "sd_log_jacobian": float(np.log(inside.clip(1e-3)).std()) if inside.size else np.nan,
     }
-    if thorough:
-        voxels = np.random.default_rng(0).uniform(0, np.array(grid.shape) - 1, (min(grid.voxels, 10**6), grid.ndim))
-        # In the order of the array, the lookups stay in the processor's cache.
-        voxels = voxels[np.argsort(np.ravel_multi_index(tuple(voxels.astype(int).T), grid.shape))]
-        sampled = sampled_determinants(forward.deformation.between(grid, grid), voxels)
-        scores["sampled_folding_percent"] = folding_percent(torch.from_numpy(sampled)[None]).item()
-        scores["non_diffeomorphic_percent"] = non_diffeomorphic_percent(field).item()
-    return scores
+
+
+def _regularity_between_voxels(forward: DenseMap) -> Scores:
+    grid = forward.source
+    voxels = np.random.default_rng(0).uniform(0, np.array(grid.shape) - 1, (min(grid.voxels, 10**6), grid.ndim))
+    # In the order of the array, the lookups stay in the processor's cache.
+    voxels = voxels[np.argsort(np.ravel_multi_index(tuple(voxels.astype(int).T), grid.shape))]
+    sampled = sampled_determinants(forward.deformation.between(grid, grid), voxels)
+    return {
+        "sampled_folding_percent": folding_percent(torch.from_numpy(sampled)[None]).item(),
+        "non_diffeomorphic_percent": non_diffeomorphic_percent(voxel_field(forward.displacements, grid)).item(),
+    }

@@ -12,8 +12,10 @@ from urllib.parse import quote
 import jinja2
 from PIL import Image
 
+from ..geometry.volume import Volume
 from ..io.files import replacing, write_text
-from .pictures import Scene, overview
+from .pictures import Scene, View, overview
+from .stacks import stacks_of
 
 FIGURES = {
     "dice": "Dice",
@@ -31,25 +33,27 @@ FIGURES = {
 }
 
 
-def write_report(folder: Path, scene: Scene, record: Mapping[str, Any]) -> None:
+def write_report(folder: Path, scene: Scene, views: list[View], warped: Volume, record: Mapping[str, Any]) -> None:
     """Write ``report.html``, which needs no other file, and ``overview.png``. ``record`` is ``metrics.json``."""
-    views = scene.views()
     with replacing(folder / "overview.png") as scratch:
         overview(views[0]).save(scratch, compress_level=1)
     by_label = sorted((value, key[5:]) for key, value in record.items() if key.startswith("dice_"))
-    page = _template("report.html").render(record=record, scene=scene, views=views, by_label=by_label, figures=FIGURES)
+    stacks, longest = stacks_of(scene.fixed, warped, scene.moving), max(max(x.plane.points.shape[:2]) for x in views)
+    page = _template("report.html").render(
+        record=record, scene=scene, views=views, stacks=stacks, longest=longest, by_label=by_label, figures=FIGURES
+    )
     write_text(folder / "report.html", page)
 
 
 def write_index(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
-    """Failed pairs come first, then the others from worst to best by the best measure that each has."""
+    """Failed pairs come first, then those to check, each group from worst to best by the best measure that it has."""
 
-    def standing(record: Mapping[str, Any]) -> tuple[int, float]:
+    def standing(record: Mapping[str, Any]) -> tuple:
         signs = {"dice": 1, "tre_mm": -1, "correlation": 1}
         measures = [
             (rank, sign * record[key]) for rank, (key, sign) in enumerate(signs.items()) if record.get(key) is not None
         ]
-        return measures[0] if measures else (-1, 0)
+        return "error" not in record, record.get("verdict") != "check", *(measures[0] if measures else (-1, 0))
 
     figures = {key: title for key, title in FIGURES.items() if any(key in record for record in records)}
     write_text(path, _template("index.html").render(records=sorted(records, key=standing), figures=figures))

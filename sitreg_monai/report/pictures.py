@@ -7,13 +7,15 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
+from ..geometry import Deformation
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
-from ..ops.sampling import sample, within
+from ..ops.matrices import determinant
 from .planes import Plane, planes_through
 
 _FIXED_OUTLINE, _MOVING_OUTLINE, _GRID_LINE = (255, 214, 0), (0, 200, 255), (255, 170, 60)
 _JACOBIAN_COLOURS = np.array([(33, 102, 172), (247, 247, 247), (178, 24, 43)])  # at 1/4, 1 and 4
+_FOLDED = (0, 220, 0)
 _GRID_CELLS = 24
 _OVERVIEW = ("Fixed", "Overlay before", "Overlay after", "Deformed grid")
 
@@ -40,17 +42,20 @@ class Scene:
         return bool(np.abs(offset).max() > 0.25)
 
     def views(self) -> list[View]:
-        windows = _window(self.fixed), _window(self.moving)
-        foreground = self.fixed_label.values != 0 if self.fixed_label else self.fixed.values > windows[0][0]
-        n = foreground.ndim
-        profiles = [foreground.sum(tuple(set(range(n)) - {axis})) + 1e-9 for axis in range(n)]
-        middle = self.fixed.grid.to_world([round(np.average(range(len(p)), weights=p)) for p in profiles])
+        windows, step = (window_of(self.fixed), window_of(self.moving)), 1 + min(self.fixed.grid.shape) // 100
+        values = (self.fixed_label or self.fixed).values[(slice(None, None, step),) * self.fixed.grid.ndim]
+        foreground = np.argwhere(values != 0 if self.fixed_label else values > windows[0][0])
+        middle = (
+            self.fixed.grid.to_world(np.round(step * foreground.mean(axis=0)))
+            if len(foreground)
+            else self.fixed.grid.centre
+        )
         return [View(plane, self._pictures(plane, windows)) for plane in planes_through(self.fixed.grid, middle)]
 
     def _pictures(self, plane: Plane, windows: tuple[tuple[float, float], ...]) -> dict[str, Image.Image]:
         size, here = plane.points.shape[:2], plane.in_voxels(self.fixed.grid)
         shift = self.moving.grid.centre - self.fixed.grid.centre if self.starts_apart else 0.0
-        there = {"before": plane.in_voxels(self.moving.grid, shift), "after": sample(self.forward.points, here)}
+        there = {"before": plane.in_voxels(self.moving.grid, shift), "after": self._reached(here)}
 
         def outline(labels: Volume | None, points: Tensor) -> np.ndarray:
             return _edges(labels.at(points, nearest=True).reshape(size)) if labels else np.zeros(size, bool)
@@ -71,16 +76,17 @@ class Scene:
         pictures["Jacobian"] = _jacobian_picture(self._determinants(here).reshape(size))
         return pictures
 
+    def _reached(self, points: Tensor) -> Tensor:
+        return Deformation.from_fields(self.forward.points)(points) - points
+
     def _determinants(self, points: Tensor) -> np.ndarray:
         """By differences over one voxel, kept inside the grid."""
         source, target, n = self.forward.source, self.forward.target, points.shape[1]
         along = (1, n, *[1] * n)
         start = (points - 0.5).clamp(min=0).minimum(points.new_tensor(source.shape).reshape(along) - 2)
-        origin, *ends = (
-            sample(self.forward.points, start + points.new_tensor(step).reshape(along)) for step in np.eye(n + 1, n, -1)
-        )
-        matrices = np.stack([(end - origin)[0].movedim(0, -1).numpy() for end in ends], axis=-1)
-        return np.linalg.det(matrices) * np.linalg.det(target.affine) / np.linalg.det(source.affine)
+        origin, *ends = (self._reached(start + points.new_tensor(step).reshape(along)) for step in np.eye(n + 1, n, -1))
+        determinants = determinant([end - origin for end in ends])[0].numpy()
+        return determinants * np.linalg.det(target.affine) / np.linalg.det(source.affine)
 
 
 def overview(view: View) -> Image.Image:
@@ -95,7 +101,7 @@ def overview(view: View) -> Image.Image:
     return sheet
 
 
-def _window(volume: Volume) -> tuple[float, float]:
+def window_of(volume: Volume) -> tuple[float, float]:
     values = volume.values.ravel()[:: volume.values.size // 200_000 + 1]
     least = float(values.min())
     above = values[values > least]
@@ -107,8 +113,8 @@ def _window(volume: Volume) -> tuple[float, float]:
 
 
 def _grey(volume: Volume, points: Tensor, window: tuple[float, float]) -> np.ndarray:
-    share = ((volume.at(points) - window[0]) / (window[1] - window[0])).clip(0, 1)
-    return (255 * share * within(points, list(volume.grid.shape))[0, 0].numpy()).astype(np.uint8)
+    share = ((volume.at(points, fill=window[0]) - window[0]) / (window[1] - window[0])).clip(0, 1)
+    return (255 * share).astype(np.uint8)
 
 
 def _edges(regions: np.ndarray) -> np.ndarray:
@@ -128,4 +134,4 @@ def _drawn(grey: np.ndarray, *lines: tuple[np.ndarray, tuple[int, int, int]]) ->
 def _jacobian_picture(determinants: np.ndarray) -> Image.Image:
     octaves = np.log2(np.nan_to_num(determinants).clip(1e-6))
     colours = np.stack([np.interp(octaves, (-2, 0, 2), channel) for channel in _JACOBIAN_COLOURS.T], axis=-1)
-    return Image.fromarray((colours * (determinants > 0)[..., None]).astype(np.uint8))
+    return Image.fromarray(np.where((determinants > 0)[..., None], colours, _FOLDED).astype(np.uint8))

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.grid import nearest_orthonormal
-from ..ops.sampling import apply_affine
 
-PIXELS = 320  # along the image's longest side
+_FEWEST_PIXELS, _MOST_PIXELS = 200, 320  # along the image's longest side
 # By the axis that a plane is normal to: its name, and the sides of the patient at its left and at its top.
 _VIEWS = {2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: ("Sagittal", "A", "S")}
 
@@ -27,8 +26,7 @@ class Plane:
 
     def in_voxels(self, grid: Grid, shift: np.ndarray | float = 0.0) -> Tensor:
         """The points, moved by ``shift``, as coordinates ``(1, n, ...)`` in ``grid``."""
-        points = torch.from_numpy(self.points + shift).movedim(-1, 0)[None]
-        voxels = apply_affine(torch.from_numpy(np.linalg.inv(grid.affine))[None], points).float()
+        voxels = torch.from_numpy(grid.to_voxels(self.points + shift)).float().movedim(-1, 0)[None]
         return voxels if grid.ndim == 2 else voxels.unsqueeze(2)
 
 
@@ -36,7 +34,7 @@ def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
     """Three planes along the axes of a 3D grid, or the one plane of a 2D grid."""
     upright = grid.canonical()[0]
     axes, extent = nearest_orthonormal(upright.direction), upright.extent
-    pixel, planes = extent.max() / PIXELS, []
+    pixel, planes = extent.max() / np.clip(3 * max(grid.shape), _FEWEST_PIXELS, _MOST_PIXELS), []
     for normal in (2, 1, 0) if grid.ndim == 3 else (2,):
         shown = [axis for axis in range(grid.ndim) if axis != normal]
         across, down = (-pixel * (np.arange(n) - (n - 1) / 2) for n in np.maximum(np.round(extent[shown] / pixel), 2))

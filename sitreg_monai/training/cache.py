@@ -15,12 +15,14 @@ from ..io.files import replacing, settings_digest, write_json
 from ..io.images import open_image, read_image, read_labels, read_mask
 from ..io.lists.cases import SIDES, Item, Pair, Subject
 from ..io.models import Preprocessing
-from ..registration.prealign import Placements, prealign
+from ..registration.poses import Placements
+from ..registration.prealign import prealign
+from ..registration.pyramid import Pyramid
 from ..registration.scan import Scan, prepare_scan
-from ..registration.similarity import CORRELATION
 from ..transforms.pipeline import Pipeline, run_steps
 
 _VERSION = 1  # part of every key: raise it when preparation changes
+_ALIGNMENT = 2  # likewise for pre-alignments. A run is known by its scans' keys alone, so it still resumes.
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,9 @@ def check_dimensions(name: str, grid: Grid, spatial_dims: int) -> None:
 
 
 def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Placements:
-    path = moving.folder.with_name(f"{moving.folder.name}-{fixed.folder.name}-{kind}.json")
+    path = moving.folder.with_name(f"{moving.folder.name}-{fixed.folder.name}-{kind}-{_ALIGNMENT}.json")
     if not path.exists():
-        placements = prealign(moving.scan(), fixed.scan(), kind, CORRELATION)
+        placements = prealign((Pyramid(moving.scan()), Pyramid(fixed.scan())), kind).placements
         write_json(path, [placement.matrix.tolist() for placement in placements])
     to_moving, to_fixed = map(Deformation.from_matrix, json.loads(path.read_text()))
     return to_moving, to_fixed

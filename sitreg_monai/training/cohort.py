@@ -18,7 +18,7 @@ from ..io.images import open_image
 from ..io.lists import cases_of, find_list, pairs_of, read_pairs
 from ..io.lists.cases import SIDES, Item, Pair
 from ..io.models import Preprocessing
-from ..registration.prealign import shift
+from ..registration.poses import shift
 from ..registration.progress import progress_bar
 from ..registration.scores import read_landmarks
 from ..registration.working_grid import typical_spacing

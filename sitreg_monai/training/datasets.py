@@ -21,7 +21,7 @@ from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.lists.cases import SIDES, Item
-from ..registration.prealign import shift
+from ..registration.poses import shift
 from ..registration.working_grid import working_grid
 from ..transforms.pipeline import Pipeline, keys_of
 from .augmentation import Augmentation

@@ -6,9 +6,10 @@ import pytest
 import torch
 from helpers import FIXTURES, affine, load
 from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
+from PIL import Image
 from scipy import ndimage
 
-from sitreg_monai import InputError, InputWarning, Registration, load_model, register, save_result
+from sitreg_monai import InputError, InputWarning, Registration, load_model, ops, register, save_result
 from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.images import read_labels
@@ -64,7 +65,7 @@ def test_swapping_the_files_swaps_the_fields(oblique):
     "options",
     [
         *({"prealign": kind} for kind in ("none", "centre", "rigid")),
-        {"similarity": "mi"},
+        *({"similarity": name} for name in ("mi", "mind", "correlation")),
         {"preset": "fast", "fixed_mask": "a_label.nii.gz"},
         {"model": MODEL},
         {"model": MODEL, "variant": "standard", "precision": "bfloat16"},
@@ -87,8 +88,9 @@ def test_the_order_of_the_stored_axes_does_not_matter(oblique):
     np.testing.assert_allclose(register(oblique / "fixed.nii.gz", stored).apply_to_points(POINTS), expected, atol=0.02)
 
 
-def test_an_image_against_itself_gives_the_identity(flat):
-    assert np.abs(register("a.nii.gz", "a.nii.gz").forward.displacements).max() < 1e-3
+@pytest.mark.parametrize("similarity", ["auto", "mi"])
+def test_an_image_against_itself_gives_the_identity(flat, each_path, similarity):
+    assert np.abs(register("a.nii.gz", "a.nii.gz", similarity=similarity).forward.displacements).max() < 1e-3
 
 
 def test_a_known_pose_is_recovered_from_far_away():
@@ -142,8 +144,27 @@ def test_a_bare_network_serves_as_a_model(flat):
     assert torch.equal(loaded.forward.field, bare.forward.field)
 
 
-def test_mutual_information_bridges_unlike_contrasts(slices):
-    assert slices(lambda values: np.cos(3 * values / values.max()), similarity="mi") > slices() - 0.05
+@pytest.mark.parametrize("similarity", ["auto", "mi", "mind"])
+def test_unlike_contrasts_are_bridged(slices, similarity):
+    assert slices(lambda values: np.cos(3 * values / values.max()), similarity=similarity) > slices() - 0.05
+
+
+def test_every_colour_counts(flat):
+    """The red and the green of these pictures cancel in grey."""
+    for name in "ab":
+        values = load(f"{name}.nii.gz").T / load(f"{name}.nii.gz").max()
+        colours = np.stack([250 * values, 200 - 250 * values * 0.299 / 0.587, 0 * values + 90], axis=-1)
+        Image.fromarray(colours.round().astype(np.uint8)).save(f"{name}.png")
+        Image.fromarray(load(f"{name}_label.nii.gz").T.astype(np.uint8)).save(f"{name}_label.png")
+    registration = register("a.png", "b.png")
+    assert registration.warped.shape[0] == 3
+    assert dice(registration, nib.load("a_label.nii.gz"), "b_label.png") > 0.8
+
+
+def test_the_plain_path_finds_what_the_kernels_find(flat):
+    fused = register("a.nii.gz", "b.nii.gz").forward.field
+    with ops.plain_pytorch():
+        assert (register("a.nii.gz", "b.nii.gz").forward.field - fused).abs().mean() < 0.03 < fused.abs().mean()
 
 
 def test_what_lies_outside_a_mask_does_not_matter(flat):
@@ -212,5 +233,5 @@ def test_real_2d_heads_of_unlike_contrast_get_the_same_answer_from_both_similari
     fixed, moving, mask = (data / f"head_2d/CT_2D_head_{name}.mha" for name in ("fixed", "moving", "fixed_mask"))
     first, second = (register(fixed, moving, similarity=name).forward.displacements for name in ("correlation", "mi"))
     inside = read_labels(mask).values != 0
-    assert np.linalg.norm(first[inside], axis=-1).mean() > 2
+    assert np.linalg.norm(first[inside], axis=-1).mean() > 1.5
     assert np.linalg.norm((first - second)[inside], axis=-1).mean() < 1

@@ -9,6 +9,7 @@ from sitreg_monai.geometry.fields import DenseMap
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.report.pages import write_index
 from sitreg_monai.report.pictures import Scene
+from sitreg_monai.report.stacks import stacks_of
 
 
 @settings(max_examples=5)
@@ -20,25 +21,29 @@ def test_planes_are_anatomical_and_true_to_scale_however_the_scan_is_stored(matr
     ramp = Volume(np.indices(upright.shape).sum(0) + 1.0, upright).resampled(grid, nearest=True)
     extent = upright.shape * upright.spacing
     views = Scene(DenseMap(Deformation(), grid, grid), ramp, ramp).views()
+    for stack, axes in zip(stacks_of(ramp, ramp, ramp), ([0, 1], [0, 2], [1, 2]), strict=True):
+        slices = np.array(stack.warped, float).reshape(stack.slices, *np.array(upright.shape)[axes[::-1]])
+        assert [np.sign(np.diff(slices, axis=axis).mean()) for axis in range(3)] == [1, -1, -1]
+        np.testing.assert_allclose(stack.aspect, np.divide(*extent[axes]))
     assert [(view.plane.left, view.plane.top) for view in views] == [("R", "A"), ("R", "S"), ("A", "S")]
     for view, axes in zip(views, ([0, 1], [0, 2], [1, 2]), strict=True):
         picture = np.array(view.pictures["Fixed"], float)[..., 0]
-        np.testing.assert_allclose(picture.shape[::-1], 320 * extent[axes] / extent.max(), atol=1)
+        np.testing.assert_allclose(picture.shape[::-1], 200 * extent[axes] / extent.max(), atol=1)
         assert picture[:, 2].mean() > picture[:, -3].mean()
         assert picture[2].mean() > picture[-3].mean()
 
 
-def test_the_jacobian_map_is_red_for_growth_and_black_for_folds():
+def test_the_jacobian_map_is_red_for_growth_and_green_for_folds():
     grid = Grid.of_indices((16, 16))
     image = Volume(np.indices(grid.shape).sum(0), grid)
-    for scale, colour in (([2, 2, 1], (178, 24, 43)), ([-1, 1, 1], (0, 0, 0))):
+    for scale, colour in (([2, 2, 1], (178, 24, 43)), ([-1, 1, 1], (0, 220, 0))):
         (view,) = Scene(DenseMap(Deformation.from_matrix(np.diag(scale)), grid, grid), image, image).views()
         np.testing.assert_allclose(view.pictures["Jacobian"].getpixel((100, 100)), colour, atol=1)
 
 
 def test_the_report_needs_no_other_file(oblique):
     links = re.findall(r'(?:src|href)="(.{11})', (oblique / "result/report.html").read_text())
-    assert links == ["data:image/"] * 21
+    assert links == ["data:image/"] * 27
 
 
 def test_the_index_puts_the_largest_landmark_error_first(tmp_path):

@@ -1,8 +1,6 @@
-"""NIfTI and MGZ files, through nibabel."""
+"""NIfTI and MGZ files, through nibabel. ISA-L compresses them, several times faster than zlib."""
 
-import gzip
 import math
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,6 +9,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from ...errors import warn
@@ -46,7 +45,7 @@ def opened(path: Path, verify: bool = False) -> Iterator[Any]:
     """The nibabel image, whatever the name says of its compression. ``verify`` reads on to gzip's checksum."""
     with path.open("rb") as file:
         compressed = file.read(2) == b"\x1f\x8b"
-    with gzip.open(path) if compressed else path.open("rb") as stream:
+    with igzip.open(path) if compressed else path.open("rb") as stream:
         start = stream.read(nib.Nifti2Header.sizeof_hdr)
         stream.seek(0)
         kind: Any = nib.Nifti2Image if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Image
@@ -58,7 +57,7 @@ def opened(path: Path, verify: bool = False) -> Iterator[Any]:
             yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
             while verify and compressed and stream.read(_CHUNK):
                 pass
-        except (EOFError, OSError, zlib.error) as error:
+        except (EOFError, OSError, isal_zlib.IsalError) as error:
             raise ValueError("it is truncated or damaged") from error
 
 
@@ -101,9 +100,7 @@ def write_nifti(path: Path, values: np.ndarray, affine: np.ndarray, intent: int 
     image.header["intent_code"] = intent
     content = image.to_bytes()
     if path.suffix.lower() == ".gz":
-        # Searching floats for repeats takes four times as long and finds none.
-        compressor = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE if values.dtype.kind == "f" else 0)
-        content = compressor.compress(content) + compressor.flush()
+        content = igzip.compress(content, 3, mtime=0)
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 
@@ -116,7 +113,7 @@ def write_mgh(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
         values = converted
     content = nib.MGHImage(np.atleast_3d(values), affine).to_bytes()
     with replacing(path) as scratch:
-        scratch.write_bytes(gzip.compress(content, 1) if path.suffix.lower() == ".mgz" else content)
+        scratch.write_bytes(igzip.compress(content, 3) if path.suffix.lower() == ".mgz" else content)
 
 
 def _forms_disagree(header: Any, shape: tuple[int, ...]) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +61,11 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid) -> bytes:
         "inverse": [described(step) for step in deformation.inverse().steps],
     }
     file = io.BytesIO()
-    np.savez_compressed(file, description=np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays)
+    # As np.savez_compressed would, at a quarter of its time.
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in {"description": np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(array), allow_pickle=False)
     return file.getvalue()
 
 

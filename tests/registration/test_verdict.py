@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from helpers import affine, load, save, sitreg
+
+from sitreg_monai import InputWarning, Registration, register, save_result
+
+pytestmark = pytest.mark.usefixtures("flat")
+
+
+def noise():
+    return save("noise.nii.gz", np.random.default_rng(0).random(load("b.nii.gz").shape), nib.load("b.nii.gz").affine)
+
+
+@pytest.mark.filterwarnings("error::sitreg_monai.InputWarning")
+def test_a_good_result_says_so_and_what_it_compared():
+    registration = register("a.nii.gz", "b.nii.gz")
+    save_result(registration, "out")
+    record = json.loads(Path("out/metrics.json").read_text())
+    assert (registration.verdict, record["verdict"], record["warnings"]) == ("good", "good", [])
+    assert record["evidence"]["agreement_after"] > record["evidence"]["agreement_at_start"] > 0.3
+    assert "correlation" in record["compared_by"][0]
+    assert Registration.load("out").verdict is None
+
+
+def test_scans_with_nothing_in_common_are_flagged():
+    with pytest.warns(InputWarning, match="a.nii.gz and noise.nii.gz: the scans agree poorly"):
+        assert register("a.nii.gz", noise()).verdict == "check"
+
+
+def test_scans_that_hardly_overlap_are_flagged_with_the_option_to_try():
+    b = nib.load("b.nii.gz")
+    shifted = nib.Nifti1Image(b.dataobj, affine(origin=(105, 0, 0)) @ b.affine)
+    with pytest.warns(InputWarning) as caught:
+        assert register("a.nii.gz", shifted, prealign="none").verdict == "check"
+    assert any("overlap" in str(w.message) and "--prealign affine" in str(w.message) for w in caught)
+
+
+def test_a_wild_deformation_is_flagged():
+    b = nib.load("b.nii.gz")
+    small = nib.Nifti1Image(b.dataobj, affine((0.45, 0.45, 1)) @ b.affine)
+    with pytest.warns(InputWarning) as caught:
+        register("a.nii.gz", small, prealign="centre", smoothness=0.05)
+    assert any("volume" in str(w.message) for w in caught)
+
+
+def test_the_verdict_is_on_the_console_on_top_of_the_report_and_first_in_the_index(capsys):
+    Path("pairs.csv").write_text(f"id,fixed,moving\nfine,a.nii.gz,b.nii.gz\nodd,a.nii.gz,{noise()}\n")
+    assert sitreg("register", "--pairs", "pairs.csv", "--output-dir", "out") == 0
+    said, record = capsys.readouterr(), json.loads(Path("out/odd/metrics.json").read_text())
+    assert all(text in said.out for text in ("fine: good", "odd: check"))
+    assert record["doubts"][0] in said.err
+    assert record["doubts"][0] in record["warnings"][0]
+    report, index = Path("out/odd/report.html").read_text(), Path("out/index.html").read_text()
+    assert report.index("Check this result") < report.index("<img")
+    assert report.count("agree poorly") == 1
+    assert index.index("<b>check</b>") < index.index(">odd<") < index.index("<b>good</b>") < index.index(">fine<")
