@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.separable import cell_means
 from ..ops.tensors import channels_last
-from .shortcuts import CONVOLUTIONS, GroupNormInPlace
+from .shortcuts import CONVOLUTIONS, GroupNormInPlace, has_shortcut, in_slabs
 
 
 class Encoder(nn.Module):
@@ -48,6 +48,15 @@ class _Stem(nn.Linear):
     """A 1×1×1 convolution whose result is channels-last even for a one-channel image."""
 
     def forward(self, image: Tensor) -> Tensor:
+        if not torch.jit.is_scripting() and has_shortcut(image):
+            return self._in_slabs(image)
+        return self._mixed(image)
+
+    @torch.jit.unused
+    def _in_slabs(self, image: Tensor) -> Tensor:
+        return in_slabs(self._mixed, image)
+
+    def _mixed(self, image: Tensor) -> Tensor:
         return F.linear(image.movedim(1, -1), self.weight, self.bias).movedim(-1, 1)
 
 
@@ -62,7 +71,11 @@ class _Downsample(nn.Module):
         for size in features.shape[2:]:
             overhang = [0, size % 2] + overhang
         even = channels_last(F.pad(features, overhang, mode="replicate")) if sum(overhang) > 0 else features
-        return self.shortcut(channels_last(cell_means(features, 2))).add_(self.strided(even).relu_())
+        if not torch.jit.is_scripting() and has_shortcut(features):
+            means = torch.cat([cell_means(slab, 2) for slab in features.split(8, 2)], 2)
+        else:
+            means = cell_means(features, 2)
+        return self.shortcut(channels_last(means)).add_(self.strided(even).relu_())
 
 
 class ResidualBlock(nn.Module):

@@ -7,7 +7,7 @@ from torch.utils.checkpoint import checkpoint
 from ..ops.matrices import solve
 from ..ops.sampling import identity_grid
 from ..ops.tensors import channels_last, full_precision
-from .shortcuts import CONVOLUTIONS
+from .shortcuts import CONVOLUTIONS, convolve_slab, has_shortcut, joined, slabs_of
 from .updates import control_point_limit
 
 
@@ -28,7 +28,26 @@ class Comparison(nn.Module):
     def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
             return checkpoint(self._both_orders, z1, z2, use_reentrant=False)
+        if not torch.jit.is_scripting() and has_shortcut(z1) and torch.is_autocast_enabled("cpu"):
+            return self._in_slabs(z1, z2)
         return self._both_orders(z1, z2)
+
+    @torch.jit.unused
+    def _in_slabs(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+        """The same a few planes at a time, so that no wide layer is ever whole in memory."""
+        parts, carried = [], None
+        for a, b in zip(slabs_of(z1), slabs_of(z2), strict=True):
+            odd, even = convolve_slab(self.of_difference, a - b), convolve_slab(self.of_sum, a + b)
+            first = torch.cat([even + odd, even.sub_(odd)]).relu_()
+            carried = torch.cat(
+                [torch.zeros_like(first[:, :, :1]) if carried is None else carried[:, :, -2:], first], 2
+            )
+            parts.append(self.output(convolve_slab(self.hidden, carried).relu_()))
+        assert carried is not None
+        last = torch.cat([carried[:, :, -2:], torch.zeros_like(carried[:, :, :1])], 2)
+        parts.append(self.output(convolve_slab(self.hidden, last).relu_()))
+        one_way, other_way = joined(parts, torch.float32).chunk(2)
+        return one_way, other_way
 
     def _both_orders(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
         # The first layer is linear, so its two halves serve both orders.
@@ -50,7 +69,9 @@ class ControlPointHead(nn.Module):
 
     def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
         one_way, other_way = self.comparison(z1, z2)
-        return self.limit * one_way.tanh(), self.limit * other_way.tanh()
+        if one_way.requires_grad:
+            return self.limit * one_way.tanh(), self.limit * other_way.tanh()
+        return one_way.tanh_().mul_(self.limit), other_way.tanh_().mul_(self.limit)
 
 
 class AffineHead(nn.Module):

@@ -1,5 +1,8 @@
-"""Standard layers that take a faster way for large volumes in float32 inference on the CPU."""
+"""Standard layers that take a faster way for large volumes in inference on the CPU."""
 
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -8,29 +11,85 @@ from ..ops import fused
 from ..ops.tensors import channels_last
 
 _LEAST_VALUES_PER_PLANE = 16_000  # below it, the calls cost more than the shortcuts save
+_SLAB = 8  # planes
 
 
 class _Conv3d(nn.Conv3d):
     def forward(self, input: Tensor) -> Tensor:
-        if not torch.jit.is_scripting() and self.weight.shape[2] == 3 and _has_shortcut(input):
-            return fused.convolve(input, self.weight, self.bias)
+        if not torch.jit.is_scripting() and self.weight.shape[2] == 3 and has_shortcut(input):
+            return self._shortcut(input)
         return self._conv_forward(input, self.weight, self.bias)
+
+    @torch.jit.unused
+    def _shortcut(self, input: Tensor) -> Tensor:
+        if not torch.is_autocast_enabled("cpu"):
+            return fused.convolve(input, self.weight, self.bias)
+        out = _empty((len(input), self.out_channels, *input.shape[2:]), torch.bfloat16)
+        for slab, place in zip(slabs_of(input), out.split(_SLAB, 2), strict=True):
+            place.copy_(convolve_slab(self, slab))
+        return out
 
 
 class GroupNormInPlace(nn.GroupNorm):
     """May overwrite its input."""
 
     def forward(self, input: Tensor) -> Tensor:
-        if not torch.jit.is_scripting() and _has_shortcut(input):
+        if not torch.jit.is_scripting() and has_shortcut(input):
             return fused.normalise_groups_(channels_last(input), self.num_groups, self.weight, self.bias, self.eps)
         return F.group_norm(input, self.num_groups, self.weight, self.bias, self.eps)
 
 
 @torch.jit.unused
-def _has_shortcut(input: Tensor) -> bool:
-    inferring = not torch.is_grad_enabled() and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+def has_shortcut(input: Tensor) -> bool:
+    if torch.is_autocast_enabled("cpu"):
+        suits = torch.get_autocast_dtype("cpu") == torch.bfloat16 and input.dtype != torch.float64
+    else:
+        suits = input.dtype == torch.float32
     large = input.dim() == 5 and input.shape[1] * input.shape[3:].numel() >= _LEAST_VALUES_PER_PLANE
-    return inferring and large and fused.handles([input])
+    return not torch.is_grad_enabled() and suits and large and input.shape[2] > _SLAB and fused.handles([input])
+
+
+def slabs_of(volume: Tensor) -> Iterator[Tensor]:
+    """Each with a plane more at both ends, which is 0 beyond the volume."""
+    size = volume.shape[2]
+    for start in range(0, size, _SLAB):
+        slab, missing = (
+            volume[:, :, max(start - 1, 0) : start + _SLAB + 1],
+            (int(start == 0), int(start + _SLAB >= size)),
+        )
+        yield channels_last(F.pad(slab, (0, 0, 0, 0, *missing))) if any(missing) else slab
+
+
+def convolve_slab(layer: nn.Conv2d | nn.Conv3d, slab: Tensor) -> Tensor:
+    return F.conv3d(channels_last(slab), layer.weight, layer.bias, padding=(0, 1, 1))
+
+
+def in_slabs(function: Callable[[Tensor], Tensor], volume: Tensor) -> Tensor:
+    """A ``function`` that takes each voxel on its own."""
+    first = function(volume[:, :, :1])
+    out = _empty((*first.shape[:2], *volume.shape[2:]), first.dtype)
+    for slab, place in zip(volume.split(_SLAB, 2), out.split(_SLAB, 2), strict=True):
+        place.copy_(function(slab))
+    return out
+
+
+@torch.jit.unused
+def widened(volume: Tensor) -> Tensor:
+    return _empty(volume.shape, torch.float32).copy_(volume)
+
+
+def joined(slabs: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    sizes = [slab.shape[2] for slab in slabs]
+    out = _empty((*slabs[0].shape[:2], sum(sizes), *slabs[0].shape[3:]), dtype)
+    for slab, place in zip(slabs, out.split(sizes, 2), strict=True):
+        place.copy_(slab)
+    return out
+
+
+def _empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Channels-last. NumPy asks for huge pages, which are far quicker to fill than PyTorch's small ones."""
+    memory = np.empty((shape[0], *shape[2:], shape[1]), f"i{dtype.itemsize}")
+    return torch.from_numpy(memory).view(dtype).movedim(-1, 1)
 
 
 CONVOLUTIONS: dict[int, type[nn.Conv2d] | type[nn.Conv3d]] = {2: nn.Conv2d, 3: _Conv3d}

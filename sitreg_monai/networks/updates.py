@@ -6,7 +6,8 @@ from torch import Tensor
 
 from ..geometry import Deformation
 from ..geometry.steps import Spline
-from ..ops import compose, control_point_bound, invert, spline_upsample
+from ..ops import compose, control_point_bound, fused, invert, spline_upsample
+from ..ops.inversion import MOST_POINT_ITERATIONS
 from ..ops.tensors import is_recording
 
 UPDATES = ("symmetric", "non_symmetric", "velocity")
@@ -29,7 +30,22 @@ def update_fields(c12: Tensor, c21: Tensor, level: int, shape: list[int], update
     u12, u21 = spline_upsample(c12, 1 << level, shape), spline_upsample(c21, 1 << level, shape)
     if update == "non_symmetric":
         return compose(u12, u12), compose(u21, u21)
+    if not torch.jit.is_scripting() and _in_one_pass(u12):
+        return _after_inverse(u12, u21), _after_inverse(u21, u12)
     return compose(u12, invert(u21)), compose(u21, invert(u12))
+
+
+@torch.jit.unused
+def _in_one_pass(field: Tensor) -> bool:
+    return not field.requires_grad and len(field) == 1 and field.dtype == torch.float32 and fused.handles([field])
+
+
+@torch.jit.unused
+def _after_inverse(outer: Tensor, inner: Tensor) -> Tensor:
+    """``compose(outer, invert(inner))`` without the field between them."""
+    chains, shape = fused.chains, tuple(outer.shape[2:])
+    links = [(chains.INVERSE, chains.lifted_field(inner), 1), (chains.FORWARD, chains.lifted_field(outer), 1)]
+    return chains.through_chain(links, shape, np.eye(len(shape) + 1), 1e-3, MOST_POINT_ITERATIONS)[0]
 
 
 def symmetric_update(u12: Spline, u21: Spline) -> Deformation:

@@ -206,3 +206,16 @@ def test_the_affine_stage_is_not_regularised():
     prediction = net.predict(pair)
     assert prediction.forward.diff(dim=2).abs().max() > 0.02
     assert not any(field.any() for field in prediction.deformable)
+
+
+@pytest.mark.parametrize("planes", [16, 19])
+def test_slabs_in_bfloat16_change_nothing_but_the_rounding(planes):
+    net, pair = network((0, 0, 0)), smooth(2, (planes, 64, 64))
+    exact = net(pair)
+    with torch.autocast("cpu", torch.bfloat16):
+        whole = net(pair)
+        with torch.no_grad():
+            fields = net(pair)
+            assert torch.equal(net(pair.flip(1)), fields.roll(3, dims=1))
+    assert not torch.equal(fields, whole)
+    assert ((fields - exact).abs().mean((0, 1, 3, 4)) < 2 * (whole - exact).abs().mean((0, 1, 3, 4))).all()
