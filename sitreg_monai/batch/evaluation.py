@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, check_choice, noted_warnings, warn
+from ..geometry.deformation import dimensions_of
 from ..geometry.fields import DenseMap
 from ..io.files import (
     PathLike,
@@ -117,9 +118,9 @@ class Evaluation(Task):
     @staticmethod
     def _stored_maps(path: Path, fixed: Header, moving: Header) -> tuple[DenseMap, DenseMap | None]:
         deformation, grid, _ = open_transform(path)
-        if grid.ndim != fixed.grid.ndim:
-            raise InputError(f"{path}: is {grid.ndim}D, but {fixed.name} is {fixed.grid.ndim}D")
-        if not grid.matches(fixed.grid):
+        if (n := dimensions_of(deformation)) != fixed.grid.ndim:
+            raise InputError(f"{path}: is {n}D, but {fixed.name} is {fixed.grid.ndim}D")
+        if grid and not grid.matches(fixed.grid):
             warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
         has_inverse = deformation.inverse_steps is not None
         inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None

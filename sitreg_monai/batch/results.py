@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import check_choice
+from ..errors import check_choice, warn
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..io.files import PathLike, check_folder, refuse_existing, remove_leftovers, replacing, scratch_folder, write_json
@@ -62,6 +62,8 @@ def write_result(
 ) -> dict[str, Any]:
     """Write all files or none, and return what ``metrics.json`` holds: the figures, and the given ``facts``."""
     (fixed, moving), forward, inverse = images_of(registration), registration.forward, registration.inverse
+    if "ras" in export and fixed.grid.ndim == 2:
+        warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
     warped = forward.pull(moving)
     labels = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
     doubts, evidence, compared_by = findings_of(registration)

@@ -9,7 +9,7 @@ from typing import NoReturn
 from ..errors import InputError
 from . import commands
 from .arguments import build_parser
-from .process import leave, tune_process
+from .process import leave, show, tune_process
 
 
 def run() -> NoReturn:
@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 class _Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno < logging.WARNING:
-            print(record.getMessage(), flush=True)
-        else:
-            print(f"{record.levelname.lower()}: {record.getMessage()}", file=sys.stderr)
+        is_problem = record.levelno >= logging.WARNING
+        show(
+            f"{record.levelname.lower()}: " * is_problem + record.getMessage(), sys.stderr if is_problem else sys.stdout
+        )

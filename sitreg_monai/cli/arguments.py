@@ -1,6 +1,7 @@
 """The flags of each command. Nothing heavy is imported, so that help and usage errors come at once."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -8,10 +9,25 @@ from .. import __version__
 from ..io.bundle import bundle_file
 
 
+class _Once(argparse.Action):
+    """Stores a value. argparse would let a second use of a flag silently replace the first."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, space: argparse.Namespace, values: Any, flag: Any = None
+    ) -> None:
+        given = vars(space).setdefault("flags_given", set())
+        if self.dest in given:
+            parser.error(f"{flag} is given twice")
+        given.add(self.dest)
+        setattr(space, self.dest, self.const if self.nargs == 0 else values)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when a later flag shares its start.
         super().__init__(**settings, allow_abbrev=False)
+        self.register("action", None, _Once)
+        self.register("action", "store_true", partial(_Once, nargs=0, const=True, default=False))  # type: ignore[arg-type]
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")

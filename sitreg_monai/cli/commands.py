@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from .process import show
 
 if TYPE_CHECKING:
     from ..batch.tasks import Method
@@ -81,13 +82,13 @@ def compare(arguments: Namespace) -> None:
     names = arguments.names or (names if len(set(names)) == len(names) else [str(path) for path in paths])
     if len(names) != len(paths) or len(set(names)) != len(paths):
         raise InputError(f"--names: expected {len(paths)} different names, got {', '.join(names)}")
-    print(comparison.compare(dict(zip(names, paths, strict=True)), arguments.output_dir, arguments.overwrite))
+    show(comparison.compare(dict(zip(names, paths, strict=True)), arguments.output_dir, arguments.overwrite))
 
 
 def package(arguments: Namespace) -> None:
     from ..zoo import packaging
 
-    print(packaging.package(arguments.model, arguments.output_dir, arguments.name, arguments.overwrite))
+    show(packaging.package(arguments.model, arguments.output_dir, arguments.name, arguments.overwrite))
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

@@ -1,12 +1,13 @@
-"""Settings that speed the command up, and that a library must not impose on its host."""
+"""The command's own process: its console, and settings that a library must not impose on its host."""
 
 import atexit
 import ctypes
+import functools
 import gc
 import os
 import platform
 import sys
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # glibc's names for these
 
@@ -30,3 +31,17 @@ def leave(status: int) -> NoReturn:
     sys.stdout.flush()
     sys.stderr.flush()
     os._exit(status)
+
+
+def show(text: object, stream: TextIO | None = None) -> None:
+    """Print, with escapes for what the console's code page lacks."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    shown = str(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(shown, file=stream, flush=True)
+    if shown != str(text):
+        _explain_escapes(encoding)
+
+
+@functools.cache
+def _explain_escapes(encoding: str) -> None:
+    print(f"warning: characters that {encoding} lacks are shown as escapes here; files keep them", file=sys.stderr)

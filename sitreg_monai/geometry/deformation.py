@@ -95,6 +95,12 @@ class Deformation:
         return through(self.steps, tuple(shape), torch.empty(1, device=device), less=np.eye(len(shape) + 1))
 
 
+def dimensions_of(deformation: Deformation) -> int:
+    """Of a map of world points, which always starts with a matrix."""
+    assert isinstance(deformation.steps[0], Affine)
+    return len(deformation.steps[0].matrix) - 1
+
+
 def _joined(first: tuple[Step, ...], second: tuple[Step, ...]) -> tuple[Step, ...]:
     """Matrices that meet are multiplied, so that float32 points never hold large world coordinates."""
     if first and second and isinstance(first[-1], Affine) and isinstance(second[0], Affine):

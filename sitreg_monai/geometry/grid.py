@@ -56,11 +56,13 @@ class Grid:
         shape: voxels along each array axis; two or three axes.
         affine: ``(n + 1, n + 1)``, from voxel indices to RAS millimetres.
         plane: for a 2D slice through 3D space, where it lies there.
+        space_code: NIfTI's name for the world, such as 1 for a scanner's and 4 for MNI 152. Written files keep it.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     plane: Plane | None = None
+    space_code: int = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
@@ -95,7 +97,10 @@ class Grid:
         plane = _AXIAL_PLANE.copy()
         plane[:3, :2], plane[:3, 2] = nearest_orthonormal(basis), normal * (normal @ in_space[:3, 2])
         in_plane = homogeneous(plane[:3, :2].T @ in_space[:3, :2], plane[:3, :2].T @ in_space[:3, 2])
-        return cls(tuple(shape[axis] for axis in kept), in_plane, Plane(plane, tuple(shape), np.array(affine)))
+        stored, (across,) = np.array(affine, dtype=np.float64), {0, 1, 2} - set(kept)
+        if not abs(normal @ stored[:3, across]) > 1e-12:  # nothing multiplies this column, so files may leave it empty
+            stored[:3, across] = normal * (-1) ** across
+        return cls(tuple(shape[axis] for axis in kept), in_plane, Plane(plane, tuple(shape), stored))
 
     @property
     def ndim(self) -> int:

@@ -1,6 +1,7 @@
 """Voxel values on a grid, and their resampling."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -46,6 +47,14 @@ class Volume:
         values = np.require(self.values, np.float32, ["C", "W"])
         return torch.from_numpy(values).reshape(1, *self.grid.shape, -1).movedim(-1, 1)
 
+    @cached_property
+    def _readable(self) -> Tensor:
+        """NaN and infinity must not spread, so they count as 0, and further channels then say what is finite."""
+        values = self.tensor().contiguous()
+        if self.values.dtype.kind != "f" or np.isfinite(values.numpy()).all():
+            return values
+        return torch.cat([values.nan_to_num(0, 0, 0), values.isfinite().float()], dim=1)
+
     def at(self, points: Tensor, *, nearest: bool = False, fill: ArrayLike = 0) -> np.ndarray:
         """The values at voxel coordinates ``(1, n, *any)``, and ``fill`` outside the scan."""
         shape, channel_axis = list(self.grid.shape), self.values.shape[self.grid.ndim :]
@@ -55,8 +64,13 @@ class Volume:
                 within(points, shape),
             )
         else:
-            channels, inside = read(self.tensor(), np.eye(len(shape) + 1), points.float())
+            channels, inside = read(self._readable, np.eye(len(shape) + 1), points.float())
+            has_holes = channels.shape[1] > self.channels
+            channels = torch.div(*channels.chunk(2, dim=1)) if has_holes else channels
             values = channels[0].movedim(0, -1).numpy().reshape(*points.shape[2:], *channel_axis)
+            if has_holes:
+                closest = self.at(points, nearest=True)
+                values = np.where(np.isfinite(closest), values, closest).astype(np.float32)
         values[~inside[0, 0].numpy()] = fill
         return values
 

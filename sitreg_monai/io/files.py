@@ -87,9 +87,9 @@ def read_json_object(path: Path) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+        scratch.write_text(text, encoding=encoding, errors="backslashreplace")
 
 
 def write_json(path: PathLike, content: Any) -> None:
@@ -105,10 +105,19 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]], columns: list[s
         csv.writer(file).writerows(table)
 
 
+def is_litter(path: Path) -> bool:
+    """Whether macOS or Windows left this file beside the user's own."""
+    return path.name.startswith("._") or path.name in (".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+def files_under(folder: Path) -> list[Path]:
+    return [file for file in sorted(folder.rglob("*")) if file.is_file() and not is_litter(file)]
+
+
 def content_digest(path: PathLike) -> str:
     """A hash of a file's bytes, or of those of a folder's files."""
     path, digest = Path(path), hashlib.sha256()
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+    for file in files_under(path) if path.is_dir() else [path]:
         if file.is_file():
             with file.open("rb") as stream:
                 digest.update(hashlib.file_digest(stream, "sha256").digest())

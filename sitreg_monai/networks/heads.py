@@ -7,7 +7,7 @@ from torch.utils.checkpoint import checkpoint
 from ..ops.matrices import solve
 from ..ops.sampling import identity_grid
 from ..ops.tensors import channels_last, full_precision
-from .shortcuts import CONVOLUTIONS, convolve_slab, has_shortcut, joined, slabs_of
+from .shortcuts import CONVOLUTIONS, convolve_slab, joined, slabs_of, takes_slabs
 from .updates import control_point_limit
 
 
@@ -28,7 +28,7 @@ class Comparison(nn.Module):
     def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
             return checkpoint(self._both_orders, z1, z2, use_reentrant=False)
-        if not torch.jit.is_scripting() and has_shortcut(z1) and torch.is_autocast_enabled("cpu"):
+        if not torch.jit.is_scripting() and takes_slabs(z1):
             return self._in_slabs(z1, z2)
         return self._both_orders(z1, z2)
 

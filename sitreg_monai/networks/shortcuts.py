@@ -49,6 +49,12 @@ def has_shortcut(input: Tensor) -> bool:
     return not torch.is_grad_enabled() and suits and large and input.shape[2] > _SLAB and fused.handles([input])
 
 
+@torch.jit.unused
+def takes_slabs(input: Tensor) -> bool:
+    """In bfloat16. Float32 gains more by Winograd's form, which takes a whole volume."""
+    return torch.is_autocast_enabled("cpu") and has_shortcut(input)
+
+
 def slabs_of(volume: Tensor) -> Iterator[Tensor]:
     """Each with a plane more at both ends, which is 0 beyond the volume."""
     size = volume.shape[2]

@@ -17,7 +17,7 @@ from .decoder import Decoder
 from .encoder import Encoder
 from .heads import AffineHead, ControlPointHead
 from .prediction import Prediction
-from .shortcuts import has_shortcut, widened
+from .shortcuts import takes_slabs, widened
 from .updates import UPDATES, exact_update, update_fields
 
 
@@ -220,7 +220,7 @@ def _half_way(
         if affine is None:
             return h
         field = full_precision(h.new_zeros([h.shape[0], len(shape)] + shape))
-    if not torch.jit.is_scripting() and h.dtype == torch.bfloat16 and has_shortcut(h):
+    if not torch.jit.is_scripting() and takes_slabs(h):
         h = widened(h)
     return warp(h, field_on_cells(_after(affine, field), 1 << level))
 

@@ -61,7 +61,7 @@ class Registration:
     def load(cls, path: PathLike) -> "Registration":
         """From ``path``, which is a result folder or a file that :meth:`save` wrote."""
         deformation, fixed, moving = open_transform(path)
-        if moving is None:
+        if fixed is None or moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
         return cls(deformation, fixed, moving)
 

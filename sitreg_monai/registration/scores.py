@@ -68,7 +68,10 @@ def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarra
     goal = read_points(pair.moving.points, moving.grid, pair.moving.points_space or space).positions
     if len(start) != len(goal):
         raise InputError(f"{pair.fixed.points}: has {len(start)} points, but {pair.moving.points} has {len(goal)}")
-    return start, goal
+    placed = np.isfinite(start + goal).all(axis=1)
+    if not placed.any():
+        raise InputError(f"{pair.fixed.points}: none of its points is placed in {pair.moving.points} too")
+    return start[placed], goal[placed]
 
 
 def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth) -> Scores:

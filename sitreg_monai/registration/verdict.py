@@ -14,7 +14,7 @@ from .pyramid import Pyramids, own_order
 
 # Chosen with benchmarks/verdict.py.
 _LEAST_OVERLAP, _MOST_LOSS, _BEYOND_DOUBT = 0.5, 0.9, 0.85
-_LEAST_AGREEMENTS = {2: (0.17, 0.18), 3: (0.3, 0.5)}  # at the start and at the end; a plane deforms less freely
+_LEAST_AGREEMENTS = {2: (0.17, 0.18), 3: (0.3, 0.45)}  # at the start and at the end; a plane deforms less freely
 _CLOSEST_RIVAL, _MOST_STRETCH, _MOST_DISTORTED = 0.85, 2.0, 0.25
 
 
@@ -75,7 +75,8 @@ def doubts(evidence: Evidence, ndim: int, prealign: str, similarity: str) -> lis
     if e.overlap < _LEAST_OVERLAP:
         reasons.append(f"the scans overlap by only {e.overlap:.0%}; {realign}")
     at_start, after = _LEAST_AGREEMENTS[ndim]
-    if e.agreement_after < (after if e.agreement_at_start >= at_start else _BEYOND_DOUBT):
+    # A small overlap agrees more easily by chance.
+    if e.agreement_after < (after / max(e.overlap, 0.1) if e.agreement_at_start >= at_start else _BEYOND_DOUBT):
         remedy = realign if similarity in ("auto", "mind") else "try --similarity auto"
         figures = f"{e.agreement_at_start:.2f} once aligned and {e.agreement_after:.2f} at the end"
         reasons.append(f"the scans agree poorly, {figures}; if they show the same anatomy, {remedy}")

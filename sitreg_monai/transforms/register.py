@@ -93,7 +93,7 @@ class Registerd(MapTransform, InvertibleTransform):
         for key in self._keys_in(data):
             tensor, record = undoing(self, data[key])
             deformation, fixed, moving = unpacked(record["chain"].cpu().numpy().tobytes())
-            assert moving is not None
+            assert fixed is not None and moving is not None  # noqa: PT018
             back = DenseMap(deformation.inverse(), moving, fixed)
             values = meta_tensor_of(back.pull(_on(fixed, tensor), nearest=record["mode"] == "nearest")).as_tensor()
             result[key] = MetaTensor(

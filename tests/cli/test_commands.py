@@ -72,7 +72,8 @@ def singular():
 def test_a_refusal_is_one_line_and_leaves_nothing(flat, capsys, prepare, flags, cause):
     if prepare:
         prepare()
-    assert sitreg(*PAIR, *flags) in (1, 2)
+    given = dict(zip([*PAIR[1::2], *flags[::2]], [*PAIR[2::2], *flags[1::2]], strict=True))
+    assert sitreg(PAIR[0], *(part for flag in given.items() for part in flag)) in (1, 2)
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ")
     assert cause in line

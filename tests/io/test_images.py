@@ -241,7 +241,7 @@ def test_labels_and_masks_come_onto_their_images_grid(tmp_path):
     np.testing.assert_array_equal(read_labels(flipped, image).values, VALUES)
     np.testing.assert_array_equal(read_mask(flipped, image).values, VALUES != 0)
     for values, matrix, cause in [
-        (VALUES, np.eye(4), "misses"),
+        (VALUES, affine(origin=(-90, 0, 0)), "misses"),
         (0 * VALUES, AFFINE, "empty"),
         (VALUES / 7, AFFINE, "whole"),
     ]:

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -81,7 +82,7 @@ def test_damaged_files_give_points_or_a_refusal(tmp_path, name, at, cut, junk):
     content = FILES[name][0].encode()
     (tmp_path / name).write_bytes(content[:at] + junk + content[at + cut :])
     try:
-        outcome = np.isfinite(read_points(tmp_path / name, GRID, "ras").positions).all()
+        outcome = np.isfinite(read_points(tmp_path / name, GRID, "ras").positions).all(axis=1).any()
     except InputError as error:
         outcome = name in str(error)
     assert outcome
@@ -97,3 +98,58 @@ def test_real_files(data):
     assert first("elastix_small.txt") == [94, 92, 114]
     assert first("LungCT_0001_0000.csv", "voxel") == [56, 66, 95]
     assert first("copd1_300_eBH_xyz_r1.txt", "voxel1") == [193, 256, 6]
+
+
+def shifted(tmp_path, text, name="p.csv", space="ras", encoding="utf-8", grid=GRID):
+    """The file's text after its points have moved by 1 along each RAS axis."""
+    (tmp_path / name).write_text(text, encoding)
+    points = read_points(tmp_path / name, grid, space)
+    write_points(tmp_path / f"out{name}", replace(points, positions=points.positions + 1), grid)
+    return (tmp_path / f"out{name}").read_text(encoding)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x,y,z,t,label,comment\n5,6,7,0,1,apex\n", "x,y,z,t,label,comment\n6.0,7.0,8.0,0,1,apex\n"),
+        ("# by hand\nName;Z;Y;X;n\n=a;1,5;2;3;-4\n", "# by hand\nName;Z;Y;X;n\n'=a;2,5;3,0;4,0;-4\n"),
+        ('id,x (cm),y (cm),z (cm),note\n1,1,2,3,"a\nb"\n', 'id,x (cm),y (cm),z (cm),note\n1,1.1,2.1,3.1,"a\nb"\n'),
+        ("1,5,6,7\n2,8,9,1\n", "1,6.0,7.0,8.0\n2,9.0,10.0,2.0\n"),
+        ("apex 5 6 7\nbase 8 9 1\n", "apex 6.0 7.0 8.0\nbase 9.0 10.0 2.0\n"),
+    ],
+)
+def test_a_table_keeps_its_names_columns_and_layout(tmp_path, text, expected):
+    assert shifted(tmp_path, text) == expected
+
+
+def test_a_running_index_beside_2d_points_is_no_coordinate(tmp_path):
+    assert shifted(tmp_path, "0,5,6\n1,8,9\n", grid=Grid.of_indices((20, 20))) == "0,6.0,7.0\n1,9.0,10.0\n"
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "cp1251", "cp932"])
+def test_names_survive_a_legacy_code_page(tmp_path, encoding):
+    name = {"cp1250": "Łódź", "cp1251": "мост", "cp932": "海馬"}[encoding]
+    assert shifted(tmp_path, f"name,x,y,z\n{name},1,2,3\n", encoding=encoding) == f"name,x,y,z\n{name},2.0,3.0,4.0\n"
+
+
+def test_a_total_is_no_point(tmp_path):
+    with pytest.warns(InputWarning, match="'Total', is no point"):
+        assert shifted(tmp_path, "name,x,y,z\na,1,2,3\nTotal,1,2,3\n") == "name,x,y,z\na,2.0,3.0,4.0\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("p.csv", "label,r,a,s,defined\nF-1,5,6,7,1\nF-2,0,0,0,0\n"),
+        ("p.csv", "label,r,a,s\nF-1,5,6,7\nF-2,,,\n"),
+        ("p.fcsv", "# CoordinateSystem = RAS\n# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,node\n"
+                   "1,5,6,7,0,0,0,1,1,1,0,F-1,,,2,0\n2,0,0,0,0,0,0,1,1,1,0,F-2,,,0,0\n"),
+        ("p.json", json.dumps({"markups": [{"coordinateSystem": "RAS", "controlPoints": [
+            {"label": "F-1", "position": [5, 6, 7]}, {"label": "F-2", "positionStatus": "undefined"}]}]})),
+    ],
+)  # fmt: skip
+def test_a_point_that_was_not_placed_stays_so(tmp_path, name, text):
+    with pytest.warns(InputWarning, match="not placed.*F-2"):
+        shifted(tmp_path, text, name)
+    with pytest.warns(InputWarning, match="not placed.*F-2"):
+        np.testing.assert_array_equal(read_points(tmp_path / f"out{name}", GRID).positions, [[6, 7, 8], [np.nan] * 3])

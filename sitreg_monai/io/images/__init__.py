@@ -1,8 +1,10 @@
 """Images, label maps and masks from any source."""
 
+import glob
 import hashlib
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,23 +15,40 @@ from nibabel.spatialimages import SpatialImage
 
 from ...errors import InputError, warn
 from ...geometry.volume import Volume
-from ..files import PathLike, content_digest, reading
-from .dicom import open_dicom_folder
+from ..files import PathLike, content_digest, is_litter, reading
+from . import dicom, nrrd, picture, tiff
 from .header import Header
-from .itk import IMAGE_IO, open_itk_file, open_itk_image, palette_indices, write_itk
+from .itk import open_itk_image, write_itk
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage
-from .nifti import open_nibabel_file, open_nibabel_image, write_mgh, write_nifti
+from .nifti import open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 
 ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
 _NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
-_ITK_WRITABLE = (".mha", ".nrrd", ".png", ".tif", ".tiff")
-SUFFIXES = (*_NIFTI, *_MGH, *IMAGE_IO)
+_VOXELS_OF_A_PAIR = (".img", ".img.gz")
+_READERS = {
+    (*_NIFTI, *_MGH): open_nibabel_file,
+    (".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR): open_pair,
+    (".mha", ".mhd"): open_metaimage,
+    nrrd.SUFFIXES: nrrd.open_nrrd,
+    tiff.SUFFIXES: tiff.open_tiff,
+    picture.SUFFIXES: picture.open_picture,
+    dicom.SUFFIXES: dicom.open_dicom,
+}
+SUFFIXES = tuple(suffix for suffixes in _READERS for suffix in suffixes)
+_WRITABLE = (*_NIFTI, *_MGH, ".mha", ".nrrd", *tiff.SUFFIXES, *picture.SUFFIXES)
 
 
-def is_image_file(path: Path) -> bool:
-    return path.name.lower().endswith(SUFFIXES)
+def is_image(path: Path) -> bool:
+    return path.name.lower().endswith(SUFFIXES) or dicom.is_dicom(path)
+
+
+def is_scan(path: Path) -> bool:
+    """Whether a listing of its folder should count ``path``, which may be a folder of DICOM files."""
+    if path.is_dir():
+        return any(dicom.is_dicom(file) for file in path.iterdir() if not is_litter(file))
+    return path.name.lower().endswith(SUFFIXES) and not path.name.lower().endswith(_VOXELS_OF_A_PAIR)
 
 
 def open_image(source: ImageSource, role: str = "image", channels: int | None = 1) -> Header:
@@ -96,10 +115,22 @@ def read_image(source: ImageSource, role: str = "image") -> Volume:
 
 
 def read_indices(source: ImageSource, role: str = "label map") -> Volume:
-    """Like :func:`read_image`, but a palette picture gives its indices and not its colours."""
-    volume = read_image(source, role)
-    indices = palette_indices(Path(source)) if isinstance(source, str | os.PathLike) else None
-    return volume if indices is None else replace(volume, values=indices)
+    """Like :func:`read_image`, but a palette picture gives its indices, and a layered segmentation its segments."""
+    header = open_as_stored(source, role)
+    header = Header(header.name, header.grid, header.as_labels) if header.as_labels else header
+    return read_image(_in_numbered_colours(header) if header.kind == "colour" else open_image(header))
+
+
+def _in_numbered_colours(header: Header) -> Header:
+    """Two colours may be equally bright, so each is a label: 65536·red + 256·green + blue. Greys stay as they are."""
+
+    def load() -> np.ndarray:
+        colours = header.load().reshape(*header.grid.shape, -1)[..., :3]
+        if colours.shape[-1] < 3 or (colours == colours[..., :1]).all():
+            return colours[..., 0]
+        return colours.astype(np.int64) @ (256**colours.itemsize) ** np.array([2, 1, 0])
+
+    return Header(header.name, header.grid, load)
 
 
 def read_labels(source: ImageSource, image: Header | None = None, role: str = "label map") -> Volume:
@@ -121,21 +152,25 @@ def read_mask(source: ImageSource, image: Header, role: str = "mask") -> Volume:
 
 
 def check_writable(path: PathLike) -> None:
-    if not str(path).lower().endswith(writable := (*_NIFTI, *_MGH, *_ITK_WRITABLE)):
-        raise InputError(f"{path}: cannot write this type of image; use one of {', '.join(writable)}")
+    if not str(path).lower().endswith(_WRITABLE):
+        raise InputError(f"{path}: cannot write this type of image; use one of {', '.join(_WRITABLE)}")
 
 
 def write_image(path: PathLike, volume: Volume) -> None:
     check_writable(path)
-    name = str(path).lower()
-    writer = write_nifti if name.endswith(_NIFTI) else write_mgh if name.endswith(_MGH) else write_itk
-    values = volume.values.reshape(volume.grid.stored_shape + volume.values.shape[volume.grid.ndim :])
-    if volume.channels > 1:
-        if writer is write_itk:
-            raise InputError(f"{path}: cannot hold the {volume.channels} channels of {volume.name}; use NIfTI")
-        values = values if values.ndim == 4 else values[:, :, None]
+    name, grid = str(path).lower(), volume.grid
     try:
-        writer(Path(path), values, volume.grid.stored_affine)
+        if name.endswith((*_NIFTI, *_MGH)):
+            shape = (*grid.stored_shape, 1)[:3] + (volume.channels,) if volume.channels > 1 else grid.stored_shape
+            (write_nifti if name.endswith(_NIFTI) else write_mgh)(Path(path), volume.values.reshape(shape), grid)
+        elif name.endswith(tiff.SUFFIXES):
+            tiff.write_tiff(Path(path), volume)
+        elif name.endswith(picture.SUFFIXES):
+            picture.write_picture(Path(path), volume)
+        elif volume.channels > 1:
+            raise ValueError(f"{volume.name} has {volume.channels} channels; use NIfTI or TIFF")
+        else:
+            write_itk(Path(path), volume)
     except ValueError as error:
         raise InputError(f"{path}: cannot be written: {error}") from error
 
@@ -144,6 +179,17 @@ def image_digest(path: Path | tuple[Path, ...]) -> str:
     """A hash of an image's content, also where the voxels lie in a file beside the header."""
     if isinstance(path, tuple):
         return "".join(map(image_digest, path))
+    if path.name.lower().endswith((".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR)):
+        return "".join(
+            map(
+                content_digest,
+                sorted(
+                    path.parent.glob(
+                        glob.escape(re.sub(r"(?i)(hdr|img)(\.gz)?$", "", path.name)) + "[hiHI][dmDM][rgRG]*"
+                    )
+                ),
+            )
+        )
     if path.suffix.lower() in (".mhd", ".nhdr"):
         return content_digest(path) + hashlib.sha256(open_as_stored(path).load().tobytes()).hexdigest()
     return content_digest(path)
@@ -151,22 +197,20 @@ def image_digest(path: Path | tuple[Path, ...]) -> str:
 
 def _open_file(path: Path) -> Header:
     with reading(path, "an image"):
-        if path.is_dir():
-            header = open_dicom_folder(path)
-        elif path.name.lower().endswith((*_NIFTI, *_MGH)):
-            header = open_nibabel_file(path)
-        elif path.suffix.lower() in (".mha", ".mhd"):
-            header = open_metaimage(path)
-        elif path.suffix.lower() in IMAGE_IO:
-            header = open_itk_file(path)
-        else:
-            raise InputError(f"{path}: unknown type of image; expected a DICOM folder or one of {', '.join(SUFFIXES)}")
+        readers = (reader for suffixes, reader in _READERS.items() if path.name.lower().endswith(suffixes))
+        reader = dicom.open_dicom if path.is_dir() or dicom.has_preamble(path) else next(readers, None)
+        if reader is None and not dicom.is_dicom(path):
+            raise InputError(f"{path}: unknown type of image; expected DICOM or one of {', '.join(SUFFIXES)}")
+        header = (reader or dicom.open_dicom)(path)
 
-    def load() -> np.ndarray:
-        with reading(path, "an image"):
-            return header.load()
+    def blaming(load: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
+        def guarded() -> np.ndarray:
+            with reading(path, "an image"):
+                return load()
 
-    return replace(header, load=load)
+        return guarded
+
+    return replace(header, load=blaming(header.load), as_labels=header.as_labels and blaming(header.as_labels))
 
 
 def _as_channels(sources: Sequence[ImageSource], role: str) -> Header:
@@ -191,6 +235,21 @@ def _on_grid_of(image: Header, overlay: Volume, nearest: bool = True) -> Volume:
         raise InputError(f"{overlay.name}: is {overlay.grid.ndim}D, but its image {image.name} is {image.grid.ndim}D")
     if overlay.grid.matches(image.grid):
         return Volume(overlay.values, image.grid, overlay.name)
+    if (
+        nearest
+        and overlay.grid.shape == image.grid.shape
+        and not overlay.grid.canonical()[0].matches(image.grid.canonical()[0])
+    ):
+        if np.allclose(np.abs(overlay.grid.affine), np.eye(image.grid.ndim + 1)):
+            warn(
+                overlay.name,
+                f"has the shape of its image {image.name} but no position of its own, so it is given the image's",
+            )
+            return Volume(overlay.values, image.grid, overlay.name)
+        warn(
+            overlay.name,
+            f"has the shape of its image {image.name} but another header, which is trusted; was that lost on saving?",
+        )
     resampled = overlay.resampled(image.grid, nearest=nearest)
     if not resampled.values.any():
         raise InputError(f"{overlay.name}: misses its image {image.name}: they do not overlap in world space")

@@ -1,17 +1,29 @@
 """An image whose place is known and whose voxels are not yet read."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...geometry import Grid
 
 MOST_VOXELS = 2**30
 Kind = Literal["channels", "colour", "series"]
+_UNITS = {
+    1e-9: "pm picometer",
+    1e-7: "å angstrom",
+    1e-6: "nm nanometer",
+    1e-3: "um micron micrometer",
+    1.0: "mm millimeter",
+    10.0: "cm centimeter",
+    25.4: "in inch inche",
+    1e3: "m meter",
+}
 
 
 @dataclass(frozen=True)
@@ -19,6 +31,8 @@ class Header:
     """``load`` returns the array as it is stored; reshaped, it is ``(*grid.shape, channels)``.
 
     ``kind`` says what several values in a voxel are. A ``series`` is a further axis of a file, which may be time.
+    ``as_labels`` loads a label map from a file that holds one in a way of its own, such as a palette picture.
+    ``vectors_to_ras`` is the matrix to RAS millimetres, for a file that says how its vectors are meant.
     """
 
     name: str
@@ -26,6 +40,8 @@ class Header:
     load: Callable[[], np.ndarray]
     channels: int = 1
     kind: Kind = "channels"
+    as_labels: Callable[[], np.ndarray] | None = None
+    vectors_to_ras: np.ndarray | None = None
 
     def in_grey(self) -> "Header":
         if self.kind != "colour":
@@ -49,6 +65,19 @@ def spatial_shape(shape: Sequence[int], name: str) -> tuple[int, ...]:
             "--spacing; crop or downsample it"
         )
     return shape[:3]
+
+
+def lps_grid(size: Sequence[int], origin: ArrayLike, axes: ArrayLike, name: str) -> Grid:
+    return Grid.from_lps(spatial_shape(size, name), np.asarray(origin)[:3], np.asarray(axes)[:3, :3])
+
+
+def millimetres_in(unit: str) -> float:
+    """The length of a ``unit``, however a file spells it."""
+    spelt = re.sub(r"\\u00b5|[µμ]", "u", unit.strip().strip('"').lower()).replace("metre", "meter").removesuffix("s")
+    for length, names in _UNITS.items():
+        if spelt in names.split():
+            return length
+    raise ValueError(f"its unit {unit!r} is not a known length")
 
 
 def grey(colours: np.ndarray) -> np.ndarray:

@@ -1,31 +1,20 @@
-"""The formats that ITK reads. It takes seconds to load, so it is imported only when one of them is met."""
+"""What only ITK reads or writes. It takes seconds to load, so it is imported when it is needed."""
 
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, UnidentifiedImageError
 
-from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
+from ...geometry.volume import Volume
 from ..files import replacing
-from .header import Header, Kind, spatial_shape
+from .header import Header, lps_grid
 
-IMAGE_IO = {
-    ".mha": "MetaImageIO",
-    ".mhd": "MetaImageIO",
-    ".nrrd": "NrrdImageIO",
-    ".nhdr": "NrrdImageIO",
-    ".png": "PNGImageIO",
-    ".tif": "TIFFImageIO",
-    ".tiff": "TIFFImageIO",
-    ".dcm": "GDCMImageIO",
-}
-_PICTURES = ("PNGImageIO", "TIFFImageIO", "GDCMImageIO")
+IMAGE_IO = {".mha": "MetaImageIO", ".mhd": "MetaImageIO", ".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO"}
 # ITK's Python binding has readers for these pixel types only. Any other is read as float64.
 _PIXEL_TYPES = {"unsigned_char": "UC", "char": "SS", "short": "SS", "unsigned_short": "US", "float": "F"}
 _WIDE_PIXEL_TYPES = {"int": "SI", "unsigned_int": "UI", "unsigned_long": "ULL", "unsigned_long_long": "ULL"}
@@ -36,8 +25,7 @@ def open_itk_file(path: Path) -> Header:
     reader = header_reader(path, image_io)
     size, origin, axes = placement_of(reader)
     channels = math.prod(size[3:]) * reader.GetNumberOfComponents()
-    kind: Kind = "colour" if image_io in _PICTURES and channels > 1 else "series"
-    return Header(str(path), lps_grid(size, origin, axes, str(path)), lambda: read_voxels(reader), channels, kind)
+    return Header(str(path), lps_grid(size, origin, axes, str(path)), lambda: read_voxels(reader), channels, "series")
 
 
 def open_itk_image(image: Any, name: str) -> Header:
@@ -60,27 +48,12 @@ def open_itk_image(image: Any, name: str) -> Header:
     return Header(name, grid, lambda: first_axis_first(values, size), channels * math.prod(size[3:]), "series")
 
 
-def palette_indices(path: Path) -> np.ndarray | None:
-    """The labels that a palette picture stores. ITK would return their colours."""
-    if path.suffix.lower() in (".png", ".tif", ".tiff"):
-        with suppress(UnidentifiedImageError), Image.open(path) as picture:
-            if picture.mode == "P" and getattr(picture, "n_frames", 1) == 1:
-                return np.array(picture).T.copy()
-    return None
-
-
 def header_reader(path: Path, image_io: str) -> Any:
-    if image_io == "PNGImageIO":  # libpng would print its complaint
-        with Image.open(path) as picture:
-            picture.verify()
     import itk
 
     reader = getattr(itk, image_io).New()
     reader.SetFileName(str(path))
     with itk_errors():
-        # Only these two look at the content alone; the others would refuse an extension in upper case.
-        if image_io in ("TIFFImageIO", "GDCMImageIO") and not reader.CanReadFile(str(path)):
-            raise ValueError("it is truncated, damaged or of another format")
         reader.ReadImageInformation()
     return reader
 
@@ -111,18 +84,11 @@ def first_axis_first(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(values.reshape(*size[::-1], -1).T, 0, -1)
 
 
-def lps_grid(size: tuple[int, ...], origin: np.ndarray, axes: np.ndarray, name: str) -> Grid:
-    return Grid.from_lps(spatial_shape(size, name), origin[:3], axes[:3, :3])
-
-
-def write_itk(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
+def write_itk(path: Path, volume: Volume) -> None:
     import itk
 
+    values, affine = volume.values.reshape(volume.grid.stored_shape), volume.grid.stored_affine
     n, image_io = values.ndim, IMAGE_IO[path.suffix.lower()]
-    if image_io == "PNGImageIO":
-        if n != 2 or values.min() < 0 or values.max() > 65535:
-            raise ValueError("PNG holds only 2D images with values from 0 to 65535")
-        values = values.round().astype(np.uint8 if values.max() <= 255 else np.uint16)
     lps = flip_lps_ras(affine.T).T
     spacing = np.linalg.norm(lps[:n, :n], axis=0)
     image = itk.image_from_array(np.ascontiguousarray(_in_a_wrapped_type(values).T))

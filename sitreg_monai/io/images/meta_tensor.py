@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,13 @@ from ...errors import InputError
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
 from ...geometry.volume import Volume
+from . import picture, tiff
 from .header import Header, Kind, spatial_shape
-from .itk import open_itk_file
-from .nifti import default_placement, in_millimetres
+from .nifti import default_placement, in_millimetres, space_code
 
 # The axes that a space named in the metadata has opposite to RAS.
 _OPPOSITE_AXES = {"lps": [0, 1], "left-posterior-superior": [0, 1], "las": [0], "left-anterior-superior": [0]}
-_PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff")
+_PICTURES = (*picture.SUFFIXES, *tiff.SUFFIXES)
 
 
 def open_meta_tensor(tensor: Any, role: str) -> Header:
@@ -31,6 +32,7 @@ def open_meta_tensor(tensor: Any, role: str) -> Header:
     values = tensor.as_tensor().detach().cpu()
     values = _channels_last((values.float() if values.dtype == torch.bfloat16 else values).numpy(), tensor, name)
     grid = Grid.from_3d(spatial_shape(values.shape[:-1], name), to_our_world(tensor) @ as_4x4(tensor.affine))
+    grid = replace(grid, space_code=space_code(meta.get("sform_code", 0), meta.get("qform_code", 0)))
     return Header(name, grid, lambda: values, values.shape[-1], _kind(meta, values.shape[-1]))
 
 
@@ -74,11 +76,12 @@ def to_our_world(tensor: Any) -> np.ndarray:
 def _affine_in_file(meta: dict[str, Any], as_loaded: np.ndarray) -> np.ndarray | None:
     """Where we would place the file, if the metadata shows that its reader may have done otherwise."""
     if "width" in meta and "original_affine" not in meta:  # PILReader places nothing
-        with suppress(OSError, ValueError):
-            if meta.get("format") == "TIFF":
-                grid = open_itk_file(Path(meta["filename_or_obj"])).grid
-                if grid.shape == (meta["width"], meta["height"]):
-                    return grid.stored_affine
+        with suppress(OSError, ValueError, KeyError):
+            grid = (tiff.open_tiff if meta.get("format") == "TIFF" else picture.open_picture)(
+                Path(meta["filename_or_obj"])
+            ).grid
+            if grid.shape == (meta["width"], meta["height"]):
+                return grid.stored_affine
         return flip_lps_ras(np.eye(4))
     if "sform_code" not in meta:
         return None

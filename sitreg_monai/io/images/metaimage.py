@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .header import Header
-from .itk import first_axis_first, lps_grid, open_itk_file
+from .header import Header, lps_grid
+from .itk import first_axis_first, open_itk_file
 
 _TYPES = {
     "CHAR": "i1",

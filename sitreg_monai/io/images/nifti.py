@@ -31,6 +31,17 @@ def open_nibabel_file(path: Path) -> Header:
         return replace(open_nibabel_image(image, str(path)), load=load)
 
 
+def open_pair(path: Path) -> Header:
+    """A header with its voxels in a second file: NIfTI's form, or Analyze's."""
+    image: Any = nib.load(path, mmap=False)
+    if not isinstance(image.header, nib.Nifti1Header):
+        warn(
+            str(path),
+            "is an Analyze file, which does not say which side is left; its first axis is taken to run that way",
+        )
+    return open_nibabel_image(image, str(path))
+
+
 def open_nibabel_image(image: Any, name: str) -> Header:
     grid, colours = grid_of(image, image.shape, name), image.get_data_dtype().names
     if colours and math.prod(image.shape[3:]) == 1:
@@ -46,14 +57,14 @@ def opened(path: Path, verify: bool = False) -> Iterator[Any]:
     with path.open("rb") as file:
         compressed = file.read(2) == b"\x1f\x8b"
     with igzip.open(path) if compressed else path.open("rb") as stream:
-        start = stream.read(nib.Nifti2Header.sizeof_hdr)
-        stream.seek(0)
-        kind: Any = nib.Nifti2Image if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Image
-        if path.suffix.lower() in (".mgz", ".mgh"):
-            kind = nib.MGHImage
-        elif not kind.header_class.may_contain_header(start):
-            raise ValueError("it has no NIfTI header")
         try:
+            start = stream.read(nib.Nifti2Header.sizeof_hdr)
+            stream.seek(0)
+            kind: Any = nib.Nifti2Image if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Image
+            if path.suffix.lower() in (".mgz", ".mgh"):
+                kind = nib.MGHImage
+            elif not kind.header_class.may_contain_header(start):
+                raise ValueError("it has no NIfTI header")
             yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
             while verify and compressed and stream.read(_CHUNK):
                 pass
@@ -79,7 +90,11 @@ def grid_of(image: Any, shape: tuple[int, ...], name: str) -> Grid:
             "its sform disagrees with its qform or voxel size. The sform is used; ITK and ANTs may place this "
             "file differently, and the exported fields would then not fit it. `sitreg apply` is not affected",
         )
-    return grid
+    return replace(grid, space_code=space_code(header["sform_code"], header["qform_code"]))
+
+
+def space_code(sform_code: Any, qform_code: Any) -> int:
+    return int(sform_code) or int(qform_code) or 1
 
 
 def default_placement(pixdim: Any) -> np.ndarray:
@@ -91,11 +106,12 @@ def in_millimetres(affine: np.ndarray, xyzt_units: Any) -> np.ndarray:
     return np.diag([_MILLIMETRES.get(int(xyzt_units) % 8, 1.0)] * 3 + [1.0]) @ affine
 
 
-def write_nifti(path: Path, values: np.ndarray, affine: np.ndarray, intent: int = 0) -> None:
+def write_nifti(path: Path, values: np.ndarray, grid: Grid, intent: int = 0) -> None:
     kind = nib.Nifti1Image if max(values.shape) < 2**15 else nib.Nifti2Image
+    affine = grid.stored_affine
     image = kind(values, affine, dtype=values.dtype)
-    image.set_sform(affine, "scanner")
-    image.set_qform(affine, "scanner")
+    image.set_sform(affine, grid.space_code)
+    image.set_qform(affine, grid.space_code)
     image.header.set_xyzt_units("mm")
     image.header["intent_code"] = intent
     content = image.to_bytes()
@@ -105,24 +121,24 @@ def write_nifti(path: Path, values: np.ndarray, affine: np.ndarray, intent: int 
         scratch.write_bytes(content)
 
 
-def write_mgh(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
+def write_mgh(path: Path, values: np.ndarray, grid: Grid) -> None:
     if values.dtype not in (np.uint8, np.int16, np.int32, np.float32):
         converted = values.astype(np.float32 if values.dtype.kind == "f" else np.int32)
         if values.dtype.kind != "f" and not np.array_equal(converted, values):
             raise ValueError("MGZ cannot hold labels beyond 32 bits")
         values = converted
-    content = nib.MGHImage(np.atleast_3d(values), affine).to_bytes()
+    content = nib.MGHImage(np.atleast_3d(values), grid.stored_affine).to_bytes()
     with replacing(path) as scratch:
         scratch.write_bytes(igzip.compress(content, 3) if path.suffix.lower() == ".mgz" else content)
 
 
 def _forms_disagree(header: Any, shape: tuple[int, ...]) -> bool:
-    sform, n = header.get_sform(), len(shape)
-    sizes = header["pixdim"][1 : n + 1]
-    if not np.allclose(np.linalg.norm(sform[:3, :n], axis=0), sizes, rtol=1e-3):
+    sform, used = header.get_sform(), np.flatnonzero(np.array(shape) > 1)
+    sizes = header["pixdim"][1 + used]
+    if not np.allclose(np.linalg.norm(sform[:3, used], axis=0), sizes, rtol=1e-3):
         return True
     corners = np.ones((4, 4))
-    corners[:3] = np.eye(3, 4) * [*shape, 0, 0][:4]
+    corners[:3] = np.eye(3, 4) * (np.array([*shape, 1, 1][:4]) - 1)
     return bool(header["qform_code"]) and np.abs((sform - header.get_qform()) @ corners).max() > 0.1 * sizes.min()
 
 

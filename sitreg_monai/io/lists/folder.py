@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...errors import InputError
-from ..images import is_image_file
+from ..images import is_scan
 from .cases import Row
 from .nnunet import nnunet_rows
 
@@ -14,7 +14,7 @@ def folder_rows(folder: Path) -> list[Row]:
         return rows
     ending = next((ending for ending in ("Tr", "") if (folder / f"images{ending}").is_dir()), None)
     for image in sorted((folder if ending is None else folder / f"images{ending}").iterdir()):
-        if image.name.startswith(".") or not (is_image_file(image) or any(image.glob("*.[dD][cC][mM]"))):
+        if image.name.startswith(".") or not is_scan(image):
             continue
         cells = {"image": str(image.relative_to(folder))}
         for part in ("label", "mask") if ending is not None else ():

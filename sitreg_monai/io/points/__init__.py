@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +17,18 @@ from .slicer import format_fcsv, format_markups, parse_fcsv, parse_markups
 from .table import PointTable, format_table, parse_table
 
 SPACES = ("ras", "lps", "voxel", "voxel1")
-SUFFIXES = (".fcsv", ".json", ".csv", ".tsv", ".txt")
+SUFFIXES = (".fcsv", ".json", ".csv", ".tsv", ".txt", ".pts")
 _WRITERS = {"json": format_markups, "fcsv": format_fcsv, "elastix": format_elastix}
 
 
 @dataclass(frozen=True)
 class Points:
-    """``positions`` are ``(N, n)`` in a grid's RAS world; ``table`` is how the file had them."""
+    """``positions`` are ``(N, n)`` in a grid's RAS world, or NaN if not placed. The rest is how the file had them."""
 
     positions: np.ndarray
     table: PointTable
+    suffix: str
+    code_page: str | None
 
 
 def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bool = True) -> Points:
@@ -34,7 +37,13 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     Points outside the grid cause a warning, unless the grid is only a stand-in and not ``placed``.
     """
     with reading(path, "points"):
-        table = next(parsed_decodings(Path(path), _parse))[0]
+        table, code_page = next(parsed_decodings(Path(path), partial(_parse, ndim=grid.ndim)))
+    names = table.names or [""] * len(table.values)
+    unplaced = [name or f"number {i + 1}" for i, name in enumerate(names) if np.isnan(table.values[i]).any()]
+    for note in table.notes + [f"has points that were not placed, which are passed over: {', '.join(unplaced)}"] * bool(
+        unplaced
+    ):
+        warn(str(path), note)
     space = table.space or (space and space.lower())
     if space not in SPACES:
         problem = f"has the unknown space {space!r}" if space else "does not state its space"
@@ -54,32 +63,43 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     outside = (np.abs(grid.to_voxels(positions) - grid.to_voxels(grid.centre)) > np.array(grid.shape) / 2).any(axis=1)
     if placed and outside.any():
         warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
-    return Points(positions, replace(table, space=space))
+    return Points(positions, replace(table, space=space), Path(path).suffix.lower(), code_page)
 
 
 def write_points(path: PathLike, points: Points, grid: Grid) -> None:
-    """Slicer's formats go by the extension. Other files keep the layout and space that the points came in."""
+    """In the space that the points came in. A file of their own kind keeps all that theirs had besides coordinates."""
     suffix, table = Path(path).suffix.lower(), points.table
     if suffix not in SUFFIXES:
         raise InputError(f"{path}: cannot write this type of point file; use one of {', '.join(SUFFIXES)}")
-    if suffix in (".fcsv", ".json"):
-        table = replace(table, layout=suffix[1:], space=table.space if table.space == "ras" else "lps")
-    elif table.layout in ("fcsv", "json") or (table.layout == "elastix" and suffix != ".txt"):
-        table = replace(table, layout="headed")
+    is_slicer = suffix in (".fcsv", ".json")
+    layout = (
+        suffix[1:] if is_slicer else "elastix" if table.layout == "elastix" and suffix in (".txt", ".pts") else "table"
+    )
+    if layout != table.layout or (is_slicer and table.space not in ("ras", "lps")):
+        table = replace(table, rewritten=None, space="lps" if is_slicer and table.space != "ras" else table.space)
     if table.space in ("ras", "lps"):
-        flat = table.values.shape[1] == 2 and table.layout not in ("fcsv", "json")
-        values = points.positions if flat else grid.out_of_plane(points.positions)
+        values = (
+            points.positions if table.values.shape[1] == 2 and not is_slicer else grid.out_of_plane(points.positions)
+        )
         values = flip_lps_ras(values) if table.space == "lps" else values
     else:
         values = grid.to_voxels(points.positions)
         if table.values.shape[1] > grid.ndim:
             values = np.insert(values, [*grid.stored_shape, 1].index(1), 0, axis=1)
         values = values + (table.space == "voxel1")
-    table, special = replace(table, values=values), _WRITERS.get(table.layout)
-    write_text(path, special(table) if special else format_table(table, "," if suffix == ".csv" else "\t"))
+    delimiter = "," if suffix == ".csv" else "\t"
+    if table.rewritten:
+        text = table.rewritten(values, None if suffix == points.suffix else delimiter)
+        # The code page is a guess, but names come back as the bytes that they were.
+        write_text(path, text, points.code_page or ("utf-8" if is_slicer or text.isascii() else "utf-8-sig"))
+        return
+    if points.code_page and not "".join(table.names or ()).isascii():
+        warn(str(path), f"the points' names were not in Unicode, and are read as {points.code_page}; check them")
+    table = replace(table, values=values)
+    write_text(path, _WRITERS[layout](table) if layout in _WRITERS else format_table(table, delimiter))
 
 
-def _parse(text: str) -> PointTable:
+def _parse(text: str, ndim: int) -> PointTable:
     start = text.lstrip().lower()
     if start.startswith("{"):
         table = parse_markups(text)
@@ -88,9 +108,9 @@ def _parse(text: str) -> PointTable:
     elif re.match(r"(point|index)[ \t,;]*\n", start):
         table = parse_elastix(text)
     else:
-        table = parse_table(text)
-    if not len(table.values):
+        table = parse_table(text, ndim)
+    if np.isnan(table.values).all():
         raise ValueError("it has no points")
-    if table.values.ndim != 2 or table.values.shape[1] not in (2, 3) or not np.isfinite(table.values).all():
+    if table.values.ndim != 2 or table.values.shape[1] not in (2, 3) or np.isinf(table.values).any():
         raise ValueError("expected two or three finite coordinates for each point")
     return table

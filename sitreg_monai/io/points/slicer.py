@@ -5,8 +5,9 @@ import re
 
 import numpy as np
 
+from ..images.header import millimetres_in
 from ..text import DELIMITERS, column_name, table_rows
-from .table import PointTable, delimited, named_columns
+from .table import PointTable, delimited, named_columns, with_coordinates, with_rows
 
 _SLICER_SPACES = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps", "2": "voxel", "ijk": "voxel"}
 _SLICER_SCHEMA = (
@@ -16,22 +17,34 @@ _SLICER_SCHEMA = (
 
 
 def parse_markups(text: str) -> PointTable:
-    markups = [markup for markup in json.loads(text)["markups"] if markup.get("controlPoints")]
+    content = json.loads(text)
+    markups = [markup for markup in content["markups"] if markup.get("controlPoints")]
     spaces = {_slicer_space(markup.get("coordinateSystem")) for markup in markups}
     if len(spaces) > 1:
         raise ValueError("its markups are in different coordinate systems")
-    positions, names = [], []
-    for markup in markups:
-        unit = markup.get("coordinateUnits", "mm")
-        unit = unit if isinstance(unit, str) else unit[0]
-        if unit not in ("mm", "um"):
-            raise ValueError(f"its unit {unit!r} is neither mm nor um")
-        for point in markup["controlPoints"]:
-            names.append(str(point.get("label", "")))
-            if str(point.get("positionStatus")).strip().lower() in ("undefined", "preview", "missing"):
-                raise ValueError(f"its point {names[-1]!r} has not been placed")
-            positions.append(np.array(point["position"], dtype=float) * (1e-3 if unit == "um" else 1))
-    return PointTable(np.array(positions), spaces.pop() if spaces else None, "json", names)
+    points = [(point, _unit(markup)) for markup in markups for point in markup["controlPoints"]]
+    positions = [np.array(x["position"], float) * unit if _is_placed(x) else np.full(3, np.nan) for x, unit in points]
+
+    def rewritten(values: np.ndarray, _: str | None) -> str:
+        for (point, unit), row in zip(points, values, strict=True):
+            point |= {"position": np.round(row / unit, 6).tolist()} if _is_placed(point) else {}
+        return json.dumps(content, indent=2) + "\n"
+
+    names = [str(point.get("label", "")) for point, _ in points]
+    # A box or a plane also has a centre and axes, which would be left behind.
+    keeps_layout = not any({"center", "normal", "size"} & markup.keys() for markup in markups)
+    return PointTable(
+        np.array(positions), spaces.pop() if spaces else None, "json", names, rewritten if keeps_layout else None
+    )
+
+
+def _unit(markup: dict) -> float:
+    unit = markup.get("coordinateUnits", "mm")
+    return millimetres_in(unit if isinstance(unit, str) else unit[0])
+
+
+def _is_placed(point: dict) -> bool:
+    return str(point.get("positionStatus")).strip().lower() not in ("undefined", "preview", "missing")
 
 
 def parse_fcsv(text: str) -> PointTable:
@@ -47,8 +60,15 @@ def parse_fcsv(text: str) -> PointTable:
         raise ValueError("its columns do not include x, y and z")
     body = re.sub(r'(?m)^[ \t]*"?#.*', "", text)
     delimiter = max(DELIMITERS, key=lambda mark: min((len(cells) for _, cells in table_rows(body, mark)), default=0))
-    values, names = named_columns(table_rows(body, delimiter), columns, "xyz")
-    return PointTable(values, _slicer_space(setting("CoordinateSystem") or ("ras" if old else None)), "fcsv", names)
+    rows, places = table_rows(body, delimiter), [columns.index(axis) for axis in "xyz"]
+    # Slicer 5 adds this column without naming it.
+    values, names = named_columns(rows, [*columns, "position_status"] if len(columns) == 14 else columns, places)
+    space = _slicer_space(setting("CoordinateSystem") or ("ras" if old else None))
+
+    def rewritten(new: np.ndarray, _: str | None) -> str:
+        return with_rows(text, with_coordinates(rows, places, new, commas=False), delimiter, guarded=False)
+
+    return PointTable(values, space, "fcsv", names, rewritten)
 
 
 def _slicer_space(flag: object) -> str | None:

@@ -1,68 +1,181 @@
-"""Plain tables of points, such as Learn2Reg's and DIR-Lab's."""
+"""Points as a file has them, and plain tables of them, such as Learn2Reg's and DIR-Lab's."""
 
 import csv
 import io
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..files import as_text
-from ..text import column_name, table_rows
+from ..images.header import millimetres_in
+from ..text import DELIMITERS, column_name, table_rows
 
+Rows = list[tuple[int, list[str]]]
 _HEADED_SPACES = {"xyz": None, "ijk": None, "ras": "ras", "lps": "lps"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_AXIS = re.compile(
+    r"(?:(?:position|pos|coord|point)_?)?([xyzijkraslp])(?:_?[\[(]?(mm|cm|um|µm|μm|px|pixels?|voxels?)[\])]?)?"
+)
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(total|sum|mean|average|median|min|max|sd|std|stdev|count|summe|gesamt|mittelwert)s?:?"
+)
+_NAME_COLUMNS = ("name", "landmark", "label", "id")
 
 
 @dataclass(frozen=True)
 class PointTable:
-    """A file's own numbers ``(N, 2 or 3)``, their space if it is stated, and the points' names if it has any."""
+    """A file's points ``(N, 2 or 3)`` in its own space, NaN where one was not placed.
+
+    Attributes:
+        space: if the file states it.
+        rewritten: gives the file's text with other coordinates, and in a table perhaps with another delimiter.
+        notes: what a reader should be warned of.
+    """
 
     values: np.ndarray
     space: str | None
-    layout: str  # fcsv, json, elastix, headed or bare
+    layout: str  # fcsv, json, elastix or table
     names: list[str] | None = None
+    rewritten: Callable[[np.ndarray, str | None], str] | None = None
+    notes: list[str] = field(default_factory=list)
 
     def named_rows(self) -> list[tuple[str, list[float]]]:
+        """The points that are placed."""
         names = self.names or [f"P-{number}" for number in range(1, len(self.values) + 1)]
-        return list(zip(names, np.round(self.values, 6).tolist(), strict=True))
+        return [
+            (name, row.tolist())
+            for name, row in zip(names, self.values.round(6), strict=True)
+            if np.isfinite(row).all()
+        ]
 
 
-def parse_table(text: str) -> PointTable:
+def parse_table(text: str, ndim: int) -> PointTable:
+    """``ndim``, that of the image, tells a running index from a coordinate."""
     # A spreadsheet's error, such as #DIV/0! or #N/A, is a damaged point and no comment.
-    text = re.sub(r"(?im)^[ \t]*(#(?![\w/]+[!?]|N/A)|sep=).*", "", text)
-    last_line = text.strip().rpartition("\n")[2]
+    body = re.sub(r"(?im)^[ \t]*(#(?![\w/]+[!?]|N/A)|sep=).*", "", text)
+    last_line = re.sub(r'"[^"]*"', "text", body).strip().rpartition("\n")[2]
     delimiter = next((mark for mark in ";\t|" if mark in last_line), " ")
     if delimiter == " " and "," in last_line and not re.search(r"\d +[+-]?\d", last_line):
         delimiter = ","
-    rows = table_rows(text, delimiter)
+    every_row, notes = table_rows(body, delimiter), []
+    rows = [row for row in every_row if not _is_summary(row[1], every_row[0][1])]
+    dropped = [row for row in every_row if row not in rows] if len(rows) < len(every_row) else []
+    notes += [f"line {line}, {next(filter(None, cells))!r}, is no point and is left out" for line, cells in dropped]
+    space, unit, columns = None, 1.0, list[str]()
     for index, (_, cells) in enumerate(rows):
-        columns = [column_name(cell) for cell in cells]
-        for axes, space in _HEADED_SPACES.items():
-            if set(axes[:2]) <= set(columns):
-                values, names = named_columns(rows[index + 1 :], columns, axes if axes[2] in columns else axes[:2])
-                return PointTable(values, space, "headed", names)
-    # Leading lines without a number are titles. One with a number may be a damaged point, and must not be lost.
-    while rows and not any(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in rows[0][1]):
-        rows.pop(0)
+        named = [_AXIS.fullmatch(column_name(cell)) for cell in cells]
+        columns = [found[1] if found else column_name(cell) for found, cell in zip(named, cells, strict=True)]
+        if axes := next((axes for axes in _HEADED_SPACES if set(axes[:2]) <= set(columns)), None):
+            places, space, rows = (
+                [columns.index(x) for x in axes if x in columns],
+                _HEADED_SPACES[axes],
+                rows[index + 1 :],
+            )
+            stated = named[places[0]][2] or ""  # type: ignore[index]
+            unit = millimetres_in(stated) if stated.endswith("m") else 1.0
+            break
+    else:
+        # Leading lines without a number are titles. One with a number may be a damaged point, and must not be lost.
+        while rows and not any(map(is_number, rows[0][1])):
+            rows.pop(0)
+        columns, places = _bare_columns(rows, ndim, notes)
+    values, names = named_columns(rows, columns, places)
+
+    def rewritten(new: np.ndarray, other: str | None) -> str:
+        changed = with_coordinates(rows, places, new / unit, (other or delimiter) != ",")
+        return with_rows(text, dict(every_row) | changed | {line: None for line, _ in dropped}, other or delimiter)
+
+    return PointTable(values * unit, space, "table", names, rewritten, notes)
+
+
+def _is_summary(cells: list[str], header: list[str]) -> bool:
+    return cells is not header and bool(_SUMMARY.fullmatch(next(filter(None, cells))))
+
+
+def _bare_columns(rows: Rows, ndim: int, notes: list[str]) -> tuple[list[str], list[int]]:
+    """Names for the columns of a table without a header, and which of them are coordinates."""
     filled = sorted({column for _, cells in rows for column, cell in enumerate(cells) if cell})
-    return PointTable(numbers([(line, _pick(cells, filled)) for line, cells in rows]), None, "bare")
+    columns = [""] * (max(filled, default=0) + 1)
+    for end in filled[-1:] + filled[:1] if len(filled) > 2 else ():
+        if all(
+            re.match(r"[^\W\d]", _pick(cells, [end])[0]) and cells[end].lower() not in ("nan", "inf")
+            for _, cells in rows
+        ):
+            columns[end] = "name" if "name" not in columns else ""
+            filled.remove(end)
+    first = [_pick(cells, filled[:1]) for _, cells in rows]
+    if any(first == [[str(start + i)] for i in range(len(rows))] for start in (0, 1)) and len(rows) > 1:
+        if len(filled) == 4 or (len(filled) == 3 and ndim == 2 and len({_pick(x, filled[2:])[0] for _, x in rows}) > 1):
+            filled.pop(0)
+        elif len(rows) > 3:
+            notes.append("its first column counts the rows, but is taken as a coordinate, since it has no more")
+    return columns, filled
 
 
-def named_columns(
-    rows: list[tuple[int, list[str]]], columns: list[str], axes: str
-) -> tuple[np.ndarray, list[str] | None]:
-    values = numbers([(line, _pick(cells, [columns.index(axis) for axis in axes])) for line, cells in rows])
-    if "label" not in columns:
-        return values, None
-    return values, [_pick(cells, [columns.index("label")])[0] for _, cells in rows]
+def named_columns(rows: Rows, columns: list[str], places: list[int]) -> tuple[np.ndarray, list[str] | None]:
+    """The coordinates in the columns at ``places``, and the points' names."""
+
+    def cell(cells: list[str], column: str) -> str:
+        return _pick(cells, [columns.index(column)])[0] if column in columns else ""
+
+    def is_placed(cells: list[str]) -> bool:
+        return (
+            any(_pick(cells, places))
+            and cell(cells, "defined") != "0"
+            and cell(cells, "position_status") not in ("0", "1", "3")
+        )
+
+    placed = np.array([is_placed(cells) for _, cells in rows], bool)
+    values = np.full((len(rows), len(places)), np.nan)
+    if placed.any():
+        values[placed] = numbers(
+            [(line, _pick(cells, places)) for (line, cells), x in zip(rows, placed, strict=True) if x]
+        )
+    title = next((name for name in _NAME_COLUMNS if name in columns), "name")
+    return values, [cell(cells, title) for _, cells in rows] if title in columns else None
+
+
+def with_coordinates(rows: Rows, places: list[int], values: np.ndarray, commas: bool) -> dict[int, list[str]]:
+    """By line, the cells of the placed points. Decimal ``commas`` are kept where they may be."""
+    mark = "," if commas and any("," in cell for _, cells in rows for cell in _pick(cells, places)) else "."
+    changed = {}
+    for (line, cells), point in zip(rows, np.round(values, 6) + 0.0, strict=True):
+        if np.isfinite(point).all():
+            new = dict(zip(places, (str(x).replace(".", mark) for x in point.tolist()), strict=True))
+            changed[line] = [new.get(column, cell) for column, cell in enumerate(cells)]
+    return changed
+
+
+def with_rows(text: str, rows: Mapping[int, list[str] | None], other: str, guarded: bool = True) -> str:
+    """``text`` with the rows that end at these lines replaced, or removed, and with the ``other`` delimiter.
+
+    ``guarded`` text is not run by a spreadsheet.
+    """
+    lines = [
+        f"{line}\n" for line in re.sub(r"(?im)^sep=.", lambda _: f"sep={other}", text).removesuffix("\n").split("\n")
+    ]
+    lines = [line if line.strip(f"{DELIMITERS} \n") else "\n" for line in lines]
+    for line, cells in rows.items():
+        for earlier in range(line - 1 - sum(cell.count("\n") for cell in cells or ()), line):
+            lines[earlier] = ""
+        if cells is not None:
+            lines[line - 1] = delimited(
+                [[cell if is_number(cell) or cell == "-" or not guarded else as_text(cell) for cell in cells]], other
+            )
+    return "".join(lines)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace(",", ".").replace("−", "-")))
 
 
 def _pick(cells: list[str], columns: list[int]) -> list[str]:
     return [cells[column] if column < len(cells) else "" for column in columns]
 
 
-def numbers(rows: list[tuple[int, list[str]]]) -> np.ndarray:
+def numbers(rows: Rows) -> np.ndarray:
     values = []
     decimal_points = any("." in cell for _, cells in rows for cell in cells)
     for line, cells in rows:
@@ -77,13 +190,11 @@ def numbers(rows: list[tuple[int, list[str]]]) -> np.ndarray:
 
 
 def format_table(table: PointTable, delimiter: str) -> str:
-    if table.layout != "headed":
-        return delimited([row for _, row in table.named_rows()], delimiter)
     axes = (table.space if table.space in _HEADED_SPACES else "ijk")[: table.values.shape[1]]
     return delimited([["label", *axes], *([as_text(name), *row] for name, row in table.named_rows())], delimiter)
 
 
-def delimited(rows: list[list], delimiter: str) -> str:
+def delimited(rows: Sequence[Sequence], delimiter: str) -> str:
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
     return text.getvalue()

@@ -2,43 +2,44 @@
 
 from pathlib import Path
 
-from ...errors import InputError
-from ...geometry import Deformation
-from ...geometry.fields import from_displacements
-from ..files import PathLike
-from .fields import read_field
-from .itk import read_itk_affine
-from .npz import FILE_NAME, Transform, read_transform
+from ...errors import InputError, warn
+from ..files import PathLike, is_litter
+from .ants import read_ants_folder, stage_of
+from .fields import read_field_transform
+from .itk import is_itk_transform, read_itk_transform
+from .npz import FILE_NAME, Transform, both_ways, read_transform
 
 
 def open_transform(path: PathLike) -> Transform:
-    """From our file or result folder, an ITK field, a folder of ITK fields, or a folder of ANTs' output."""
+    """From our file or result folder, a field, a transform of ITK's, or a folder of fields or of ANTs' output."""
     path = Path(path)
     if not path.is_dir():
-        return read_transform(path) if path.suffix.lower() == ".npz" else _from_fields(path, None)
+        return _from_file(path)
     if (path / FILE_NAME).exists():
         return read_transform(path / FILE_NAME)
-    if forward := _only(path, "forward.*"):
-        return _from_fields(forward, _only(path, "inverse.*"))
-    if warp := _only(path, "*[0-9]Warp.nii*"):
-        deformation, fixed, _ = _from_fields(warp, _only(path, "*[0-9]InverseWarp.nii*"))
-        matrix = _only(path, "*GenericAffine.mat")
-        # Both of ANTs' fields lie on the fixed grid.
-        return Transform(deformation.then(read_itk_affine(matrix)) if matrix else deformation, fixed, None)
-    raise InputError(f"{path}: holds no {FILE_NAME}, forward.nii.gz or ANTs *Warp.nii.gz")
+    files = [file for file in sorted(path.iterdir()) if file.is_file() and not is_litter(file)]
+    if forward := _only(files, "forward."):
+        if stages := [file.name for file in files if stage_of(file) and file.name != "affine.mat"]:
+            warn(str(path), f"{forward.name} is taken as the whole transform, without {', '.join(stages)}")
+        inverse = _only(files, "inverse.")
+        return both_ways(_from_file(forward), inverse and _from_file(inverse))
+    return read_ants_folder(path, files)
 
 
-def _from_fields(forward: Path, inverse: Path | None) -> Transform:
-    displacements, fixed = read_field(forward)
-    there = from_displacements(displacements, fixed)
-    if inverse is None:
-        return Transform(there, fixed, None)
-    displacements, moving = read_field(inverse)
-    return Transform(Deformation(there.steps, from_displacements(displacements, moving).steps), fixed, moving)
+def _from_file(path: Path) -> Transform:
+    if path.suffix.lower() == ".npz":
+        return read_transform(path)
+    return (
+        read_itk_transform(path)
+        if is_itk_transform(path) or path.suffix.lower() == ".txt"
+        else read_field_transform(path)
+    )
 
 
-def _only(folder: Path, pattern: str) -> Path | None:
-    found = sorted(folder.glob(pattern))
+def _only(files: list[Path], start: str) -> Path | None:
+    found = [file for file in files if file.name.startswith(start) and file.suffix not in (".raw", ".zraw")]
     if len(found) > 1:
-        raise InputError(f"{folder}: holds both {found[0].name} and {found[1].name}; expected one registration")
+        raise InputError(
+            f"{found[0].parent}: holds both {found[0].name} and {found[1].name}; expected one registration"
+        )
     return found[0] if found else None

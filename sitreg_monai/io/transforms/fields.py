@@ -1,15 +1,19 @@
 """Displacement fields in the formats of other tools."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ...errors import InputError
 from ...geometry import Grid
+from ...geometry.fields import from_displacements
 from ...geometry.grid import flip_lps_ras
 from ..files import reading
 from ..images import itk, nifti, open_as_stored
+from .npz import Transform
 
 _VECTOR, _DISPLACEMENT = 1007, 1006
 
@@ -17,30 +21,56 @@ _VECTOR, _DISPLACEMENT = 1007, 1006
 def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool = False) -> None:
     """Write RAS displacements ``(*shape, n)``: in LPS for ITK and ANTs, or in RAS for FreeSurfer and 3D Slicer."""
     vectors = displacements if ras else flip_lps_ras(displacements)
-    vectors = vectors.astype(np.float32, copy=False).reshape(*grid.shape, *[1] * (4 - grid.ndim), grid.ndim)
-    nifti.write_nifti(path, vectors, Grid(grid.shape, grid.affine).stored_affine, _DISPLACEMENT if ras else _VECTOR)
+    if ras and grid.ndim == 2:
+        vectors = np.pad(vectors, [(0, 0), (0, 0), (0, 1)])
+    vectors = vectors.astype(np.float32, copy=False).reshape(*grid.shape, *[1] * (4 - grid.ndim), -1)
+    nifti.write_nifti(path, vectors, replace(grid, plane=None), _DISPLACEMENT if ras else _VECTOR)
 
 
 def write_voxel_field(path: Path, field: Tensor, grid: Grid) -> None:
     """Write a tensor field as Learn2Reg takes it: ``(X, Y, Z, 3)`` in voxels."""
     vectors = field[0].movedim(0, -1).numpy().reshape(*grid.shape, *[1] * (3 - grid.ndim), grid.ndim)
-    nifti.write_nifti(path, vectors, Grid(grid.shape, grid.affine).stored_affine)
+    nifti.write_nifti(path, vectors, replace(grid, plane=None))
+
+
+def read_field_transform(path: Path) -> Transform:
+    displacements, grid = read_field(path)
+    return Transform(from_displacements(displacements, grid), grid, None)
 
 
 def read_field(path: Path) -> tuple[np.ndarray, Grid]:
-    """RAS displacements ``(*shape, n)`` and their grid, from an ITK field or a NIfTI one with intent 1006."""
+    """RAS displacements ``(*shape, n)`` and their grid. Vectors are LPS, as in ITK, unless the file says otherwise."""
     with reading(path, "a displacement field"):
-        if path.suffix.lower() in itk.IMAGE_IO:
-            header = open_as_stored(path)
-            grid, is_ras, vectors = header.grid, False, header.load()
-        else:
-            with nifti.opened(path, verify=True) as image:
-                if len(image.shape) != 5 or image.shape[3] != 1:
-                    raise InputError(f"{path}: has shape {image.shape}; an ITK field has (X, Y, Z, 1, 3)")
-                grid = nifti.grid_of(image, image.shape[:3], str(path))
-                is_ras = image.header["intent_code"] == _DISPLACEMENT
-                vectors = np.asanyarray(image.dataobj)
-    if vectors.shape[-1] not in (grid.ndim, 3) or not np.isfinite(vectors).all():
-        raise InputError(f"{path}: is not a displacement field: expected {grid.ndim} finite values for each voxel")
-    vectors = vectors.reshape(*grid.shape, -1).astype(np.float32)
-    return grid.into_plane(vectors if is_ras else flip_lps_ras(vectors)), grid
+        header = open_as_stored(path)
+        grid, to_ras, are_positions = header.grid, header.vectors_to_ras, False
+        if path.name.lower().endswith((".nii", ".nii.gz")):
+            with nifti.opened(path) as image:
+                to_ras, are_positions = _nifti_convention(image.header)
+        elif path.suffix.lower() not in itk.IMAGE_IO:
+            raise ValueError("expected a NIfTI, MetaImage or NRRD file")
+        vectors = header.load().reshape(*grid.shape, -1).astype(np.float32)
+        if header.channels not in (grid.ndim, 3) or not np.isfinite(vectors).all():
+            raise InputError(f"{path}: is not a displacement field: expected {grid.ndim} finite values for each voxel")
+    n = header.channels
+    vectors = (
+        flip_lps_ras(vectors) if to_ras is None or len(to_ras) < n else vectors @ to_ras[:n, :n].T.astype(np.float32)
+    )
+    vectors = grid.into_plane(vectors)
+    return vectors - grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1)) if are_positions else vectors, grid
+
+
+def _nifti_convention(header: Any) -> tuple[np.ndarray | None, bool]:
+    """The matrix to RAS unless the vectors are LPS, and whether they are positions and not displacements."""
+    shape, intent, name = header.get_data_shape(), header["intent_code"], header["intent_name"].item()
+    if name.startswith(b"NREG_TRANS"):  # NiftyReg
+        if header["intent_p1"] not in (0, 1):
+            raise ValueError("it holds NiftyReg's control points or velocities; convert it with reg_transform -disp")
+        return np.eye(3), header["intent_p1"] == 0
+    if len(shape) != 5 or shape[3] != 1:
+        raise ValueError(
+            f"it has shape {shape}, and an ITK field has (X, Y, Z, 1, 3). The fields of FSL and Learn2Reg have four "
+            "axes, and are in coordinates of their own"
+        )
+    if name.startswith(b"Mapping"):  # SPM's y_ files
+        return np.eye(3), True
+    return np.eye(3) if intent == _DISPLACEMENT else None, False

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +19,17 @@ _FORMAT, _VERSION = "sitreg-transform", 1
 
 
 class Transform(NamedTuple):
-    """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record its grid."""
+    """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record the grids."""
 
     deformation: Deformation
-    fixed: Grid
+    fixed: Grid | None
     moving: Grid | None
+
+
+def both_ways(forward: Transform, inverse: Transform | None) -> Transform:
+    if inverse is None:
+        return forward
+    return Transform(Deformation(forward.deformation.steps, inverse.deformation.steps), forward.fixed, inverse.fixed)
 
 
 def write_transform(path: PathLike, deformation: Deformation, fixed: Grid, moving: Grid) -> None:
@@ -55,8 +62,8 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid) -> bytes:
     description = {
         "format": _FORMAT,
         "version": _VERSION,
-        "fixed": {"shape": fixed.stored_shape, "affine": fixed.stored_affine.tolist()},
-        "moving": {"shape": moving.stored_shape, "affine": moving.stored_affine.tolist()},
+        "fixed": {"shape": fixed.stored_shape, "affine": fixed.stored_affine.tolist(), "space": fixed.space_code},
+        "moving": {"shape": moving.stored_shape, "affine": moving.stored_affine.tolist(), "space": moving.space_code},
         "forward": [described(step) for step in deformation.steps],
         "inverse": [described(step) for step in deformation.inverse().steps],
     }
@@ -90,4 +97,7 @@ def unpacked(content: bytes) -> Transform:
 
     forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
     grids = (description[side] for side in ("fixed", "moving"))
-    return Transform(Deformation(forward, inverse), *(Grid.from_3d(x["shape"], np.array(x["affine"])) for x in grids))
+    return Transform(
+        Deformation(forward, inverse),
+        *(replace(Grid.from_3d(x["shape"], np.array(x["affine"])), space_code=x.get("space", 1)) for x in grids),
+    )

@@ -1,0 +1,178 @@
+"""One DICOM file: where each of its frames lies, and its real values. pydicom parses it."""
+
+import re
+import tempfile
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom.pixels import apply_color_lut
+
+from ...errors import warn
+from .itk import header_reader, read_voxels
+
+_FRAME_TIMES = {0x00181063, 0x00181065}
+_RESCALING = ("RescaleSlope", "RescaleIntercept", "DoseGridScaling", "ModalityLUTSequence")
+_GROUPS = ("PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence")
+
+
+@dataclass(frozen=True)
+class Frames:
+    """In LPS millimetres: ``positions`` ``(N, 3)``, and ``axes`` ``(N, 3, 3)`` with a frame's steps as columns."""
+
+    path: Path
+    tags: Any
+    size: tuple[int, int]
+    positions: np.ndarray
+    axes: np.ndarray
+
+    @property
+    def channels(self) -> int:
+        return 3 if "PALETTE" in self.tags.PhotometricInterpretation else self.tags.get("SamplesPerPixel", 1)
+
+    def values(self) -> np.ndarray:
+        """``(columns, rows, N, channels)``."""
+        tags, count = _read(self.path, pixels=True), len(self.positions)
+        stored = _stored_values(tags)
+        if tags.PhotometricInterpretation == "MONOCHROME1":  # as ITK does, so that bright means the same in all
+            stored = ~stored if stored.dtype.kind == "i" else 2**tags.BitsStored - 1 - stored
+        elif "PALETTE" in tags.PhotometricInterpretation:
+            stored = apply_color_lut(stored, tags)[..., :3]
+        if _is_mosaic(tags):
+            side = tags.Columns // self.size[0]
+            stored = stored.reshape(side, self.size[1], side, self.size[0]).swapaxes(1, 2).reshape(side**2, -1)[:count]
+        stored = stored.reshape(count, *self.size[::-1], self.channels).transpose(2, 1, 0, 3)
+        slopes, intercepts = (
+            np.array(
+                [[float(_of_frame(tags, i, "PixelValueTransformationSequence", name, usual))] for i in range(count)]
+            )
+            for name, usual in (("RescaleSlope", tags.get("DoseGridScaling") or 1), ("RescaleIntercept", 0))
+        )
+        if (slopes == 1).all() and not intercepts.any():
+            return stored
+        real = stored * slopes + intercepts
+        return real.astype(np.int16) if np.array_equal(real.astype(np.int16), real) else real.astype(np.float32)
+
+
+def frames_of(path: Path) -> Frames | None:
+    """``None`` for a file without an image."""
+    tags = _read(path, pixels=False)
+    if "Rows" not in tags or "PhotometricInterpretation" not in tags:
+        return None
+    count, size = int(tags.get("NumberOfFrames") or 1), (tags.Columns, tags.Rows)
+    if count > 1 and _FRAME_TIMES & set(np.ravel(tags.get("FrameIncrementPointer", [])).tolist()):
+        raise ValueError(f"its {count} frames are a time series (a cine), and not a volume; extract one frame")
+    axes = np.array([_axes(tags, index) for index in range(count)])
+    positions = np.array(
+        [_of_frame(tags, i, "PlanePositionSequence", "ImagePositionPatient", [0] * 3) for i in range(count)], float
+    )
+    if _is_mosaic(tags):
+        return _mosaic(path, tags, positions[0], axes[0])
+    if count > 1 and not _of_frame(tags, 0, "PlanePositionSequence", "ImagePositionPatient", None, own=True):
+        positions = positions + _offsets(path, tags, count)[:, None] * axes[0, :, 2] / np.linalg.norm(axes[0, :, 2])
+    return Frames(path, tags, size, positions, axes)
+
+
+def _read(path: Path, pixels: bool) -> Any:
+    tags = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
+    if "TransferSyntaxUID" not in tags.file_meta:  # the oldest files have no preamble
+        is_implicit = tags.original_encoding[0]
+        tags.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" + ("" if is_implicit else ".1")
+    return tags
+
+
+def _of_frame(tags: Any, index: int, group: str, name: str, usual: Any, own: bool = False) -> Any:
+    """An attribute from the frame's ``own`` groups, or else the shared ones, a camera's detector, or the file's."""
+    places = [groups[min(index, len(groups) - 1)].get(group) for groups in map(tags.get, _GROUPS) if groups]
+    places = places[:1] if own else [*places, [tags], tags.get("DetectorInformationSequence")]
+    found = (place[0].get(name) for place in places if place)
+    return next((value for value in found if value is not None and value != ""), usual)
+
+
+def _axes(tags: Any, index: int) -> np.ndarray:
+    def measure(name: str) -> Any:
+        return _of_frame(tags, index, "PixelMeasuresSequence", name, None)
+
+    region = (tags.get("SequenceOfUltrasoundRegions") or [{}])[0]
+    in_centimetres = region.get("PhysicalUnitsXDirection") == region.get("PhysicalUnitsYDirection") == 3
+    spacings = [measure(name) for name in ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")]
+    spacings += [[10 * region.PhysicalDeltaY, 10 * region.PhysicalDeltaX]] if in_centimetres else []
+    between_rows, between_columns = next((x for x in spacings if x and min(x) > 0), (1, 1))
+    along_row, along_column = np.reshape(
+        np.array(
+            _of_frame(tags, index, "PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float
+        ),
+        (2, 3),
+    )
+    thickness = abs(float(measure("SpacingBetweenSlices") or measure("SliceThickness") or 1))
+    return np.column_stack([along_row, along_column, np.cross(along_row, along_column)]) * [
+        between_columns,
+        between_rows,
+        thickness,
+    ]
+
+
+def _offsets(path: Path, tags: Any, count: int) -> np.ndarray:
+    """Of frames that have no positions, from the first along their normal."""
+    if listed := tags.get("GridFrameOffsetVector") or tags.get("SliceLocationVector"):
+        return np.array(listed, float) - float(listed[0])
+    is_series = (
+        tags.get("Modality") in ("US", "XA", "RF")
+        or max(tags.get(f"NumberOf{x}") or 1 for x in ("TimeSlots", "Phases")) > 1
+    )
+    step = _of_frame(tags, 0, "PixelMeasuresSequence", "SpacingBetweenSlices", None)
+    if (is_series and (step is None or tags.Modality == "NM")) or {"TOMO", "DYNAMIC", "GATED"} & set(
+        tags.get("ImageType", ())
+    ):
+        raise ValueError(f"its {count} frames are a time series or projections, and not a volume; extract one frame")
+    if not step:
+        step = _of_frame(tags, 0, "PixelMeasuresSequence", "SliceThickness", 1) or 1
+        warn(str(path), f"its frames have no positions, and are taken as slices {float(step):g} mm apart")
+    return float(step) * np.arange(count)
+
+
+def _is_mosaic(tags: Any) -> bool:
+    return "MOSAIC" in tags.get("ImageType", ())
+
+
+def _mosaic(path: Path, tags: Any, corner: np.ndarray, axes: np.ndarray) -> Frames:
+    """Siemens tiles a volume into one picture, whose position is that of a slice as large as the picture."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # on import, that these readers are experimental
+        from nibabel.nicom import csareader
+
+    private = csareader.get_csa_header(tags) or {"tags": {}}
+    count, normal = csareader.get_n_mosaic(private), csareader.get_slice_normal(private)
+    if not count or normal is None:
+        raise ValueError(
+            "it is a mosaic of slices, without the private Siemens header that gives their number and order; "
+            "convert the original with dcm2niix"
+        )
+    whole = np.array([tags.Columns, tags.Rows])
+    size = whole // int(np.ceil(np.sqrt(count)))
+    first, step = corner + axes[:, :2] @ (whole - size) / 2, axes[:, 2] * np.sign(axes[:, 2] @ normal)
+    return Frames(
+        path, tags, tuple(size.tolist()), first + np.arange(count)[:, None] * step, np.tile(axes, (count, 1, 1))
+    )
+
+
+def _stored_values(tags: Any) -> np.ndarray:
+    try:
+        return tags.pixel_array
+    except (RuntimeError, NotImplementedError):
+        if not tags.file_meta.TransferSyntaxUID.is_compressed:
+            raise
+    # pydicom lacks a codec that ITK has. Its copy has no tags that would make ITK change the values.
+    bare = pydicom.Dataset({x.tag: x for x in tags if x.keyword not in (*_RESCALING, *_GROUPS) and not x.is_private})
+    bare.file_meta = tags.file_meta
+    bare.add_new(
+        "PhotometricInterpretation",
+        "CS",
+        re.sub("MONOCHROME1|PALETTE COLOR", "MONOCHROME2", tags.PhotometricInterpretation),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        bare.save_as(Path(folder, "bare.dcm"), enforce_file_format=True)
+        return np.moveaxis(read_voxels(header_reader(Path(folder, "bare.dcm"), "GDCMImageIO")).T, 0, -1).squeeze()

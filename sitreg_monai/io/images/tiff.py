@@ -1,0 +1,122 @@
+"""TIFF files, with the units, slices and channels of ImageJ and OME. tifffile reads them."""
+
+import math
+import struct
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ...errors import warn
+from ...geometry.volume import Volume
+from ..files import replacing
+from .header import Header, Kind, lps_grid, millimetres_in
+from .picture import warn_of_lost_placement
+
+SUFFIXES = (".tif", ".tiff")
+_RESOLUTION_UNITS = {2: 25.4, 3: 10.0}
+_TOP_LEFT, _BOTTOM_LEFT = 1, 4
+
+
+def open_tiff(path: Path) -> Header:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        _check_whole(file)
+        series, page = file.series[0], file.series[0].keyframe
+        # Pages that were appended one by one each make a series.
+        stacked = len(file.series) > 1 and not file.is_ome and all(x.shape == page.shape for x in file.series)
+        if not stacked and sum(x.size == series.size for x in file.series) > 1:
+            raise ValueError("it holds several images, such as stage positions; save one alone")
+        axes, shape = ("Z" + page.axes, (len(file.series), *page.shape)) if stacked else (series.axes, series.shape)
+        if "Z" not in axes:  # an axis that the file does not name
+            axes = axes.replace("I", "Q")[::-1].replace("Q", "Z", 1)[::-1]
+        sizes, spacing = dict(zip(axes, shape, strict=True)), _spacing(file, page, "Z" in axes)
+        palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
+        is_colour = palette is not None or (page.photometric > 1 and page.samplesperpixel > 2)
+        start = page.tags.valueof("Orientation", _TOP_LEFT)
+        if page.photometric == tifffile.PHOTOMETRIC.SEPARATED:
+            raise ValueError("it is in CMYK; save it in RGB")
+    if start not in (_TOP_LEFT, _BOTTOM_LEFT):
+        warn(str(path), "viewers show it turned or mirrored; it is taken as it is stored")
+    spatial, others = [axes.index(x) for x in "XYZ" if x in axes], [i for i, x in enumerate(axes) if x not in "XYZ"]
+
+    def stored() -> np.ndarray:
+        with tifffile.TiffFile(path) as file:
+            values = np.stack([x.asarray() for x in file.series]) if stacked else file.series[0].asarray()
+        return values.reshape(shape).transpose(*spatial, *others)[:, :: -1 if start == _BOTTOM_LEFT else 1]
+
+    n, channels = len(spatial), math.prod(shape[i] for i in others)
+    grid = lps_grid([shape[i] for i in spatial], np.zeros(n), np.diag(spacing[:n]), str(path))
+    if palette is not None and channels == 1:
+        colours = (palette.T >> (8 if palette.max() > 255 else 0)).astype(np.uint8)
+        return Header(str(path), grid, lambda: colours[stored().astype(int)], 3, "colour", as_labels=stored)
+    kind: Kind = (
+        "series" if set(axes) - set("XYZCS") else "colour" if is_colour and sizes.get("S") == channels else "channels"
+    )
+    return Header(str(path), grid, stored, channels, kind)
+
+
+def write_tiff(path: Path, volume: Volume) -> None:
+    """As OME-TIFF, which holds the spacing of slices too. Other readers find the pixel size in the usual tags."""
+    import tifffile
+
+    values, grid = volume.values.reshape(*volume.grid.shape, -1).T, volume.grid
+    if values.dtype in (np.int64, np.uint64):
+        if not np.array_equal(values.astype(np.int32), values):
+            raise ValueError("TIFF cannot hold labels beyond 32 bits")
+        values = values.astype(np.int32)
+    axes, is_colour = "ZYX"[-grid.ndim :], volume.channels == 3 and values.dtype.kind == "u"
+    values, axes = (np.moveaxis(values, 0, -1), axes + "S") if is_colour else (values, "C" + axes)
+    metadata: dict[str, Any] = {"axes": axes}
+    for axis, size in zip("XYZ", grid.spacing.tolist(), strict=False):
+        metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "mm"}
+    warn_of_lost_placement(path, volume)
+    layout = {"photometric": "rgb" if is_colour else "minisblack", "compression": "zlib", "resolutionunit": 3}
+    with replacing(path) as scratch:
+        tifffile.imwrite(
+            scratch, values, ome=True, metadata=metadata, resolution=tuple(10 / grid.spacing[:2]), **layout
+        )  # type: ignore[arg-type]
+
+
+def _check_whole(file: Any) -> None:
+    """tifffile only logs that pages or tags are missing, and goes on with those that it has."""
+    handle, layout = file.filehandle, file.tiff
+    ends = [
+        start + size for page in file.pages for start, size in zip(page.dataoffsets, page.databytecounts, strict=True)
+    ]
+    handle.seek(file.pages.next_page_offset or 0)
+    if not ends or max(ends) > handle.size or any(handle.read(layout.offsetsize)):
+        raise ValueError("it is truncated or damaged")
+    handle.seek(file.pages.first.offset)
+    if struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))[0] > len(file.pages.first.tags):
+        raise ValueError("it is truncated or damaged, and has lost some of its tags")
+    if file.is_imagej and file.series[0].size < file.imagej_metadata.get("images", 1) * file.pages.first.size:
+        raise ValueError("it is truncated or damaged")
+    if any(page is None for page in file.series[0]):
+        raise ValueError("some of its planes are missing, or are in other files")
+
+
+def _spacing(file: Any, page: Any, is_stack: bool) -> list[float]:
+    """Millimetres along X, Y and Z."""
+    pixel = [1 / x if 0 < x < math.inf else 1.0 for x in map(float, page.resolution)]
+    described = file.imagej_metadata or {}
+    sizes: list[Any] = [None] * 3
+    if file.is_ome and (pixels := ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")) is not None:
+        for index, axis in enumerate("XYZ"):
+            if size := pixels.get(f"PhysicalSize{axis}"):
+                sizes[index] = float(size) * millimetres_in(pixels.get(f"PhysicalSize{axis}Unit", "um"))
+    elif (unit := described.get("unit", "")) or "spacing" in described:
+        units = [str(described.get(f"{axis}unit", unit)) for axis in "xyz"]
+        lengths = [1.0 if x in ("", "pixel", "pixels") else millimetres_in(x) for x in units]
+        sizes = list(np.multiply([*pixel, abs(float(described.get("spacing", 1)))], lengths))
+    if None in sizes[:2]:
+        unit_length = _RESOLUTION_UNITS.get(page.resolutionunit) if "XResolution" in page.tags else None
+        sizes[:2] = np.multiply(pixel, unit_length) if unit_length else (1.0, 1.0)
+    if is_stack and sizes[2] is None and not np.allclose(sizes[:2], 1):
+        warn(
+            file.filehandle.path,
+            f"does not say how far apart its slices are; {sizes[0]:.3g} mm, its pixel size, is assumed",
+        )
+    return [*sizes[:2], sizes[2] or sizes[0]]

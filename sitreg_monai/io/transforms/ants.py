@@ -1,0 +1,73 @@
+"""A folder with the output of one registration by ANTs."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import InputError, warn
+from ...geometry import Deformation
+from .fields import read_field_transform
+from .itk import is_itk_transform, read_itk_transform
+from .npz import FILE_NAME, Transform, both_ways
+
+# The first ANTS program numbered nothing: it wrote Affine.txt and Warp.nii.gz.
+_NAME = re.compile(
+    r"(?P<prefix>.*?)(?P<number>\d?)(?P<inverse>Inverse)?"
+    r"(?:(?P<field>Warp)\.(?:nii|nii\.gz|mha|nrrd)|(?P<whole>Composite)\.h5"
+    r"|(?:GenericAffine|Affine|Rigid|Similarity|(?:DerivedInitialMoving)?Translation|BSpline)\.(?:mat|txt|tfm|h5))"
+)
+_OTHER_TRANSFORMS = re.compile(r"(?i).*(\.(xfm|lta|m3z)|(warp([xyz]vec)?|_field|disp\w*)\.(nii|nii\.gz|mha|nrrd))")
+
+
+class Stage(NamedTuple):
+    """They sort in the order in which ANTs found them. A point goes through the last one first."""
+
+    prefix: str
+    number: str
+    is_field: bool
+    is_inverse: bool
+    file: Path
+
+
+def stage_of(file: Path) -> Stage | None:
+    if not (parts := _NAME.fullmatch(file.name)):
+        return None
+    prefix, number = (
+        (parts["prefix"] + parts["number"], "whole") if parts["whole"] else (parts["prefix"], parts["number"])
+    )
+    return Stage(prefix, number, bool(parts["field"] or parts["whole"]), bool(parts["inverse"]), file)
+
+
+def read_ants_folder(folder: Path, files: list[Path]) -> Transform:
+    stages = sorted(filter(None, map(stage_of, files)))
+    others = [x for x in files if not stage_of(x) and (is_itk_transform(x) or _OTHER_TRANSFORMS.fullmatch(x.name))]
+    if not stages and len(others) == 1:
+        return _read(others[0])
+    if others:
+        raise InputError(
+            f"{folder}: holds {others[0].name}, whose place in the chain is not known; give each with --transform"
+        )
+    forward, inverses = [x for x in stages if not x.is_inverse], {x[:3]: x.file for x in stages if x.is_inverse}
+    if not forward:
+        raise InputError(f"{folder}: holds no {FILE_NAME}, forward.nii.gz or transforms of ANTs")
+    for first, second in pairwise(forward):
+        if first.prefix != second.prefix or first[:3] == second[:3] or second.number == "whole":
+            raise InputError(
+                f"{folder}: holds both {first.file.name} and {second.file.name}; expected one registration"
+            )
+    if lone := inverses.keys() - {stage[:3] for stage in forward}:
+        raise InputError(f"{inverses[lone.pop()]}: is an inverse whose forward transform is missing")
+    numbers = [int(stage.number) for stage in forward if stage.number.isdigit()]
+    if len(set(numbers)) == len(numbers) and (missing := set(range(max(numbers, default=0))) - set(numbers)):
+        warn(str(folder), f"has no transform for stage {min(missing)} of the registration; is a file missing?")
+
+    deformation, grid = Deformation(), None
+    for stage in forward:
+        step = both_ways(_read(stage.file), _read(inverses[stage[:3]]) if stage[:3] in inverses else None)
+        deformation, grid = step.deformation.then(deformation), step.fixed or grid
+    return Transform(deformation, grid, None)  # ANTs keeps the inverse fields on the fixed grid too
+
+
+def _read(file: Path) -> Transform:
+    return read_itk_transform(file) if is_itk_transform(file) else read_field_transform(file)
