@@ -6,6 +6,9 @@ exclude_docs: "*.py"
 nav:
   - index.md
   - register.md
+  - apply.md
+  - template.md
+  - segment.md
   - train.md
   - overrides.md
   - tutorial.md

@@ -18,15 +18,21 @@ def with_ants(fixed, moving, folder):
 
 
 def with_greedy(fixed, moving, folder):
-    from picsl_greedy import Greedy3D
+    import SimpleITK as sitk
+    from picsl_greedy import Greedy2D, Greedy3D
 
+    size = sitk.ReadImage(str(fixed)).GetSize()
+    # A level of its pyramid needs four slices.
+    levels = 1 + (min(size) >= 8) + (min(size) >= 16)
+    affine, deformable = ("x".join(["100", "50", last][:levels]) for last in ("0", "10"))
     matrix, warp = folder / "affine.mat", folder / "deformable.nii"
+    images = f"-i {fixed} {moving} -m NCC {'x'.join('2' * len(size))}"
     for step in (
-        f"-i {fixed} {moving} -m NCC 2x2x2 -n 100x50x0 -a -ia-image-centers -o {matrix}",
-        f"-i {fixed} {moving} -m NCC 2x2x2 -n 100x50x10 -it {matrix} -o {warp}",
+        f"{images} -n {affine} -a -ia-image-centers -o {matrix}",
+        f"{images} -n {deformable} -it {matrix} -o {warp}",
         f"-rf {fixed} -r {warp} {matrix} -rc {folder / 'forward.nii'}",
     ):
-        Greedy3D().execute(f"-float -V 0 {step}")
+        (Greedy2D if len(size) == 2 else Greedy3D)().execute(f"-float -V 0 {step}")
 
 
 def main(tool, pairs, output_dir):

@@ -9,6 +9,8 @@ __all__, __getattr__ = lazy_exports(
         ".errors": ["InputError", "InputWarning"],
         ".io.models": ["load_model", "save_model"],
         ".registration": ["Registration", "register"],
+        ".atlas": ["build_template", "fuse_labels"],
+        ".batch.applying": ["apply_transforms"],
         ".batch.results": ["save_result"],
     },
 )

@@ -31,6 +31,7 @@ class Inference(Task):
     """
 
     method: Method
+    replaces_strays = False  # result files without their record, in a folder that the caller has claimed
 
     def __init__(
         self,
@@ -99,5 +100,5 @@ class Inference(Task):
                 )
             if all((folder / name).exists() for name in earlier["files"]):
                 return earlier
-        refuse_result(folder, self.overwrite or is_ours)
+        refuse_result(folder, self.overwrite or is_ours or self.replaces_strays)
         return None

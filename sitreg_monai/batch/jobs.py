@@ -25,8 +25,10 @@ _logger = logging.getLogger("sitreg_monai")
 _worker: dict[str, Any] = {}
 
 
-def suitable_jobs(count: int, bytes_each: float) -> int:
+def suitable_jobs(count: int, bytes_each: float, device: str | torch.device = "cpu") -> int:
     """One process for each thread, which is faster than several threads on one item, within half the memory."""
+    if torch.device(device).type != "cpu":
+        return 1
     return max(1, int(min(torch.get_num_threads(), count, machine_memory() / 2 / max(bytes_each, 1))))
 
 

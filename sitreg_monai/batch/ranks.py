@@ -67,3 +67,15 @@ def main_rank_first() -> Iterator[None]:
     yield
     if is_main_rank() and is_distributed():
         dist.barrier()
+
+
+@contextmanager
+def ranks_if_launched() -> Iterator[None]:
+    """Under ``torchrun``, join the other ranks for the length of a block. They exchange only arrays of the CPU."""
+    joins = "RANK" in os.environ and "MASTER_ADDR" in os.environ and not is_distributed()
+    if joins:
+        dist.init_process_group("gloo", timeout=timedelta(hours=12))
+    yield
+    if joins:
+        gather(None)
+        dist.destroy_process_group()

@@ -11,12 +11,14 @@ import numpy as np
 import torch
 
 from ..errors import check_choice, warn
+from ..geometry.deformation import linear_part
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..io.files import PathLike, check_folder, refuse_existing, remove_leftovers, replacing, scratch_folder, write_json
 from ..io.images import write_image
 from ..io.images.header import grey
 from ..io.transforms.fields import write_field, write_voxel_field
+from ..io.transforms.itk import write_itk_affine
 from ..io.transforms.npz import FILE_NAME
 from ..registration.result import Registration, findings_of, images_of
 from ..registration.scores import Scores, Truth, accuracy, image_correlation, regularity, round_trip_error
@@ -24,9 +26,10 @@ from ..report.pages import write_report
 from ..report.pictures import Scene
 
 RECORD = "metrics.json"
-EXPORTS = ("ras", "learn2reg")
+EXPORTS = ("ras", "learn2reg", "jacobian")
 _FIELDS = [f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg")]
 _FILES = (RECORD, FILE_NAME, "warped.nii.gz", "warped_label.nii.gz", "report.html", "overview.png", *_FIELDS)
+_FILES += ("affine.mat", "jacobian.nii.gz")
 
 
 def save_result(
@@ -37,7 +40,7 @@ def save_result(
     Args:
         registration: what :func:`sitreg_monai.register` returned.
         folder: where to write.
-        export: ``"ras"`` and ``"learn2reg"`` add further formats of the fields.
+        export: ``"ras"`` and ``"learn2reg"`` add formats of the fields, and ``"jacobian"`` the change of volume.
         overwrite: replace a result that is there.
     """
     refuse_result(Path(folder), overwrite)
@@ -64,7 +67,7 @@ def write_result(
     (fixed, moving), forward, inverse = images_of(registration), registration.forward, registration.inverse
     if "ras" in export and fixed.grid.ndim == 2:
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
-    warped = forward.pull(moving)
+    warped = forward.pull(moving, fill=moving.background)
     labels = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
     doubts, evidence, compared_by = findings_of(registration)
     record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
@@ -80,7 +83,10 @@ def write_result(
 
         def write_the_rest() -> Scores:
             registration.save(staged / FILE_NAME)
+            write_itk_affine(staged / "affine.mat", linear_part(registration.deformation))
             write_image(staged / "warped.nii.gz", warped)
+            if "jacobian" in export:
+                write_image(staged / "jacobian.nii.gz", forward.volume_change())
             if labels:
                 write_image(staged / "warped_label.nii.gz", labels)
             return {"correlation": image_correlation(fixed, warped), **accuracy(forward, labels, truth)}
@@ -97,8 +103,7 @@ def write_result(
 
 
 def _shown(volume: Volume) -> Volume:
-    """Three channels may be colours."""
-    return replace(volume, values=grey(volume.values)) if volume.channels == 3 else volume.split()[0]
+    return replace(volume, values=grey(volume.values), is_colour=False) if volume.is_colour else volume.split()[0]
 
 
 def _write_fields(stem: Path, mapping: DenseMap, image: Volume, export: Sequence[str]) -> np.ndarray:

@@ -8,8 +8,6 @@ from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import torch
-
 from .. import __version__
 from ..errors import InputError, check_count, noted_warnings
 from ..geometry.fields import DenseMap
@@ -44,6 +42,9 @@ class Method:
     def description(self) -> dict[str, Any]:
         """All that decides a result, besides the pair."""
         options = {name: value for name, value in asdict(self.options).items() if name not in ("device", "max_memory")}
+        # Later options are named only where they are used, so that earlier results are still recognised.
+        options["initial"] = None if (pose := self.options.initial_pose) is None else pose.round(9).tolist()
+        options = {name: value for name, value in options.items() if value or name not in ("linear_only", "initial")}
         return {"model": self.model and self.model.digest()[:16], **options, "version": __version__}
 
 
@@ -54,10 +55,12 @@ class Loading:
     Attributes:
         item: gives the pair as a dictionary. By default that holds paths, which are read when they are needed.
         recipe: describes whatever ``item`` does besides reading.
+        is_lazy: whether ``item`` reads only headers.
     """
 
     item: Callable[[Pair], Item] = Pair.item
     recipe: Sequence[str] = ()
+    is_lazy: bool = False
 
     def digest(self, pair: Pair) -> list[Any]:
         """Nothing for plain reading. Transforms may use a row's further columns."""
@@ -95,7 +98,7 @@ class Task(ABC):
         pair.check_files()
         if not self.loading.recipe:
             with noted_warnings(logged=False):
-                self.headers(pair.item())
+                self.headers(self.loading.item(pair) if self.loading.is_lazy else pair.item())
 
     def headers(self, item: Item) -> tuple[Header, Header]:
         """The fixed and the moving header, if they make a pair for the method."""
@@ -123,15 +126,13 @@ def run_task(task: Task, pairs: Sequence[Pair], jobs: int | None = 1) -> None:
     """``jobs`` processes share the pairs. ``None`` takes as many as the cores and the memory allow."""
     check_count("jobs", 1 if jobs is None else jobs)
     task.start(pairs)
-    jobs = jobs or (suitable_jobs(len(pairs), task.memory_for(pairs)) if _is_on_cpu(task) else 1)
+    jobs = jobs or suitable_jobs(
+        len(pairs), task.memory_for(pairs), task.method.options.device if task.method else "cpu"
+    )
     numbered = [(pair, f"{number}/{len(pairs)}") for number, pair in enumerate(pairs, start=1)]
     records = list(in_processes(partial(_record_of, task), numbered, jobs))
     task.finish(records)
     raise_failures(records)
-
-
-def _is_on_cpu(task: Task) -> bool:
-    return task.method is None or torch.device(task.method.options.device).type == "cpu"
 
 
 def _record_of(task: Task, numbered: tuple[Pair, str]) -> Record:

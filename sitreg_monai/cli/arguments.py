@@ -1,6 +1,7 @@
 """The flags of each command. Nothing heavy is imported, so that help and usage errors come at once."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -51,7 +52,9 @@ def build_parser() -> argparse.ArgumentParser:
         return added
 
     _register_flags(command("register", "register two scans, or each pair of a list"))
-    _apply_flags(command("apply", "take an image, label map or points through a transform"))
+    _apply_flags(command("apply", "take an image, series, label map, points or a mesh through transforms"))
+    _template_flags(command("template", "build an unbiased average of a cohort"))
+    _segment_flags(command("segment", "label a scan from labelled atlases"))
     _evaluate_flags(command("evaluate", "score results of this or another tool, or register and score"))
     _compare_flags(command("compare", "put evaluations side by side, with a significance test"))
     _package_flags(command("package", "write a model and its workflows as a MONAI Model Zoo bundle"))
@@ -61,7 +64,12 @@ def build_parser() -> argparse.ArgumentParser:
 def _register_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output-dir", type=Path, required=True, metavar="DIR", help="the result folder")
     parser.add_argument(
-        "--export", nargs="+", action="extend", default=[], choices=("ras", "learn2reg"), help="further field formats"
+        "--export",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=("ras", "learn2reg", "jacobian"),
+        help="further field formats, and the change of volume",
     )
     inputs = parser.add_argument_group("inputs: two scans, or a list")
     for side in ("fixed", "moving"):
@@ -71,12 +79,19 @@ def _register_flags(parser: argparse.ArgumentParser) -> None:
         inputs.add_argument(f"--{side}-points", type=Path, metavar="FILE", help="its landmarks, for scoring only")
     inputs.add_argument("--pairs", type=Path, metavar="LIST", help="CSV or JSON; writes DIR/<id>/ for each row")
     _points_space_flag(inputs)
-    _method_flags(parser)
+    _linear_flags(_method_flags(parser))
 
 
-def _method_flags(parser: argparse.ArgumentParser) -> None:
+def _linear_flags(add: Callable) -> None:
+    add("--linear-only", action="store_true", default=None, help="stop after the rigid or affine pre-alignment")
+    add("--initial", type=Path, metavar="TRANSFORM", help="a linear transform to start from, in place of the search")
+
+
+def _method_flags(parser: argparse.ArgumentParser) -> Callable:
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    parser.add_argument("--jobs", type=int, metavar="N", help="processes that share a list; default: as many as suit")
+    parser.add_argument(
+        "--jobs", type=int, metavar="N", help="processes that share the registrations; default: as many as suit"
+    )
     add = parser.add_argument_group("method").add_argument
     add("--model", metavar="NAME_OR_PATH", help="a model file, or 'hippocampus'; without one, each pair is optimised")
     add("--refine", action="store_true", default=None, help="optimise each pair after the model's prediction")
@@ -89,15 +104,24 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")
     add("--device", help="a PyTorch device; default: cpu")
     add("--max-memory", type=float, metavar="GB", help="refuse pairs that need more; default: the machine's")
+    return add
 
 
 def _apply_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--transform", type=Path, required=True, help="a result folder, an ITK field, or a folder of ANTs' output")
-    add("--input", type=Path, required=True, help="an image, label map or point file in the moving space")
+    add(
+        "--transform",
+        type=Path,
+        required=True,
+        action="append",
+        help="a result folder, an ITK field or transform, or a folder of ANTs' output; repeat it for a chain",
+    )
+    add("--input", type=Path, required=True, help="an image, series, label map, point file or mesh in the moving space")
     add("--output", type=Path, required=True, help="the same in the fixed space")
     add("--inverse", action="store_true", help="go from the fixed space to the moving one")
     add("--labels", action="store_true", help="copy the nearest value instead of interpolating")
+    add("--interpolation", choices=("linear", "nearest", "cubic", "label"), help="label gives labels smooth outlines")
+    add("--fill", type=float, metavar="VALUE", help="what lies outside the input; default: its background")
     add("--reference", type=Path, metavar="IMAGE", help="the output's grid; for points, the moving image")
     _points_space_flag(parser)
 
@@ -109,6 +133,32 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
     add("--output-dir", type=Path, metavar="DIR", help="for metrics.csv and summary.json; default: --results")
     add("--cycle", action="store_true", help="also register each pair the other way round, for the cycle error")
     _points_space_flag(parser)
+    _linear_flags(_method_flags(parser))
+
+
+def _template_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--subjects",
+        type=Path,
+        required=True,
+        metavar="LIST",
+        help="CSV or JSON with 'image' and perhaps 'label'; or a folder",
+    )
+    add(
+        "--output-dir", type=Path, required=True, metavar="DIR", help="for the template, and DIR/<id>/ for each subject"
+    )
+    add("--rounds", type=int, default=3, metavar="N", help="of deformable registration and averaging; default: 3")
+    _method_flags(parser)
+
+
+def _segment_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--atlases", type=Path, required=True, metavar="LIST", help="CSV or JSON with 'image' and 'label'; or a folder")
+    add("--image", type=Path, metavar="IMAGE", help="the scan to label")
+    add("--output", type=Path, metavar="LABELS", help="its label map; the other files get the same name with an ending")
+    add("--subjects", type=Path, metavar="LIST", help="several scans, in place of --image")
+    add("--output-dir", type=Path, metavar="DIR", help="for DIR/<id>.nii.gz and the other files of each")
     _method_flags(parser)
 
 

@@ -46,10 +46,38 @@ def register(arguments: Namespace) -> None:
 
 
 def apply(arguments: Namespace) -> None:
-    from ..batch.applying import apply_to_file
+    from ..batch.applying import apply_transforms
 
-    flags = {name: getattr(arguments, name) for name in ("inverse", "labels", "reference", "points_space", "overwrite")}
-    apply_to_file(arguments.transform, arguments.input, arguments.output, **flags)
+    names = ("inverse", "labels", "interpolation", "fill", "reference", "points_space", "overwrite")
+    apply_transforms(
+        arguments.transform, arguments.input, arguments.output, **{x: getattr(arguments, x) for x in names}
+    )
+
+
+def template(arguments: Namespace) -> None:
+    from ..atlas.template import Template
+    from ..batch.ranks import ranks_if_launched
+
+    with ranks_if_launched():
+        flags = {name: getattr(arguments, name) for name in ("rounds", "jobs", "overwrite")}
+        Template(arguments.subjects, arguments.output_dir, _method(arguments), **flags).build()
+
+
+def segment(arguments: Namespace) -> None:
+    given = [name for name in ("image", "output", "subjects", "output_dir") if getattr(arguments, name)]
+    if given not in (["image", "output"], ["subjects", "output_dir"]):
+        raise InputError("give --image and --output, or --subjects and --output-dir")
+
+    from ..atlas.segmentation import Segmenter
+    from ..batch.ranks import ranks_if_launched
+    from ..io.lists.cases import Subject
+
+    with ranks_if_launched():
+        segmenter = Segmenter(arguments.atlases, _method(arguments), arguments.jobs, arguments.overwrite)
+        if arguments.image:
+            segmenter.write(Subject(arguments.image), arguments.output)
+        else:
+            segmenter.write_all(arguments.subjects, arguments.output_dir)
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -94,7 +122,7 @@ def package(arguments: Namespace) -> None:
 def _options(arguments: Namespace) -> dict[str, Any]:
     from ..registration.options import Options
 
-    given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
     return {name: value for name, value in given.items() if value is not None}
 
 

@@ -1,5 +1,6 @@
 """A chain of steps with its inverse, evaluated without resampling."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,6 +100,11 @@ def dimensions_of(deformation: Deformation) -> int:
     """Of a map of world points, which always starts with a matrix."""
     assert isinstance(deformation.steps[0], Affine)
     return len(deformation.steps[0].matrix) - 1
+
+
+def linear_part(deformation: Deformation) -> np.ndarray:
+    """The matrix that is left of a map of world points without its splines and fields."""
+    return functools.reduce(np.matmul, [step.matrix for step in deformation.steps[::-1] if isinstance(step, Affine)])
 
 
 def _joined(first: tuple[Step, ...], second: tuple[Step, ...]) -> tuple[Step, ...]:

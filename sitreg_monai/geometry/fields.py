@@ -1,12 +1,14 @@
 """Deformations sampled on a grid, and their displacements in RAS millimetres: arrays ``(*shape, n)``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..ops.matrices import determinant
 from ..ops.sampling import identity_grid
 from .chains import through
 from .deformation import Deformation
@@ -57,12 +59,24 @@ class DenseMap:
         to_world, points = [Affine(recentre @ self.target.affine)], self.points
         return through(to_world, points, points, less=recentre @ self.source.affine)[0].movedim(0, -1).numpy()
 
-    def pull(self, volume: Volume, *, nearest: bool = False) -> Volume:
+    def pull(self, volume: Volume, *, nearest: bool = False, fill: ArrayLike = 0) -> Volume:
         """Resample onto ``source``, with one interpolation, a volume on any grid in the world of ``target``."""
-        points = self.points
-        if not np.array_equal(volume.grid.affine, self.target.affine):
-            points = Deformation().between(self.target, volume.grid)(points)
-        return Volume(volume.at(points, nearest=nearest), self.source, volume.name)
+        return replace(
+            volume, values=volume.at(self.points_in(volume.grid), nearest=nearest, fill=fill), grid=self.source
+        )
+
+    def points_in(self, grid: Grid) -> Tensor:
+        """:attr:`points` in the voxels of any ``grid`` in the world of ``target``."""
+        is_target = np.array_equal(grid.affine, self.target.affine)
+        return self.points if is_target else Deformation().between(self.target, grid)(self.points)
+
+    def volume_change(self) -> Volume:
+        """The Jacobian determinant in world space, by central differences."""
+        columns = torch.gradient(
+            self.points, dim=tuple(range(2, self.points.dim())), edge_order=1 + (min(self.source.shape) > 2)
+        )
+        scale = np.linalg.det(self.target.affine) / np.linalg.det(self.source.affine)
+        return Volume(determinant(list(columns))[0].mul_(scale).numpy(), self.source)
 
 
 def voxel_field(displacements: np.ndarray, grid: Grid) -> Tensor:

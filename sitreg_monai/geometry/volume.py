@@ -13,6 +13,8 @@ from ..ops.sampling import nearest_index, read, within
 from .deformation import Deformation
 from .grid import Grid
 
+_BELOW_FAT = -120  # Hounsfield units
+
 
 @dataclass(frozen=True, eq=False)
 class Volume:
@@ -21,15 +23,32 @@ class Volume:
     Attributes:
         values: an array of the grid's shape, with one more axis at the end if there are several channels.
         name: what messages call it, usually its file.
+        is_colour: whether its three channels are red, green and blue.
     """
 
     values: np.ndarray
     grid: Grid
     name: str = "image"
+    is_colour: bool = False
 
     @property
     def channels(self) -> int:
         return self.values.size // self.grid.voxels
+
+    @cached_property
+    def background(self) -> np.ndarray:
+        """For each channel, what lies outside the scan: air around a CT, white around a slide, and otherwise 0."""
+        values = self.values.reshape(*self.grid.shape, -1)
+        some = np.nan_to_num(
+            values.reshape(-1, self.channels)[:: self.grid.voxels // 100_000 + 1].astype(float), posinf=0, neginf=0
+        )
+        low, middle, high = np.percentile(some, [0.5, 50, 99.5], axis=0)
+        usual = border_value(values, 0.04 * (high - low))
+        if usual is not None:
+            return usual * (np.abs(usual) > 0.1 * (high - low)).any()
+        if self.is_colour and (middle > (low + high) / 2).all():
+            return high
+        return low * (low < _BELOW_FAT)
 
     def split(self) -> list["Volume"]:
         """A volume for each channel."""
@@ -78,3 +97,18 @@ class Volume:
         """This scan on another grid of the same world."""
         points = Deformation().between(grid, self.grid).map_voxels(grid.shape)
         return Volume(self.at(points, nearest=nearest), grid, self.name)
+
+
+def border_value(values: np.ndarray, tolerance: ArrayLike) -> np.ndarray | None:
+    """For each channel of ``(*shape, channels)``, the value that most of the border has, if there is one."""
+    sides = [
+        np.moveaxis(values, axis, 0)[end].reshape(-1, values.shape[-1])
+        for axis in range(values.ndim - 1)
+        for end in (0, -1)
+    ]
+    # Each side counts alike, or a slab would be judged by its two cut faces.
+    border = np.nan_to_num(
+        np.concatenate([side[np.linspace(0, len(side) - 1, 500).astype(int)] for side in sides]).astype(float)
+    )
+    usual = np.median(border, axis=0)
+    return usual if (np.abs(border - usual) <= tolerance).all(axis=1).mean() > 0.5 else None

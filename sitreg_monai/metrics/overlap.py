@@ -18,7 +18,7 @@ def labels_in(values: np.ndarray) -> list[int]:
 
 def dice_scores(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> np.ndarray:
     """Dice for each of ``labels``; NaN for one that neither map has."""
-    a, b = _positions(first, labels).ravel(), _positions(second, labels).ravel()
+    a, b = label_positions(first, labels).ravel(), label_positions(second, labels).ravel()
     in_a, in_b, in_both = (np.bincount(x, minlength=len(labels) + 1)[1:] for x in (a, b, a[a == b]))
     with np.errstate(invalid="ignore"):
         return 2 * in_both / (in_a + in_b)
@@ -32,7 +32,7 @@ def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[
     from scipy.spatial import KDTree  # slow to import, and only this needs it
 
     distances = np.full(len(labels), np.nan)
-    surfaces = (_surfaces(_positions(values, labels), len(labels)) for values in (first, second))
+    surfaces = (_surfaces(label_positions(values, labels), len(labels)) for values in (first, second))
     for index, (a, b) in enumerate(zip(*surfaces, strict=True)):
         if len(a) and len(b):
             a, b = a @ axes.T, b @ axes.T
@@ -40,7 +40,7 @@ def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[
     return distances
 
 
-def _positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+def label_positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
     """Each voxel's place in ``labels`` counted from 1, or 0."""
     if values.dtype in (np.uint8, np.uint16, np.int16) and 0 <= min(labels, default=-1) <= max(labels) < 2**15:
         table = np.zeros(2**16, np.int32)

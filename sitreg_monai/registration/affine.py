@@ -13,7 +13,7 @@ from .mismatch import Mismatch, Mix
 from .poses import Placements
 from .pyramid import Pyramids
 
-_CURVATURE = 0.3  # Gauss–Newton overstates it, since noise and unlike anatomy have gradients too
+_CURVATURE, _MOST_CURVATURE = 0.3, 2.0  # Gauss–Newton overstates it where noise and unlike anatomy have gradients too
 _STRAIN = 0.3  # holds stretching back, most of all where a thin stack says little about it
 _MOMENTUM = 0.5
 
@@ -34,12 +34,16 @@ def affine_steps(pyramids: Pyramids, start: Placements, spacing: float, mix: Mix
     turns = [units[i, j] - units[j, i] for i in range(n) for j in range(i)]
     basis = np.column_stack([*units[:, n], *turns]) if rigid else np.eye(n * (n + 1))
     stiffness, moved, step = _STRAIN / 2 * strains.T @ strains, np.zeros(len(basis)), np.zeros(len(basis))
+    curvature = _CURVATURE
     while True:
         mismatch = Mismatch([pyramid.on(grid, to) for pyramid, to in zip(pyramids, placements, strict=True)], grid)
         gradient, matrix = _normal_equations(mismatch, mix, arms, squares)
-        matrix = basis.T @ (_CURVATURE * matrix + stiffness) @ basis
+        matrix = basis.T @ (curvature * matrix + stiffness) @ basis
         matrix += (1e-4 * np.trace(matrix) + 1e-12) * np.eye(len(matrix))
         change = -basis @ np.linalg.solve(matrix, basis.T @ (gradient + stiffness @ moved))
+        if (turned_back := float(-(change @ step) / (step @ step + 1e-30))) > 0:  # the last step went too far
+            factor = min(1 + turned_back, _MOST_CURVATURE / curvature)
+            curvature, change = curvature * factor, change / factor
         step = change + _MOMENTUM * step * (change @ step > 0)
         step *= min(1, 1.5 * spacing / (float(np.linalg.norm(step)) + 1e-12))
         moved += step

@@ -27,6 +27,12 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         raise InputError(f"{fixed.name} and {moving.name}: have {fixed.channels} and {moving.channels} channels")
     if model is not None and model.network.spatial_dims not in (None, fixed.grid.ndim):
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but the model is {model.network.spatial_dims}D")
+    if model is not None and options.linear_only:
+        raise InputError("linear_only: deforms nothing, so it cannot go with a model")
+    if options.initial_pose is not None and len(options.initial_pose) != fixed.grid.ndim + 1:
+        raise InputError(
+            f"{fixed.name}: is {fixed.grid.ndim}D, but the initial transform is {len(options.initial_pose) - 1}D"
+        )
     if model is not None:
         model.warn_of_missing_transforms()
     if model is None and (options.refine, options.variant, options.precision) != (False, "complete", "auto"):

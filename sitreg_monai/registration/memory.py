@@ -12,7 +12,7 @@ from ..networks import SITReg
 from .options import Options
 from .working_grid import MOST_DEFAULT_VOXELS
 
-# Bytes at the peak, fitted to what benchmarks/speed.py measures.
+# Bytes at the peak, fitted to what benchmarks/large_pair.py measures.
 _PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
 _PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL = 500, 30
 

@@ -2,11 +2,16 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice, check_positive
+from ..io.files import PathLike
 from ..io.models import PREALIGNMENTS
+from ..io.transforms import read_linear
 from .mismatch import SIMILARITIES
 
 PRECISIONS = ("auto", "float32", "bfloat16")
@@ -17,7 +22,7 @@ class Options:
     """The options of :func:`sitreg_monai.register`, which explains each.
 
     They are ``refine``, ``prealign``, ``preset``, ``smoothness``, ``similarity``, ``spacing``, ``variant``,
-    ``precision``, ``device`` and ``max_memory``.
+    ``precision``, ``device``, ``max_memory``, ``linear_only`` and ``initial``.
     """
 
     refine: bool = False
@@ -30,6 +35,8 @@ class Options:
     precision: str = "auto"
     device: str | torch.device = "cpu"
     max_memory: float | None = None
+    linear_only: bool = False
+    initial: PathLike | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         check_choice("refine", self.refine, (False, True))
@@ -43,7 +50,18 @@ class Options:
             check_positive(name, getattr(self, name))
         if self.refine and self.variant == "standard":
             raise InputError("variant: refinement builds on the complete variant, so it cannot be standard")
+        check_choice("linear_only", self.linear_only, (False, True))
+        if self.linear_only and (self.refine, self.preset, self.smoothness) != (False, "accurate", 1):
+            raise InputError("linear_only: deforms nothing, so it cannot go with refine, preset or smoothness")
+        if self.initial is not None and self.prealign == "centre":
+            raise InputError("initial: gives the start, so prealign cannot be centre; none keeps it as it is")
         usable_device(self.device)
+        _ = self.initial_pose
+
+    @cached_property
+    def initial_pose(self) -> np.ndarray | None:
+        """The matrix of ``initial``, from the fixed world to the moving one."""
+        return None if self.initial is None else read_linear(self.initial)
 
 
 def usable_device(name: str | torch.device) -> torch.device:

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..geometry import Deformation
@@ -17,7 +18,7 @@ from .checks import open_pair, warn_if_unlike_training
 from .optimise import optimise
 from .options import Options, autocast, usable_device
 from .poses import Placements
-from .prealign import as_started, prealign
+from .prealign import FITTED, as_started, finished, prealign
 from .pyramid import Pyramid
 from .result import Findings, Registration, found
 from .scan import Scan, prepare_scan
@@ -42,6 +43,8 @@ def register(
     precision: str = "auto",
     device: str | torch.device = "cpu",
     max_memory: float | None = None,
+    linear_only: bool = False,
+    initial: PathLike | ArrayLike | None = None,
     progress: bool = False,
 ) -> Registration:
     """Register two 2D or 3D images, which may lie on any grids. Swapping them gives the inverse.
@@ -65,6 +68,9 @@ def register(
         precision: of a network's convolutions: ``auto``, ``float32`` or ``bfloat16``.
         device: where the network and the optimisation run.
         max_memory: gigabytes above which a pair is refused. By default the machine's memory.
+        linear_only: stop after the pre-alignment, which is then fitted more finely.
+        initial: a linear transform to start from, in place of the search: a file, or a homogeneous matrix from the
+            fixed image's RAS points to the moving one's. ``prealign="none"`` keeps it as it is.
         progress: show a progress bar.
 
     Raises:
@@ -81,6 +87,8 @@ def register(
         precision=precision,
         device=device,
         max_memory=max_memory,
+        linear_only=linear_only,
+        initial=initial,
     )
     return register_with(options, as_model(model), (moving, fixed), (moving_mask, fixed_mask), progress)
 
@@ -136,11 +144,13 @@ def _deformation(
     seen = pyramids = Pyramid(scans[0]), Pyramid(scans[1])
     if model is not None and settings.spacing:  # training keeps its scans at that spacing, and aligns them there
         seen = Pyramid(scans[0].at_spacing(settings.spacing)), Pyramid(scans[1].at_spacing(settings.spacing))
-    start = prealign(seen, settings.prealign, options.similarity)
+    start = prealign(seen, settings.prealign, options.similarity, options.initial_pose)
+    if options.linear_only and settings.prealign in FITTED:
+        start = finished(seen, start, settings.prealign, options.similarity, options.spacing)
     half_way, compared_by = UNMOVED, list[str]()
     if model is not None:
         half_way = _predict(model.network, [x.scan for x in seen], start.placements, settings.spacing, options)
-    if model is None or options.refine:
+    if (model is None and not options.linear_only) or options.refine:
         half_way, compared_by = optimise(
             as_started(pyramids, start), start.placements, half_way, settings.spacing, options, progress
         )

@@ -17,6 +17,7 @@ from .rotations import best_rotations
 from .scan import side_of
 from .translations import best_translations
 
+FITTED = ("rigid", "affine")
 _BEYOND_CHANCE = 0.2  # agreement that two unrelated scans do not reach
 _CONVINCING = 0.7  # a score that no wrong pose is likely to reach
 _CLEARLY = 1.15  # times the agreement
@@ -42,13 +43,29 @@ class _Fit(NamedTuple):
     way: list[np.ndarray]
 
 
-def prealign(pyramids: Pyramids, kind: str, similarity: str = "auto") -> Start:
-    middles = [pyramid.scan.grid.middle_voxel for pyramid in pyramids]
-    if kind in ("none", "centre"):
+def prealign(pyramids: Pyramids, kind: str, similarity: str = "auto", initial: np.ndarray | None = None) -> Start:
+    """An ``initial`` pose takes the place of the search."""
+    middles, is_fitted = (pyramids[0].scan.grid.middle_voxel, pyramids[1].scan.grid.middle_voxel), kind in FITTED
+    if initial is not None:
+        order = own_order(pyramids)
+        start = Start(order(halves(order((initial, np.linalg.inv(initial)))[0], order(middles)[1])))
+        if not is_fitted:
+            return start
+        start = _improved(pyramids, start, kind, similarity, coarse_spacing(pyramids), 15)
+    elif is_fitted:
+        start = _found(pyramids, kind == "rigid")
+    else:
         origins = middles if kind == "centre" else [(middles[0] + middles[1]) / 2] * 2
         return Start((shift(origins[0]), shift(origins[1])))
-    start = _found(pyramids, kind == "rigid")
     return _improved(as_started(pyramids, start), start, kind, similarity, coarse_spacing(pyramids, 42), 5)
+
+
+def finished(pyramids: Pyramids, start: Start, kind: str, similarity: str, spacing: float | None) -> Start:
+    """Fitted closely enough to be a result, since no deformation will follow."""
+    for voxels, steps in ((42, 10), (64, 10), (110, 6)):
+        finer = max(coarse_spacing(pyramids, voxels), spacing or 0)
+        start = _improved(as_started(pyramids, start), start, kind, similarity, finer, steps)
+    return start
 
 
 def as_started(pyramids: Pyramids, start: Start) -> Pyramids:

@@ -1,16 +1,18 @@
 """What a registration found."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, check_choice
 from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
+from ..geometry.interpolation import INTERPOLATIONS, interpolated
 from ..geometry.volume import Volume
 from ..io.files import PathLike, refuse_existing
-from ..io.images import ImageSource, open_image, read_image, read_labels
+from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
 from ..io.transforms.npz import write_transform
@@ -80,18 +82,37 @@ class Registration:
     @property
     def warped(self) -> "MetaTensor":
         """The moving image on the fixed grid."""
-        return meta_tensor_of(self.forward.pull(images_of(self)[1]))
+        moving = images_of(self)[1]
+        return meta_tensor_of(self.forward.pull(moving, fill=moving.background))
 
-    def apply(self, image: ImageSource, *, labels: bool = False, inverse: bool = False) -> "MetaTensor":
+    def apply(
+        self,
+        image: ImageSource,
+        *,
+        labels: bool = False,
+        inverse: bool = False,
+        interpolation: str | None = None,
+        fill: float | None = None,
+    ) -> "MetaTensor":
         """Take an image from the moving space onto the fixed grid, with one interpolation.
 
         Args:
-            image: anything that :func:`sitreg_monai.register` takes, on any grid.
-            labels: copy the nearest value instead of interpolating.
+            image: anything that :func:`sitreg_monai.register` takes, on any grid. A series' volumes become channels.
+            labels: it is a label map, whose values are copied.
             inverse: go from the fixed space onto the moving grid.
+            interpolation: ``linear``, ``nearest``, ``cubic``, or ``label`` for labels with smooth outlines.
+            fill: the value outside the image. By default its background, which for labels is 0.
         """
-        volume = read_labels(image) if labels else read_image(open_image(image, channels=None))
-        return meta_tensor_of(resample(self.inverse if inverse else self.forward, volume, labels))
+        interpolation, labels = chosen_interpolation(interpolation, labels)
+        volume = read_to_resample(image, labels)
+        outside = fill if fill is not None else 0 if labels else volume.background
+        return meta_tensor_of(resample(self.inverse if inverse else self.forward, volume, interpolation, outside))
+
+    def then(self, other: "Registration") -> "Registration":
+        """The chain that takes an image through this registration and then through ``other``, in one interpolation."""
+        if other.forward.source.ndim != self.forward.source.ndim:
+            raise InputError("other: a 2D and a 3D registration do not make a chain")
+        return Registration(other.deformation.then(self.deformation), other.forward.source, self.inverse.source)
 
     def apply_to_points(self, points: ArrayLike, *, inverse: bool = False) -> np.ndarray:
         """Take RAS ``points`` ``(N, n)`` from the moving space to the fixed one, or with ``inverse`` the other way."""
@@ -117,13 +138,30 @@ def images_of(registration: Registration) -> tuple[Volume, Volume]:
     return registration._images
 
 
-def resample(mapping: DenseMap, volume: Volume, labels: bool) -> Volume:
+def resample(mapping: DenseMap, volume: Volume, interpolation: str, fill: ArrayLike) -> Volume:
     if volume.grid.ndim != mapping.source.ndim:
         raise InputError(f"{volume.name}: is {volume.grid.ndim}D, but the transform is {mapping.source.ndim}D")
-    resampled = mapping.pull(volume, nearest=labels)
-    if volume.values.any() and not resampled.values.any():
+    if interpolation in ("nearest", "label") and volume.values.dtype.kind != "f":
+        fill = np.round(np.asarray(fill)) if np.ndim(fill) else fill
+        with np.errstate(invalid="ignore"):
+            if not np.array_equal(np.array(fill, float).astype(volume.values.dtype), fill):
+                raise InputError(f"fill: {fill} does not fit the {volume.values.dtype} values of {volume.name}")
+    values = interpolated(volume, mapping.points_in(volume.grid), interpolation, fill)
+    if not np.any(values != np.array(fill).astype(values.dtype)) and np.any(volume.values != fill):
         raise InputError(
             f"{volume.name}: lies outside what the transform reaches, so the result would be empty; "
             "does it belong to the other image (--inverse)?"
         )
-    return resampled
+    return replace(volume, values=values, grid=mapping.source)
+
+
+def chosen_interpolation(interpolation: str | None, labels: bool) -> tuple[str, bool]:
+    """The interpolation, and whether the image is a label map."""
+    check_choice("interpolation", interpolation, (None, "nearest", "label") if labels else (None, *INTERPOLATIONS))
+    return interpolation or ("nearest" if labels else "linear"), labels or interpolation == "label"
+
+
+def read_to_resample(image: ImageSource, labels: bool) -> Volume:
+    """With all its channels, and in colour."""
+    header = open_as_stored(image)
+    return read_labels(header) if labels else read_image(header.without_alpha() if header.kind == "colour" else header)

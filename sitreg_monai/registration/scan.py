@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..geometry import Deformation, Grid
-from ..geometry.volume import Volume
+from ..geometry.volume import Volume, border_value
 from ..io.models import Preprocessing
 from ..ops.sampling import read
 from ..ops.separable import gaussian_filter
@@ -133,13 +133,13 @@ def _scan_of(image: Tensor, counted: np.ndarray | None, grid: Grid) -> Scan:
 
 
 def _background(channels: np.ndarray) -> np.ndarray:
-    """For each channel, the value that most of the border has, such as a slide's white. Otherwise 0."""
-    ends = [np.moveaxis(channels, axis, 1)[:, end] for axis in range(1, channels.ndim) for end in (0, -1)]
-    # Each side counts alike, or a slab would be judged by its two cut faces.
-    border = np.concatenate([x.reshape(len(x), -1)[:, np.linspace(0, x[0].size - 1, 500).astype(int)] for x in ends], 1)
-    usual = np.median(border, axis=1)
-    is_flat = (np.abs(border.T - usual).max(axis=1) < _FAINT).mean() > 0.5
-    return usual * (is_flat and usual.max() > 2 * _FAINT)
+    """For each channel, a flat background that is not dark, such as a slide's white. Otherwise 0."""
+    usual = border_value(np.moveaxis(channels, 0, -1), _FAINT)
+    return (
+        usual.astype(np.float32)
+        if usual is not None and usual.max() > 2 * _FAINT
+        else np.zeros(len(channels), np.float32)
+    )
 
 
 def _normalised(

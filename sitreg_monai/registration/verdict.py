@@ -76,7 +76,7 @@ def doubts(evidence: Evidence, ndim: int, prealign: str, similarity: str) -> lis
         reasons.append(f"the scans overlap by only {e.overlap:.0%}; {realign}")
     at_start, after = _LEAST_AGREEMENTS[ndim]
     # A small overlap agrees more easily by chance.
-    if e.agreement_after < (after / max(e.overlap, 0.1) if e.agreement_at_start >= at_start else _BEYOND_DOUBT):
+    if e.agreement_after < (after / max(e.overlap, 0.1) ** 1.5 if e.agreement_at_start >= at_start else _BEYOND_DOUBT):
         remedy = realign if similarity in ("auto", "mind") else "try --similarity auto"
         figures = f"{e.agreement_at_start:.2f} once aligned and {e.agreement_after:.2f} at the end"
         reasons.append(f"the scans agree poorly, {figures}; if they show the same anatomy, {remedy}")
@@ -85,7 +85,7 @@ def doubts(evidence: Evidence, ndim: int, prealign: str, similarity: str) -> lis
             "try --prealign none" if e.agreement_before > e.agreement_at_start else "try --smoothness 3, or no model"
         )
         reasons.append(f"the scans agree less than they did before; {remedy}")
-    if e.rival_start > _CLOSEST_RIVAL:
+    if e.rival_start > _CLOSEST_RIVAL + 0.1 * (e.agreement_after > _BEYOND_DOUBT):
         reasons.append(f"another pose, far from this one, fits nearly as well; {realign}")
     if e.stretch > _MOST_STRETCH:
         reasons.append(

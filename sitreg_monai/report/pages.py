@@ -38,9 +38,9 @@ def write_report(folder: Path, scene: Scene, views: list[View], warped: Volume, 
     with replacing(folder / "overview.png") as scratch:
         overview(views[0]).save(scratch, compress_level=1)
     by_label = sorted((value, key[5:]) for key, value in record.items() if key.startswith("dice_"))
-    stacks, longest = stacks_of(scene.fixed, warped, scene.moving), max(max(x.plane.points.shape[:2]) for x in views)
-    page = _template("report.html").render(
-        record=record, scene=scene, views=views, stacks=stacks, longest=longest, by_label=by_label, figures=FIGURES
+    stacks = stacks_of(scene.fixed, warped, scene.moving)
+    page = page_template("report.html").render(
+        record=record, scene=scene, views=views, stacks=stacks, by_label=by_label, figures=FIGURES
     )
     write_text(folder / "report.html", page)
 
@@ -56,7 +56,7 @@ def write_index(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
         return "error" not in record, record.get("verdict") != "check", *(measures[0] if measures else (-1, 0))
 
     figures = {key: title for key, title in FIGURES.items() if any(key in record for record in records)}
-    write_text(path, _template("index.html").render(records=sorted(records, key=standing), figures=figures))
+    write_text(path, page_template("index.html").render(records=sorted(records, key=standing), figures=figures))
 
 
 def is_index(path: Path) -> bool:
@@ -65,7 +65,7 @@ def is_index(path: Path) -> bool:
 
 
 @functools.cache
-def _template(name: str) -> jinja2.Template:
+def page_template(name: str) -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {

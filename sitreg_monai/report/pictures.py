@@ -42,14 +42,7 @@ class Scene:
         return bool(np.abs(offset).max() > 0.25)
 
     def views(self) -> list[View]:
-        windows, step = (window_of(self.fixed), window_of(self.moving)), 1 + min(self.fixed.grid.shape) // 100
-        values = (self.fixed_label or self.fixed).values[(slice(None, None, step),) * self.fixed.grid.ndim]
-        foreground = np.argwhere(values != 0 if self.fixed_label else values > windows[0][0])
-        middle = (
-            self.fixed.grid.to_world(np.round(step * foreground.mean(axis=0)))
-            if len(foreground)
-            else self.fixed.grid.centre
-        )
+        windows, middle = (window_of(self.fixed), window_of(self.moving)), middle_of(self.fixed, self.fixed_label)
         return [View(plane, self._pictures(plane, windows)) for plane in planes_through(self.fixed.grid, middle)]
 
     def _pictures(self, plane: Plane, windows: tuple[tuple[float, float], ...]) -> dict[str, Image.Image]:
@@ -58,20 +51,20 @@ class Scene:
         there = {"before": plane.in_voxels(self.moving.grid, shift), "after": self._reached(here)}
 
         def outline(labels: Volume | None, points: Tensor) -> np.ndarray:
-            return _edges(labels.at(points, nearest=True).reshape(size)) if labels else np.zeros(size, bool)
+            return edges_of(labels.at(points, nearest=True).reshape(size)) if labels else np.zeros(size, bool)
 
-        fixed, fixed_outline = _grey(self.fixed, here, windows[0]).reshape(size), outline(self.fixed_label, here)
-        moving = {when: _grey(self.moving, points, windows[1]).reshape(size) for when, points in there.items()}
-        pictures = {"Fixed": _drawn(fixed, (fixed_outline, _FIXED_OUTLINE))}
+        fixed, fixed_outline = grey_at(self.fixed, here, windows[0]).reshape(size), outline(self.fixed_label, here)
+        moving = {when: grey_at(self.moving, points, windows[1]).reshape(size) for when, points in there.items()}
+        pictures = {"Fixed": drawn(fixed, (fixed_outline, _FIXED_OUTLINE))}
         for when, points in there.items():
             outlines = (fixed_outline, _FIXED_OUTLINE), (outline(self.moving_label, points), _MOVING_OUTLINE)
-            pictures[f"Moving {when}"] = _drawn(moving[when], *outlines)
+            pictures[f"Moving {when}"] = drawn(moving[when], *outlines)
         for when, grey in moving.items():
             pictures[f"Overlay {when}"] = Image.fromarray(np.stack([fixed, grey, fixed], axis=-1))
         reached = self.moving.grid.to_world(there["after"][0].movedim(0, -1).numpy()).reshape(plane.points.shape)
         cells = np.floor(reached @ plane.axes / self.fixed.grid.extent.max() * _GRID_CELLS)
-        pictures["Deformed grid"] = _drawn(
-            moving["after"] // 2, (_edges(cells[..., 0]) | _edges(cells[..., 1]), _GRID_LINE)
+        pictures["Deformed grid"] = drawn(
+            moving["after"] // 2, (edges_of(cells[..., 0]) | edges_of(cells[..., 1]), _GRID_LINE)
         )
         pictures["Jacobian"] = _jacobian_picture(self._determinants(here).reshape(size))
         return pictures
@@ -90,15 +83,27 @@ class Scene:
 
 
 def overview(view: View) -> Image.Image:
-    """Four captioned pictures side by side."""
-    (width, height), caption = view.pictures["Fixed"].size, 24
+    return captioned({title: view.pictures[title] for title in _OVERVIEW})
+
+
+def captioned(pictures: dict[str, Image.Image]) -> Image.Image:
+    """Pictures of one size, side by side under their titles."""
+    (width, height), caption = next(iter(pictures.values())).size, 24
     pitch = max(width, 130) + 4
-    sheet = Image.new("RGB", (len(_OVERVIEW) * pitch - 4, height + caption))
+    sheet = Image.new("RGB", (len(pictures) * pitch - 4, height + caption))
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
-    for column, title in enumerate(_OVERVIEW):
-        sheet.paste(view.pictures[title], (column * pitch, caption))
+    for column, (title, picture) in enumerate(pictures.items()):
+        sheet.paste(picture, (column * pitch, caption))
         pen.text((column * pitch + 4, 3), title, font=font)
     return sheet
+
+
+def middle_of(image: Volume, labels: Volume | None) -> np.ndarray:
+    """The RAS centre of the labels, or without them of the foreground."""
+    step = 1 + min(image.grid.shape) // 100
+    values = (labels or image).values[(slice(None, None, step),) * image.grid.ndim]
+    foreground = np.argwhere(values != 0 if labels else values > window_of(image)[0])
+    return image.grid.to_world(np.round(step * foreground.mean(axis=0))) if len(foreground) else image.grid.centre
 
 
 def window_of(volume: Volume) -> tuple[float, float]:
@@ -112,19 +117,19 @@ def window_of(volume: Volume) -> tuple[float, float]:
     return low if least < 0 and low < high else least, high
 
 
-def _grey(volume: Volume, points: Tensor, window: tuple[float, float]) -> np.ndarray:
+def grey_at(volume: Volume, points: Tensor, window: tuple[float, float]) -> np.ndarray:
     share = ((volume.at(points, fill=window[0]) - window[0]) / (window[1] - window[0])).clip(0, 1)
     return (255 * share).astype(np.uint8)
 
 
-def _edges(regions: np.ndarray) -> np.ndarray:
+def edges_of(regions: np.ndarray) -> np.ndarray:
     edges = np.zeros(regions.shape, bool)
     edges[1:] |= regions[1:] != regions[:-1]
     edges[:, 1:] |= regions[:, 1:] != regions[:, :-1]
     return edges
 
 
-def _drawn(grey: np.ndarray, *lines: tuple[np.ndarray, tuple[int, int, int]]) -> Image.Image:
+def drawn(grey: np.ndarray, *lines: tuple[np.ndarray, tuple[int, int, int]]) -> Image.Image:
     colours = np.repeat(grey[..., None], 3, axis=-1)
     for where, colour in lines:
         colours[where] = 0.25 * colours[where] + 0.75 * np.array(colour)

@@ -24,6 +24,10 @@ class Plane:
     points: np.ndarray
     axes: np.ndarray
 
+    @property
+    def longest(self) -> int:
+        return max(self.points.shape[:2])
+
     def in_voxels(self, grid: Grid, shift: np.ndarray | float = 0.0) -> Tensor:
         """The points, moved by ``shift``, as coordinates ``(1, n, ...)`` in ``grid``."""
         voxels = torch.from_numpy(grid.to_voxels(self.points + shift)).float().movedim(-1, 0)[None]

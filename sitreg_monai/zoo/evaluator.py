@@ -189,7 +189,8 @@ class _Restarting:
 def _results(item: Item, forward: DenseMap, inverse: DenseMap | None) -> Item:
     """Channel-first tensors on the fixed grid, and the inverse field on the moving one."""
     fixed, moving = (open_as_stored(item[side]) for side in ("fixed", "moving"))
-    volumes = {"fixed": read_image(fixed), "warped": forward.pull(read_image(moving))}
+    image = read_image(moving)
+    volumes = {"fixed": read_image(fixed), "warped": forward.pull(image, fill=image.background)}
     if "fixed_label" in item:
         volumes["fixed_label"] = read_labels(item["fixed_label"], fixed)
     if "moving_label" in item:

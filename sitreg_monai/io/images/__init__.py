@@ -21,7 +21,7 @@ from .header import Header
 from .itk import open_itk_image, write_itk
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage
-from .nifti import open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
+from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 
 ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
@@ -60,6 +60,8 @@ def open_image(source: ImageSource, role: str = "image", channels: int | None = 
     header = open_as_stored(source, role)
     if header.kind == "colour":
         header = header.without_alpha() if channels == 3 else header.in_grey()
+    if header.kind == "colour":
+        return header
     if header.channels == channels or header.channels == 1 == (channels or 1):
         return replace(header, kind="channels")
     if header.kind == "series" and header.channels > 1:
@@ -110,8 +112,9 @@ def read_image(source: ImageSource, role: str = "image") -> Volume:
             "cannot place a NIfTI field on such a grid; use `sitreg apply`",
         )
     native = np.dtype(np.uint8) if values.dtype == bool else values.dtype.newbyteorder("=")
+    is_colour = header.kind == "colour" and header.channels == 3
     shape = header.grid.shape + (header.channels,) * (header.channels > 1)
-    return Volume(np.ascontiguousarray(values.reshape(shape), native), header.grid, header.name)
+    return Volume(np.ascontiguousarray(values.reshape(shape), native), header.grid, header.name, is_colour)
 
 
 def read_indices(source: ImageSource, role: str = "label map") -> Volume:
@@ -160,7 +163,9 @@ def write_image(path: PathLike, volume: Volume) -> None:
     check_writable(path)
     name, grid = str(path).lower(), volume.grid
     try:
-        if name.endswith((*_NIFTI, *_MGH)):
+        if name.endswith(_NIFTI) and volume.is_colour and volume.values.min() >= 0 and 2 < volume.values.max() < 255.5:
+            write_nifti(Path(path), in_rgb(volume.values).reshape(grid.stored_shape), grid)
+        elif name.endswith((*_NIFTI, *_MGH)):
             shape = (*grid.stored_shape, 1)[:3] + (volume.channels,) if volume.channels > 1 else grid.stored_shape
             (write_nifti if name.endswith(_NIFTI) else write_mgh)(Path(path), volume.values.reshape(shape), grid)
         elif name.endswith(tiff.SUFFIXES):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom import uid
 from pydicom.pixels import apply_color_lut
 
 from ...errors import warn
@@ -80,7 +81,7 @@ def _read(path: Path, pixels: bool) -> Any:
     tags = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
     if "TransferSyntaxUID" not in tags.file_meta:  # the oldest files have no preamble
         is_implicit = tags.original_encoding[0]
-        tags.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" + ("" if is_implicit else ".1")
+        tags.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
     return tags
 
 

@@ -1,8 +1,9 @@
 """NIfTI and MGZ files, through nibabel. ISA-L compresses them, several times faster than zlib."""
 
+import itertools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from ...errors import warn
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
-from ..files import replacing
+from ..files import reading, replacing
 from .header import Header, spatial_shape
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres, micrometres
+_IsalError: Any = isal_zlib.IsalError  # its stub does not say that it is an exception
 _CHUNK = 1 << 22
+_DIRECTED = (1004, 1005, 1006, 1007)  # intents
 
 
 def open_nibabel_file(path: Path) -> Header:
@@ -68,7 +71,7 @@ def opened(path: Path, verify: bool = False) -> Iterator[Any]:
             yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
             while verify and compressed and stream.read(_CHUNK):
                 pass
-        except (EOFError, OSError, isal_zlib.IsalError) as error:
+        except (EOFError, OSError, _IsalError) as error:
             raise ValueError("it is truncated or damaged") from error
 
 
@@ -107,18 +110,59 @@ def in_millimetres(affine: np.ndarray, xyzt_units: Any) -> np.ndarray:
 
 
 def write_nifti(path: Path, values: np.ndarray, grid: Grid, intent: int = 0) -> None:
-    kind = nib.Nifti1Image if max(values.shape) < 2**15 else nib.Nifti2Image
-    affine = grid.stored_affine
-    image = kind(values, affine, dtype=values.dtype)
-    image.set_sform(affine, grid.space_code)
-    image.set_qform(affine, grid.space_code)
-    image.header.set_xyzt_units("mm")
-    image.header["intent_code"] = intent
-    content = image.to_bytes()
-    if path.suffix.lower() == ".gz":
-        content = igzip.compress(content, 3, mtime=0)
-    with replacing(path) as scratch:
-        scratch.write_bytes(content)
+    header = _header_for(values.shape, values.dtype, grid)
+    header["intent_code"] = intent
+    _write(path, header, [values])
+
+
+def each_volume(path: Path) -> Iterator[np.ndarray]:
+    """Those of a series, read one at a time."""
+    with reading(path, "an image"), opened(path, verify=True) as image:
+        for index in np.ndindex(image.shape[:2:-1]):
+            yield np.array(image.dataobj[(..., *index[::-1])])
+
+
+def write_series(path: Path, volumes: Iterator[np.ndarray], grid: Grid, source: Path) -> None:
+    """``volumes`` take the place of those of ``source``, whose further axes and times are kept."""
+    first = next(volumes)
+    with opened(source) as image:
+        header, old = _header_for((*grid.stored_shape, 1)[:3] + image.shape[3:], first.dtype, grid), image.header
+    if old["intent_code"] in _DIRECTED:
+        warn(str(source), "holds vectors or tensors; they are moved, but not turned")
+    header["pixdim"][4:], header["xyzt_units"] = (
+        old["pixdim"][4:],
+        header["xyzt_units"] | old["xyzt_units"] & ~np.uint8(7),
+    )
+    for name in ("toffset", "intent_code", "intent_p1", "intent_p2", "intent_p3"):
+        header[name] = old[name]
+    _write(path, header, itertools.chain([first], volumes))
+
+
+def in_rgb(colours: np.ndarray) -> np.ndarray:
+    """``(..., 3)`` as NIfTI's type for colours."""
+    return np.ascontiguousarray(colours.round(), np.uint8).view([(name, "u1") for name in "RGB"])[..., 0]
+
+
+def _header_for(shape: tuple[int, ...], dtype: np.dtype, grid: Grid) -> Any:
+    header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_sform(grid.stored_affine, grid.space_code)
+    header.set_qform(grid.stored_affine, grid.space_code)
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    return header
+
+
+def _write(path: Path, header: Any, parts: Iterable[np.ndarray]) -> None:
+    with replacing(path) as scratch, scratch.open("wb") as file, _compressing(file, path) as stream:
+        header.write_to(stream)
+        for part in parts:
+            stream.write(np.ascontiguousarray(part.T).reshape(-1).view(np.uint8).data)
+
+
+def _compressing(file: Any, path: Path) -> Any:
+    return igzip.IGzipFile("", "wb", 3, file, mtime=0) if path.suffix.lower() == ".gz" else nullcontext(file)
 
 
 def write_mgh(path: Path, values: np.ndarray, grid: Grid) -> None:

@@ -60,9 +60,9 @@ def open_nrrd(path: Path) -> Header:
 def _placement(fields: dict[str, Any], kinds: list[str]) -> tuple[list[int], np.ndarray, np.ndarray]:
     """The array's spatial axes, and in the file's space its origin and its steps as columns."""
     if "space directions" in fields:
-        steps = {i: x for i, x in enumerate(fields["space directions"]) if x is not None and np.isfinite(x).all()}
-        spatial = [axis for axis, step in steps.items() if step[:3].any()][:3]
-        axes = np.array([steps[axis][:3] for axis in spatial]).T
+        rows = {i: x for i, x in enumerate(fields["space directions"]) if x is not None and np.isfinite(x).all()}
+        spatial = [axis for axis, step in rows.items() if step[:3].any()][:3]
+        axes = np.array([rows[axis][:3] for axis in spatial]).T
         origin = np.nan_to_num(fields.get("space origin", np.zeros(len(axes))))[:3]
         return spatial, origin, axes
     spatial = [axis for axis, kind in enumerate(kinds) if kind in _SPATIAL_KINDS][:3]

@@ -48,7 +48,7 @@ def open_picture(path: Path) -> Header:
 def write_picture(path: Path, volume: Volume) -> None:
     """Whole numbers keep their width of 8 or 16 bits."""
     values, suffix = volume.values.swapaxes(0, 1), path.suffix.lower()
-    if volume.grid.ndim != 2 or volume.channels not in (1, 3):
+    if volume.grid.ndim != 2 or (volume.channels > 1 and not volume.is_colour):
         raise ValueError("a picture holds one 2D image, in grey or in three colours; use TIFF or NIfTI")
     most = 65535 if suffix == ".png" else 255
     if not (values.min() >= 0 and values.max() <= most):

@@ -67,17 +67,21 @@ def write_tiff(path: Path, volume: Volume) -> None:
         if not np.array_equal(values.astype(np.int32), values):
             raise ValueError("TIFF cannot hold labels beyond 32 bits")
         values = values.astype(np.int32)
-    axes, is_colour = "ZYX"[-grid.ndim :], volume.channels == 3 and values.dtype.kind == "u"
+    axes, is_colour = "ZYX"[-grid.ndim :], volume.is_colour
     values, axes = (np.moveaxis(values, 0, -1), axes + "S") if is_colour else (values, "C" + axes)
     metadata: dict[str, Any] = {"axes": axes}
     for axis, size in zip("XYZ", grid.spacing.tolist(), strict=False):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "mm"}
     warn_of_lost_placement(path, volume)
-    layout = {"photometric": "rgb" if is_colour else "minisblack", "compression": "zlib", "resolutionunit": 3}
+    layout: dict[str, Any] = {
+        "photometric": "rgb" if is_colour else "minisblack",
+        "compression": "zlib",
+        "resolutionunit": 3,
+    }
     with replacing(path) as scratch:
         tifffile.imwrite(
             scratch, values, ome=True, metadata=metadata, resolution=tuple(10 / grid.spacing[:2]), **layout
-        )  # type: ignore[arg-type]
+        )
 
 
 def _check_whole(file: Any) -> None:

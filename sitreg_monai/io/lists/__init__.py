@@ -7,7 +7,7 @@ import re
 import reprlib
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,11 +49,32 @@ def read_pairs(path: PathLike) -> list[Pair]:
 
 def read_training_list(path: PathLike) -> list[Pair] | list[Subject]:
     """What a list or a folder offers for training: listed pairs, or subjects to pair at random."""
-    path = Path(path)
-    if path.is_dir() and (path / "dataset.json").is_file():
-        path /= "dataset.json"
-    rows, folder = (folder_rows(path), path) if path.is_dir() else (_read_rows(path, for_training=True), path.parent)
-    return _cases(rows, folder)
+    return _cases(*_training_rows(Path(path)))
+
+
+def read_subjects(source: PathLike | Sequence[Any], name: str) -> dict[str, Subject]:
+    """By their ids, from a list or a folder; or from the argument ``name``, with paths, tuples of an image and its
+    labels, or dictionaries."""
+    if isinstance(source, str | os.PathLike):
+        rows, folder = _training_rows(Path(source))
+    else:
+        items = [
+            x
+            if isinstance(x, Mapping)
+            else dict(zip(("image", "label"), x, strict=False))
+            if isinstance(x, tuple | list)
+            else {"image": x}
+            for x in source
+        ]
+        rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
+        rows, folder = [Row(row.where, _named(row)) for row in rows], Path()
+    if not rows or "fixed" in rows[0].cells:
+        raise InputError(f"{source if rows else name}: expected single scans, with the column 'image'")
+    subjects = [_subject(row, folder, "image") for row in rows]
+    names = [default_id(subject.files[0]) for subject in subjects]
+    if len(set(map(folder_key, names))) < len(names):  # as in sub-01/T1.nii and sub-02/T1.nii
+        names = [default_id(subject.files[0].absolute().parent, subject.files[0]) for subject in subjects]
+    return dict(zip(_ids(rows, names), subjects, strict=True))
 
 
 def cases_of(items: Sequence[Any], name: str) -> list[Pair] | list[Subject]:
@@ -72,6 +93,13 @@ def pairs_of(items: Sequence[Any], name: str) -> list[Pair]:
     if not all(isinstance(case, Pair) for case in cases):
         raise InputError(f"{name}: lists single scans; expected pairs, with the keys 'fixed' and 'moving'")
     return [case for case in cases if isinstance(case, Pair)]
+
+
+def _training_rows(path: Path) -> tuple[list[Row], Path]:
+    """The rows, and the folder from which their paths count."""
+    if path.is_dir() and (path / "dataset.json").is_file():
+        path /= "dataset.json"
+    return (folder_rows(path), path) if path.is_dir() else (_read_rows(path, for_training=True), path.parent)
 
 
 def _cases(rows: list[Row], folder: Path) -> list[Pair] | list[Subject]:
@@ -154,15 +182,17 @@ def _file_or_value(value: Any, folder: Path) -> Any:
 
 def _pairs(rows: list[Row], folder: Path) -> list[Pair]:
     sides = [[_subject(row, folder, side) for side in ("fixed", "moving")] for row in rows]
-    names = [row.cells.get("id") or default_id(f.files[0], m.files[0]) for row, (f, m) in zip(rows, sides, strict=True)]
-    counts = Counter(map(folder_key, names))
-    pairs: list[Pair] = []
-    taken: dict[str, str] = {}
-    for number, (row, name, (fixed, moving)) in enumerate(zip(rows, names, sides, strict=True), start=1):
+    ids = _ids(rows, [default_id(fixed.files[0], moving.files[0]) for fixed, moving in sides])
+    return [Pair(name, *subjects) for name, subjects in zip(ids, sides, strict=True)]
+
+
+def _ids(rows: list[Row], defaults: list[str]) -> Iterator[str]:
+    names = [row.cells.get("id") or default for row, default in zip(rows, defaults, strict=True)]
+    counts, taken = Counter(map(folder_key, names)), dict[str, str]()
+    for number, (row, name) in enumerate(zip(rows, names, strict=True), start=1):
         if not row.cells.get("id") and counts[folder_key(name)] > 1:
             name = f"{name}_{number}"
         check_id(name, row.where)
         if (earlier := taken.setdefault(folder_key(name), row.where)) != row.where:
             raise InputError(f"{row.where}: the id {name!r} collides with that of {earlier}")
-        pairs.append(Pair(name, fixed, moving))
-    return pairs
+        yield name

@@ -92,9 +92,9 @@ def column_for(image_column: str, part: str) -> str:
     return part if image_column == "image" else f"{image_column}_{part}"
 
 
-def default_id(fixed: Path, moving: Path) -> str:
-    stems = (Path(re.sub(r"(?i)\.gz$", "", path.name)).stem for path in (fixed, moving))
-    return re.sub(r"[\x00-\x1f:]", "_", "_".join(stem[:25] for stem in stems)).strip(". ")
+def default_id(*paths: Path) -> str:
+    stems = (Path(re.sub(r"(?i)\.gz$", "", path.name)).stem for path in paths)
+    return re.sub(r"[\x00-\x1f:]", "_", "_".join(stem[: 50 // len(paths)] for stem in stems)).strip(". ")
 
 
 def folder_key(name: str) -> str:

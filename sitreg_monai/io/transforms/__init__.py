@@ -1,8 +1,13 @@
 """A transform from wherever a registration tool left it."""
 
+import os
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ...errors import InputError, warn
+from ...geometry.steps import Affine
 from ..files import PathLike, is_litter
 from .ants import read_ants_folder, stage_of
 from .fields import read_field_transform
@@ -22,7 +27,7 @@ def open_transform(path: PathLike) -> Transform:
         if stages := [file.name for file in files if stage_of(file) and file.name != "affine.mat"]:
             warn(str(path), f"{forward.name} is taken as the whole transform, without {', '.join(stages)}")
         inverse = _only(files, "inverse.")
-        return both_ways(_from_file(forward), inverse and _from_file(inverse))
+        return both_ways(_from_file(forward), _from_file(inverse) if inverse else None)
     return read_ants_folder(path, files)
 
 
@@ -43,3 +48,19 @@ def _only(files: list[Path], start: str) -> Path | None:
             f"{found[0].parent}: holds both {found[0].name} and {found[1].name}; expected one registration"
         )
     return found[0] if found else None
+
+
+def read_linear(source: PathLike | ArrayLike) -> np.ndarray:
+    """The RAS matrix of a linear transform, which may be given as that matrix."""
+    if isinstance(source, str | os.PathLike):
+        name, steps = str(source), open_transform(source).deformation.steps
+        if len(steps) != 1 or not isinstance(steps[0], Affine):
+            raise InputError(f"{name}: is not a linear transform; a result folder has its linear part in affine.mat")
+        matrix = steps[0].matrix
+    else:
+        name, matrix = "initial", np.array(source, dtype=np.float64)
+    if matrix.shape not in ((3, 3), (4, 4)) or not np.allclose(matrix[-1], np.eye(len(matrix))[-1]):
+        raise InputError(f"{name}: expected a homogeneous matrix of shape (3, 3) or (4, 4)")
+    if not np.isfinite(matrix).all() or not np.linalg.det(matrix) > 1e-12:
+        raise InputError(f"{name}: mirrors or flattens the image, and a registration does neither")
+    return matrix

@@ -11,7 +11,7 @@ from ...geometry import Deformation, Grid
 from ...geometry.fields import from_displacements
 from ...geometry.grid import flip_lps_ras, homogeneous, ras_from_lps_transform
 from ...ops import spline_upsample
-from ..files import reading
+from ..files import reading, replacing
 from ..images.itk import first_axis_first, itk_errors
 from .npz import Transform
 
@@ -43,6 +43,16 @@ def read_itk_transform(path: Path) -> Transform:
             step, lattice = _converted(part)
             deformation, grid = step.then(deformation), lattice or grid
     return Transform(deformation, grid, None)
+
+
+def write_itk_affine(path: Path, matrix: np.ndarray) -> None:
+    """A RAS ``matrix`` in the form that ANTs writes, which is MATLAB's. SciPy spares the time of loading ITK."""
+    from scipy.io import savemat
+
+    n, lps = len(matrix) - 1, ras_from_lps_transform(matrix)
+    content = {f"AffineTransform_double_{n}_{n}": np.append(lps[:n, :n], lps[:n, n]), "fixed": np.zeros(n)}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        savemat(file, content, format="4", oned_as="column")
 
 
 def _start_of(path: Path) -> bytes:

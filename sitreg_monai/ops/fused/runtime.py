@@ -14,6 +14,7 @@ from numba.core import event
 # No assumption that values are finite: the kernels must cope with NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 _OPTIONS |= {"no_cfunc_wrapper": True, "no_rewrites": True}  # which only take time to compile
+_INLINED_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _LEAST_WORK_PER_THREAD = 20_000
 
 
@@ -44,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a part of the kernels that call it."""
-    return numba.njit(function, forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
+    return numba.njit(function, forceinline=True, **_INLINED_OPTIONS)
 
 
 def in_parallel(task: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:

@@ -1,0 +1,36 @@
+"""Images in memory as files, which other processes can read and a resumed run can recognise."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..io.files import PathLike
+from ..io.images import open_as_stored, read_image, write_image
+
+
+def as_files(subjects: PathLike | Sequence[Any], folder: Path) -> PathLike | list[dict[str, Any]]:
+    """A list or folder as it is, and anything else as dictionaries of paths."""
+    if isinstance(subjects, str | os.PathLike):
+        return subjects
+    items = []
+    for number, given in enumerate(subjects, start=1):
+        parts = dict(zip(("image", "label"), given, strict=False)) if isinstance(given, tuple | list) else given
+        item = dict(parts) if isinstance(parts, Mapping) else {"image": parts}
+        for key in item.keys() & {"image", "label", "mask"}:
+            if not _is_named(item[key]):
+                channels = read_image(open_as_stored(item[key], f"{key} {number}")).split()
+                paths = [folder / f"{key}_{number}{f'_{i}' * bool(i)}.nii" for i in range(len(channels))]
+                for path, channel in zip(paths, channels, strict=True):
+                    write_image(path, channel)
+                item[key] = paths if len(paths) > 1 else paths[0]
+        items.append(item)
+    return items
+
+
+def _is_named(source: Any) -> bool:
+    return (
+        all(map(_is_named, source))
+        if isinstance(source, list | tuple)
+        else isinstance(source, str | os.PathLike | None)
+    )

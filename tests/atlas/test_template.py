@@ -1,0 +1,114 @@
+import json
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from helpers import affine, load, run, save, save_phantom, sitreg
+
+from sitreg_monai import Registration, build_template
+from sitreg_monai.atlas import template
+from sitreg_monai.metrics.overlap import dice_scores
+
+NAMES = [f"s{seed}" for seed in range(6)]
+
+
+def write_list(names, path="subjects.csv"):
+    Path(path).write_text("image,label\n" + "".join(f"{name}.nii.gz,{name}_label.nii.gz\n" for name in names))
+    return path
+
+
+def command(folder, subjects="subjects.csv"):
+    return "template", "--subjects", subjects, "--output-dir", folder, "--rounds", 3
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder := tmp_path_factory.mktemp("cohort"))
+        for seed, name in enumerate(NAMES):
+            save_phantom(folder, name, seed, spatial_dims=2)
+        assert sitreg(*command("out", write_list(NAMES))) == 0
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def inside(built, monkeypatch):
+    monkeypatch.chdir(built)
+
+
+def test_the_mean_displacement_is_about_zero_and_the_labels_agree():
+    majority = load("out/template_label.nii.gz")
+    fields = np.array([Registration.load(f"out/{name}").forward.displacements[majority > 0] for name in NAMES])
+    assert np.linalg.norm(fields.mean(axis=0), axis=1).mean() < 0.1 * np.linalg.norm(fields, axis=2).mean()
+    warped = np.array([load(f"out/{name}/warped_label.nii.gz") for name in NAMES])
+    assert np.mean([dice_scores(x, majority, range(1, 7)) for x in warped]) > 0.88
+    np.testing.assert_allclose(load("out/label_probabilities/3.nii.gz"), (warped == 3).mean(axis=0), atol=1e-6)
+    rounds = json.loads(Path("out/template.json").read_text())["rounds"]
+    assert rounds[-1]["agreement"] > rounds[1]["agreement"]
+    assert all(
+        text in Path("out/index.html").read_text() for text in ("No scan stands out", "Round 5", "s3/report.html")
+    )
+
+
+def test_two_sizes_and_places_meet_half_way_and_a_turn_does_not_shrink():
+    scan = nib.load("s0.nii.gz")
+    motions = affine((0.8, 0.8, 1), (0, 0, 35), (-50, 0, 0)), affine((1.2, 1.2, 1), (0, 0, -35), (90, 20, 0))
+    found = build_template([nib.Nifti1Image(scan.dataobj, motion @ scan.affine) for motion in motions], rounds=1)
+
+    def centre_and_spread(values, matrix):
+        points = nib.affines.apply_affine(matrix, np.argwhere(np.atleast_3d(values > 0.3 * values.max())))
+        return np.array([*points.mean(axis=0), *points.std(axis=0)])
+
+    expected = centre_and_spread(scan.get_fdata(), affine(origin=(20, 10, 0)) @ scan.affine)
+    np.testing.assert_allclose(centre_and_spread(found[0].numpy(), found.affine.numpy()), expected, atol=1.5)
+
+
+def test_neither_the_lists_order_nor_the_jobs_matter():
+    assert sitreg(*command("reversed", write_list(NAMES[::-1], "reversed.csv")), "--jobs", 2) == 0
+    np.testing.assert_array_equal(load("reversed/template.nii.gz"), load("out/template.nii.gz"))
+
+
+def test_a_killed_run_goes_on_where_it_was(monkeypatch):
+    calls, contribution = [], template._contribution
+
+    def counted(*arguments):
+        calls.append(1)
+        if len(calls) == 22:
+            raise KeyboardInterrupt
+        return contribution(*arguments)
+
+    monkeypatch.setattr(template, "_contribution", counted)
+    monkeypatch.setattr(template, "_SECONDS_BETWEEN_SAVES", 0)
+    assert [sitreg(*command("killed"), "--jobs", 1) for _ in range(3)] == [130, 0, 0]
+    assert len(calls) == 6 * 6 + 1
+    np.testing.assert_array_equal(load("killed/template.nii.gz"), load("out/template.nii.gz"))
+
+
+def test_another_template_is_replaced_only_when_asked(capsys):
+    assert sitreg("template", "--subjects", write_list(NAMES[:2], "two.csv"), "--output-dir", "two", "--rounds", 1) == 0
+    before = load("two/template.nii.gz")
+    other = "template", "--subjects", write_list(NAMES[1:3], "two.csv"), "--output-dir", "two", "--rounds", 1
+    assert sitreg(*other) == 1
+    assert "holds a template from other inputs" in capsys.readouterr().err
+    np.testing.assert_array_equal(load("two/template.nii.gz"), before)
+    assert sitreg(*other, "--overwrite") == 0
+    assert not np.array_equal(load("two/template.nii.gz"), before)
+
+
+def test_an_outlier_is_named_first_and_as_text():
+    scan = nib.load("s0.nii.gz")
+    save("noise.nii.gz", np.random.default_rng(0).random(scan.shape), scan.affine)
+    build_template([*(f"{name}.nii.gz" for name in NAMES[:5]), {"image": "noise.nii.gz", "id": "<i>"}], "odd", rounds=1)
+    assert list(json.loads(Path("odd/template.json").read_text())["outliers"]) == ["<i>"]
+    page = Path("odd/index.html").read_text()
+    assert "<i>" not in page
+    assert page.index("&lt;i&gt;") < page.index("<img")
+
+
+def test_two_ranks_build_the_same_template():
+    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc_per_node=2"
+    said = run([sys.executable, *launcher, "-m", "sitreg_monai.cli", *command("ranks")], cwd=Path.cwd()).stdout
+    assert sorted(line[:3] for line in said.splitlines() if line[1:3] == "/6") == [f"{i}/6" for i in range(1, 7)]
+    assert np.abs(load("ranks/template.nii.gz") - load("out/template.nii.gz")).mean() < 2e-3
