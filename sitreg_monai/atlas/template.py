@@ -28,14 +28,13 @@ from ..io.models import Preprocessing
 from ..registration.checks import open_pair
 from ..registration.memory import memory_needed
 from ..registration.options import Options
-from ..registration.prealign import FITTED
 from ..registration.result import findings_of
 from ..registration.scan import Scan, prepare_scan
 from ..registration.working_grid import typical_spacing
 from .average import Sums, averaged, sums_of
-from .template_results import OWN_FILES, write_results
+from .template_results import OWN_FILES, starting_from, write_results
 
-_LINEAR_ROUNDS = 2
+_LINEAR_ROUNDS = 1
 _SCANS_FOR_THE_GRID = 20
 _SURE, _RIVALLED = 0.35, 0.8
 _SECONDS_BETWEEN_SAVES = 30
@@ -192,10 +191,10 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
         if template is None:
             shift = homogeneous(np.eye(grid.ndim), scan.centroid)
             return sums_of(scan, Deformation.from_matrix(shift), grid, shift), {"pose": None}
-        if (method.options.prealign or (method.model.preprocessing.prealign if method.model else "affine")) in FITTED:
-            method = Method(replace(method.options, initial=pose), method.model)
         fixed, moving = (Header(x.name, x.grid, x.values.view, channels) for x in (template, volume))
-        registration = method.register({"fixed": fixed, "moving": moving, "moving_mask": subject.mask})
+        registration = starting_from(pose, method).register(
+            {"fixed": fixed, "moving": moving, "moving_mask": subject.mask}
+        )
     linear, evidence = linear_part(registration.deformation), findings_of(registration).evidence
     is_sure = evidence["agreement_at_start"] > _SURE and evidence["rival_start"] < _RIVALLED
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}

@@ -16,9 +16,11 @@ from ..io.files import write_json
 from ..io.images import open_image, read_labels, write_image
 from ..io.lists.cases import Item, Pair, Subject
 from ..metrics.overlap import dice_scores, shared_labels
+from ..registration.prealign import FITTED
 from ..report.atlas_pages import write_template_page
 from .votes import Votes, boxes_of
 
+Pose = list[list[float]] | None
 TEMPLATE = "template.nii.gz"
 OWN_FILES = (TEMPLATE, "template_label.nii.gz", "template.json", "index.html", "rounds", "label_probabilities")
 _OUTLYING = 3.5  # robust standard deviations
@@ -33,11 +35,12 @@ def write_results(
     if is_main_rank():
         write_image(folder / TEMPLATE, template)
     gather(None)
-    task, fixed = Inference(method=method, output_dir=folder), Subject(folder / TEMPLATE)
-    task.loading, task.replaces_strays = Loading(partial(_item, template.channels), is_lazy=True), True
-    pairs = [Pair(name, fixed, replace(subject, points=None)) for name, subject in subjects.items()]
-    numbered = [(pair, f"{number}/{len(pairs)}") for number, pair in enumerate(pairs, start=1)]
-    shares = gather(list(in_processes(partial(_registered, task), own_share(numbered), jobs)))
+    fixed, poses = Subject(folder / TEMPLATE), rounds[-1][1]["poses"]
+    given = [
+        (Pair(name, fixed, replace(subject, points=None)), poses[name], f"{number}/{len(subjects)}")
+        for number, (name, subject) in enumerate(subjects.items(), start=1)
+    ]
+    shares = gather(list(in_processes(partial(_registered, method, folder, template.channels), own_share(given), jobs)))
     records = sorted((record for share in shares for record in share), key=lambda record: record["id"])
     raise_failures(records)
     if not is_main_rank():
@@ -58,14 +61,23 @@ def write_results(
     _logger.info(f"Open {folder / 'index.html'} to see the template.")
 
 
+def starting_from(pose: Pose, method: Method) -> Method:
+    """The pose of the round before spares a search."""
+    kind = method.options.prealign or (method.model.preprocessing.prealign if method.model else "affine")
+    return Method(replace(method.options, initial=pose), method.model) if kind in FITTED else method
+
+
 def _item(channels: int, pair: Pair) -> Item:
     """The template's fourth axis is known to be channels."""
     headers = {side: open_image(getattr(pair, side).image, channels=channels) for side in ("fixed", "moving")}
     return pair.item() | {side: replace(header, kind="channels") for side, header in headers.items()}
 
 
-def _registered(task: Inference, numbered: tuple[Pair, str]) -> Record:
-    return attempt(task, *numbered).record
+def _registered(method: Method, folder: Path, channels: int, given: tuple[Pair, Pose, str]) -> Record:
+    pair, pose, position = given
+    task = Inference(method=starting_from(pose, method), output_dir=folder)
+    task.loading, task.replaces_strays = Loading(partial(_item, channels), is_lazy=True), True
+    return attempt(task, pair, position).record
 
 
 def _write_labels(folder: Path, template: Volume, records: list[Record]) -> Volume:
