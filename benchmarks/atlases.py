@@ -58,6 +58,8 @@ def with_ants(job, subjects, folder, atlases):
         template = ants.build_template(image_list=[image for image, _ in scans])
         return time.perf_counter() - start, [onto(template, *scan)[1].numpy() for scan in scans]
     sources, results = [tuple(map(ants.image_read, row)) for row in listed(atlases)], []
+    # Its patches are compared by their differences, so the scans must share a scale.
+    scans, sources = ([(x / float(np.percentile(x.numpy(), 99)), labels) for x, labels in y] for y in (scans, sources))
     for image, truth in scans:
         images, labels = zip(*(onto(image, *source) for source in sources), strict=True)
         mask = ants.iMath(image.new_image_like((sum(x.numpy() for x in labels) > 0).astype("f4")), "MD", 1)

@@ -9,7 +9,7 @@ import platform
 import sys
 from typing import NoReturn, TextIO
 
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # glibc's names for these
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # glibc's names for these
 
 
 def tune_process() -> None:
@@ -22,6 +22,7 @@ def tune_process() -> None:
         # Freed arrays are kept for the next ones, since fresh pages cost more than most of what is computed in them.
         libc = ctypes.CDLL(None)
         libc.mallopt(_MMAP_MAX, 0)
+        libc.mallopt(_ARENA_MAX, 1)  # or one thread could not reuse what another has freed
         libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
 
 

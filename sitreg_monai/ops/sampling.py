@@ -83,7 +83,7 @@ def nearest_index(points: Tensor, shape: list[int]) -> Tensor:
     """Flat indices ``(B, *any)`` of the voxels nearest to ``points``. Halves round up, as in ITK."""
     index = torch.zeros_like(points[:, 0], dtype=torch.long)
     for coordinate, size in zip(points.unbind(1), shape, strict=True):
-        index.mul_(size).add_((coordinate + 0.5).nan_to_num_().clamp_(0, size - 1).long())
+        index.mul_(size).add_((coordinate + 0.5).nan_to_num_().clamp_(0, size - 1).int())
     return index
 
 

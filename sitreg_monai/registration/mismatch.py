@@ -1,6 +1,6 @@
 """How unlike two scans are in the half-way space, and which way each cell should move."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ BOTH = Mix(correlation=0.5, mind=4)
 class Mismatch:
     """Two scans on one grid. ``views`` are each one's values and weights, ``(1, C, *shape)`` and ``(1, 1, *shape)``."""
 
-    def __init__(self, views: Sequence[tuple[Tensor, Tensor]], grid: Grid) -> None:
+    def __init__(self, views: Iterable[tuple[Tensor, Tensor]], grid: Grid) -> None:
         (moving, moving_weights), (fixed, fixed_weights) = views
         self.images, self.ndim, self.epsilon = (
             lifted(torch.cat([moving[0], fixed[0]])).contiguous(),
@@ -44,6 +44,7 @@ class Mismatch:
             _EPSILON,
         )
         self.weights = lifted((moving_weights * fixed_weights)[0])[0]
+        del moving, fixed, moving_weights, fixed_weights
         for dim, size in enumerate(self.weights.shape):
             if size > 1:
                 self.weights.narrow(dim, 0, MARGIN).zero_()

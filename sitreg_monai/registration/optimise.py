@@ -1,6 +1,6 @@
 """Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,7 +20,7 @@ from .options import Options
 from .poses import Placements
 from .progress import progress_bar
 from .pyramid import Pyramids, own_order, usual
-from .schedule import Level, aim_for, are_unlike, schedule, steps_after
+from .schedule import Aim, Level, aim_for, are_unlike, schedule, steps_after
 from .update import fit_update
 
 _TRUST = 0.9  # the share of a network's deformation that the springs do not resist
@@ -61,43 +61,44 @@ class _Descent:
 
     def run(self, levels: list[Level], unlike: bool) -> bool:
         """Gives up, and returns ``False``, if the contrasts turn out to be unlike and that was not assumed."""
-        self.exact, self.compared_by, carried, agreeing = self.start, list[str](), self.start, 1.0
+        self.exact, self.carried, self.compared_by, agreeing = self.start, self.start, list[str](), 1.0
         for level in levels:
             grid, aim, trusted = self.box.grid(steps_after(level, agreeing)), None, None
             for _ in range(level.updates):
-                fields = [d.between(grid, grid).field(grid.shape, self.pyramids[0].scan.image.device) for d in carried]
-                mismatch = Mismatch(list(self._views(grid, fields)), grid)
+                mismatch, apart = self._meeting_on(grid)
                 if self.options.similarity == "auto" and not unlike and are_unlike(mismatch):
                     return False
-                apart = _on_cells(fields[0]) - _on_cells(fields[1])
-                aim = aim or aim_for(level, mismatch, self.options.similarity, unlike)
+                if aim is None:
+                    aim = aim_for(level, mismatch, self.options.similarity, unlike)
+                    aim = aim._replace(stiffness=aim.stiffness * self.options.smoothness)
+                    self.compared_by.append(
+                        f"{usual(grid.spacing):.3g} mm: {aim.mix.name}, stiffness {aim.stiffness:.2g}"
+                    )
+                    trusted = _TRUST * apart if any(d.steps for d in self.start) else None
                 agreeing = mismatch.correlations[0]
-                mismatch.discount_noise(aim.noise)
-                if any(d.steps for d in self.start):
-                    trusted = _TRUST * apart if trusted is None else trusted
-                    apart -= trusted
-                # A small grid's spline is sampled twice as finely, or the kinks between its samples would show.
-                fineness = 2 if grid.voxels < 100_000 else 1
-                weighted = aim._replace(stiffness=aim.stiffness * self.options.smoothness)
-                limit = control_point_limit(grid.ndim, fineness) / fineness
-                c = fit_update(
-                    mismatch,
-                    weighted,
-                    apart,
-                    limit,
-                    level.iterations,
-                    partial(self.tick, self.box.grid(level.steps).voxels),
-                )
-                delta = _update(c, grid, fineness)
-                self.exact = _after(delta, self.exact)
-                carried = _after(delta, [Deformation.from_fields(field).in_world(grid) for field in fields])
-                del mismatch, fields
-            assert aim is not None
-            self.compared_by.append(f"{usual(grid.spacing):.3g} mm: {aim.mix.name}, stiffness {weighted.stiffness:.2g}")
+                self._add_update(level, grid, mismatch, aim, apart if trusted is None else apart - trusted)
+                del mismatch  # before the next is made, since they are the peak of memory
         return True
 
-    def _views(self, grid: Grid, fields: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        return (x.on(grid, to, field) for x, to, field in zip(self.pyramids, self.placements, fields, strict=True))
+    def _meeting_on(self, grid: Grid) -> tuple[Mismatch, Tensor]:
+        """The scans in the half-way space as it is now, and the displacement between them on the cells."""
+        fields = [d.between(grid, grid).field(grid.shape, self.pyramids[0].scan.image.device) for d in self.carried]
+        self.carried = (
+            Deformation.from_fields(fields[0]).in_world(grid),
+            Deformation.from_fields(fields[1]).in_world(grid),
+        )
+        views = (x.on(grid, to, field) for x, to, field in zip(self.pyramids, self.placements, fields, strict=True))
+        return Mismatch(views, grid), _on_cells(fields[0]) - _on_cells(fields[1])
+
+    def _add_update(self, level: Level, grid: Grid, mismatch: Mismatch, aim: Aim, apart: Tensor) -> None:
+        # A small grid's spline is sampled twice as finely, or the kinks between its samples would show.
+        fineness, tick = 2 if grid.voxels < 100_000 else 1, partial(self.tick, self.box.grid(level.steps).voxels)
+        mismatch.discount_noise(aim.noise)
+        c = fit_update(
+            mismatch, aim, apart, control_point_limit(grid.ndim, fineness) / fineness, level.iterations, tick
+        )
+        delta = _update(c, grid, fineness)
+        self.exact, self.carried = _after(delta, self.exact), _after(delta, self.carried)
 
 
 def _on_cells(field: Tensor) -> Tensor:
@@ -118,5 +119,5 @@ def _update(control_points: Tensor, grid: Grid, fineness: int) -> Deformation:
     )
 
 
-def _after(delta: Deformation, half_way: Sequence[Deformation]) -> Placements:
+def _after(delta: Deformation, half_way: Placements) -> Placements:
     return delta.then(half_way[0]), delta.inverse().then(half_way[1])

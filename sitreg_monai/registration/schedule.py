@@ -56,7 +56,7 @@ def schedule(box: Box, spacing: float | None, preset: str, refining: bool) -> li
     fewer = 2 * (preset == "fast")
     coarser = np.geomspace(side / _COARSEST_SIDE, finest, count + 1)[:-1]
     levels = [Level(box.steps(step, upsampling), 2, 8 - fewer) for step in coarser]
-    levels.append(Level(box.steps(finest, upsampling), 2, 6 - fewer, box.steps(rough, upsampling)))
+    levels.append(Level(box.steps(finest, upsampling), 2, 8 - 2 * fewer, box.steps(rough, upsampling)))
     return levels if refining else [levels[0]._replace(updates=5), *levels[1:]]
 
 
@@ -80,5 +80,5 @@ def aim_for(level: Level, mismatch: Mismatch, similarity: str, unlike: bool) -> 
     if is_detailed:
         spare = min(3.0, mismatch.counted ** (1 / mismatch.ndim) / 32)  # a small image has no detail to spare
         noise = max(1.0, min(mismatch.noise() / _QUIET, spare))
-        return Aim(ALONE.get(similarity, ALONE["correlation"]), 0.72 * stiffness * noise**0.6, noise)
+        return Aim(ALONE.get(similarity, ALONE["correlation"]), 0.62 * stiffness * noise**0.75, noise)
     return Aim(ALONE.get(similarity, Mix(correlation=1.3, mind=4)), stiffness)

@@ -21,6 +21,7 @@ from ..ops.jacobian import jacobian_determinant
 from ..ops.sampling import within
 
 Scores = dict[str, float]
+_CHUNK = 200_000  # voxels
 
 
 @dataclass(frozen=True)
@@ -109,44 +110,52 @@ def image_correlation(fixed: Volume, warped: Volume) -> float:
     """Mean squared local correlation over the fixed image's foreground: a score that needs no truth."""
     images, spatial = (fixed.tensor(), warped.tensor()), tuple(range(2, 2 + fixed.grid.ndim))
     first, second = (image / image.std(spatial, keepdim=True).clamp(min=1e-20) for image in images)
+    del images
     return sampled_correlation(first, second, first[:, :1] > first[:, :1].min(), 1 + 2 * (fixed.grid.voxels > 10**6))
 
 
 def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None) -> float:
     """Mean squared distance in mm² after both sampled fields, where the way stays on their grids."""
-    n, chosen = there.source.ndim, slice(None) if region is None else np.flatnonzero(region)
-    points = there.points[0].movedim(0, -1).reshape(-1, n)[chosen].T.reshape(1, n, *[1] * (n - 1), -1)
-    if not there.target.matches(back.source):
-        points = Deformation().between(there.target, back.source)(points)
-    # In the outer half of the outer voxels, a field continues by its edge value.
-    edge = points.clamp(min=0).minimum(points.new_tensor(back.source.shape).reshape(1, n, *[1] * n) - 1)
-    returned = Deformation.from_fields(back.points)(edge) - edge
-    beyond = torch.from_numpy(np.linalg.solve(there.source.affine, back.source.affine)[:n, :n]).float() @ (
-        points - edge
-    ).reshape(n, -1)
-    starts = np.unravel_index(np.arange(there.source.voxels)[chosen], there.source.shape)
-    ends = Deformation().between(back.target, there.source)(returned).reshape(n, -1) + beyond
-    missed = (ends - torch.from_numpy(np.array(starts, np.float32)))[
-        :, within(points, list(back.source.shape)).flatten()
-    ]
-    steps = there.source.affine[:-1, :-1]
-    return (
-        float(np.sum(steps.T @ steps * (missed.double() @ missed.double().T).numpy()) / missed.shape[1])
-        if missed.numel()
-        else np.nan
-    )
+    n, total, count = there.source.ndim, 0.0, 0
+    reached, steps = there.points_in(back.source)[0].movedim(0, -1).reshape(-1, n), there.source.affine[:n, :n]
+    last = torch.tensor(back.source.shape).reshape(1, n, *[1] * n) - 1.0
+    to_source = torch.from_numpy(np.linalg.solve(steps, back.source.affine[:n, :n])).float()
+    for first in range(0, len(reached), _CHUNK):
+        chosen = np.arange(first, min(first + _CHUNK, len(reached)))
+        chosen = chosen if region is None else chosen[region.ravel()[first : first + _CHUNK]]
+        if not len(chosen):
+            continue
+        points = reached[chosen].T.reshape(1, n, *[1] * (n - 1), -1)
+        # In the outer half of the outer voxels, a field continues by its edge value.
+        edge = points.clamp(min=0).minimum(last)
+        ends = Deformation().between(back.target, there.source)(Deformation.from_fields(back.points)(edge) - edge)
+        missed = ends.reshape(n, -1) + to_source @ (points - edge).reshape(n, -1)
+        missed = missed.numpy() - np.unravel_index(chosen, there.source.shape)
+        inside = within(points, list(back.source.shape)).flatten().numpy()
+        total, count = total + float(np.square(steps @ missed).sum(axis=0) @ inside), count + int(inside.sum())
+    return total / count if count else np.nan
 
 
 def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray | None) -> Scores:
     """Of the forward ``displacements``, a few planes at a time, which then stay in the processor's cache."""
-    grid, planes = forward.source, max(1, 100_000 * len(displacements) // forward.source.voxels)
-    slabs = (displacements[start : start + planes + 1] for start in range(0, len(displacements) - 1, planes))
-    determinants = torch.cat([jacobian_determinant(voxel_field(slab, grid).contiguous()) for slab in slabs], dim=1)
-    inside = determinants[0].numpy() if region is None else determinants[0].numpy()[region[(slice(-1),) * grid.ndim]]
+    grid, planes = forward.source, max(1, _CHUNK * len(displacements) // forward.source.voxels)
+    folded, sums = 0, np.zeros((2, 3))
+    for start in range(0, len(displacements) - 1, planes):
+        slab = slice(start, start + planes + 1)
+        determinants = jacobian_determinant(voxel_field(displacements[slab], grid).contiguous())[0].numpy()
+        inside = determinants if region is None else determinants[region[slab][(slice(-1),) * grid.ndim]]
+        folded += np.count_nonzero(~(determinants > 0))
+        sums += [
+            (x.size, x.sum(), np.square(x).sum())
+            for x in (determinants.astype(float), np.log(inside.clip(1e-3), dtype=float))
+        ]
+    deviations = [
+        np.sqrt(max(squares / n - (total / n) ** 2, 0)) if n else np.nan for n, total, squares in sums.tolist()
+    ]
     return {
-        "folding_percent": folding_percent(determinants).item(),
-        "sd_jacobian": float(determinants.numpy().std()),
-        "sd_log_jacobian": float(np.log(inside.clip(1e-3)).std()) if inside.size else np.nan,
+        "folding_percent": 100 * int(folded) / sums[0, 0].item(),
+        "sd_jacobian": float(deviations[0]),
+        "sd_log_jacobian": float(deviations[1]),
     }
 
 

@@ -109,10 +109,15 @@ def in_millimetres(affine: np.ndarray, xyzt_units: Any) -> np.ndarray:
     return np.diag([_MILLIMETRES.get(int(xyzt_units) % 8, 1.0)] * 3 + [1.0]) @ affine
 
 
-def write_nifti(path: Path, values: np.ndarray, grid: Grid, intent: int = 0) -> None:
-    header = _header_for(values.shape, values.dtype, grid)
+def write_nifti(path: Path, values: np.ndarray, grid: Grid) -> None:
+    _write(path, _header_for(values.shape, values.dtype, grid), [values])
+
+
+def write_in_parts(path: Path, parts: Iterable[np.ndarray], shape: tuple[int, ...], grid: Grid, intent: int) -> None:
+    """The float32 ``parts`` lie along the last axis of ``shape``."""
+    header = _header_for(shape, np.dtype(np.float32), grid)
     header["intent_code"] = intent
-    _write(path, header, [values])
+    _write(path, header, parts)
 
 
 def each_volume(path: Path) -> Iterator[np.ndarray]:
@@ -158,7 +163,8 @@ def _write(path: Path, header: Any, parts: Iterable[np.ndarray]) -> None:
     with replacing(path) as scratch, scratch.open("wb") as file, _compressing(file, path) as stream:
         header.write_to(stream)
         for part in parts:
-            stream.write(np.ascontiguousarray(part.T).reshape(-1).view(np.uint8).data)
+            for planes in np.array_split(part.T, min(len(part.T), 1 + part.nbytes // _CHUNK)):
+                stream.write(np.ascontiguousarray(planes).reshape(-1).view(np.uint8).data)
 
 
 def _compressing(file: Any, path: Path) -> Any:

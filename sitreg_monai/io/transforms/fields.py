@@ -20,11 +20,16 @@ _VECTOR, _DISPLACEMENT = 1007, 1006
 
 def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool = False) -> None:
     """Write RAS displacements ``(*shape, n)``: in LPS for ITK and ANTs, or in RAS for FreeSurfer and 3D Slicer."""
-    vectors = displacements if ras else flip_lps_ras(displacements)
-    if ras and grid.ndim == 2:
-        vectors = np.pad(vectors, [(0, 0), (0, 0), (0, 1)])
-    vectors = vectors.astype(np.float32, copy=False).reshape(*grid.shape, *[1] * (4 - grid.ndim), -1)
-    nifti.write_nifti(path, vectors, replace(grid, plane=None), _DISPLACEMENT if ras else _VECTOR)
+    signs = np.ones(3) if ras else flip_lps_ras(np.ones(grid.ndim))
+    # One component at a time, which spares a large field two copies. ITK takes RAS vectors only with three.
+    parts = (
+        np.multiply(displacements[..., axis], sign, dtype=np.float32)
+        if axis < grid.ndim
+        else np.zeros(grid.shape, "f4")
+        for axis, sign in enumerate(signs)
+    )
+    shape = (*grid.shape, *[1] * (4 - grid.ndim), len(signs))
+    nifti.write_in_parts(path, parts, shape, replace(grid, plane=None), _DISPLACEMENT if ras else _VECTOR)
 
 
 def write_voxel_field(path: Path, field: Tensor, grid: Grid) -> None:
