@@ -30,6 +30,6 @@ if __name__ == "__main__":
         sitreg_monai.save_result(sitreg_monai.register(scans[0][0], scans[1][0]), folder / "pair")
         cut_out(folder / "pair/report.html", ["Fixed", "Moving before", "Moving after", "Jacobian"], "jacobian.png")
         sitreg_monai.build_template(scans, folder / "template")
-        cut_out(folder / "template/index.html", ["Round 0", "Round 1", "Template", "Majority labels"], "template.png")
+        cut_out(folder / "template/index.html", ["Round 0", "Round 2", "Template", "Majority labels"], "template.png")
         sitreg_monai.fuse_labels(scans[0][0], scans[1:6], folder / "labels.nii")
         cut_out(folder / "labels_report.html", ["Scan", "Labels", "Doubt"], "segment.png")

@@ -15,7 +15,7 @@ from ..batch.jobs import in_processes, suitable_jobs
 from ..batch.ranks import gather, is_main_rank, own_share, rank, world_size
 from ..batch.tasks import Method, Record
 from ..errors import InputError, check_count, noted_warnings
-from ..geometry import Deformation, Grid
+from ..geometry import Grid
 from ..geometry.deformation import linear_part
 from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
@@ -28,15 +28,16 @@ from ..io.models import Preprocessing
 from ..registration.checks import open_pair
 from ..registration.memory import memory_needed
 from ..registration.options import Options
+from ..registration.poses import shift, turn_and_stretches
 from ..registration.result import findings_of
 from ..registration.scan import Scan, prepare_scan
 from ..registration.working_grid import typical_spacing
 from .average import Sums, averaged, sums_of
 from .template_results import OWN_FILES, starting_from, write_results
 
-_LINEAR_ROUNDS = 1
+_LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
-_SURE, _RIVALLED = 0.35, 0.8
+_SURE, _RIVALLED, _SLIGHT_TURN = 0.35, 0.8, 0.5  # agreement, share of the score, radians
 _SECONDS_BETWEEN_SAVES = 30
 _logger = logging.getLogger(__name__)
 
@@ -115,7 +116,10 @@ class Template:
         saved = self._file(number, f"part{rank() + 1}of{world_size()}.npz")
         sums, done = _restored(saved)
         share, last_save = own_share(list(self.subjects))[len(done) :], time.monotonic()
-        poses = read_json_object(self._file(number - 1, "json")).get("poses", {})
+        before = read_json_object(self._file(number - 1, "json"))
+        poses = before.get("poses", {})
+        if number == _LINEAR_ROUNDS and list(poses.values()).count(None) > len(poses) / 5:
+            template, poses = self._stand_in(before["likest"], grid), {}
         given = [(self.subjects[name], self.headers[name].channels, poses.get(name)) for name in share]
         results = in_processes(partial(_contribution, self._method_of(number), template, grid), given, self.jobs)
         for name, (part, found) in zip(share, results, strict=True):
@@ -126,21 +130,30 @@ class Template:
                 last_save = time.monotonic()
         parts, done = gather(sums), {name: found for own in gather(done) for name, found in own.items()}
         if is_main_rank():
-            average, shift = averaged(reduce(Sums.__add__, filter(None, parts)), grid)
+            average, moved = averaged(reduce(Sums.__add__, filter(None, parts)), grid)
             record: Record = {
                 "round": number,
                 "kind": "deformable" if number > _LINEAR_ROUNDS else "linear" if number else "centres",
             }
             record |= (
-                {"agreement": np.mean([x["agreement"] for x in done.values()]), "shift_mm": shift} if number else {}
+                {"agreement": np.mean([x["agreement"] for x in done.values()]), "shift_mm": moved} if number else {}
             )
+            record |= {"likest": max(done, key=lambda name: done[name]["agreement"])} if number else {}
             write_image(self._file(number, "nii.gz"), average)
             write_json(self._file(number, "json"), record | {"poses": {name: x["pose"] for name, x in done.items()}})
             for path in saved.parent.glob(f"{number}.part*"):
                 path.unlink()
-            figures = f"; agreement {record['agreement']:.3f}, shape moved {shift:.2g} mm" if number else ""
+            figures = f"; agreement {record['agreement']:.3f}, shape moved {moved:.2g} mm" if number else ""
             _logger.info(f"Round {number}/{_LINEAR_ROUNDS + self.rounds}: {record['kind']}{figures}")
         gather(None)
+
+    def _stand_in(self, name: str, grid: Grid) -> Volume:
+        """Scans in unlike poses leave ghosts in their average, and each would cling to its own. So one scan shows the
+        others which way to turn, and the round's average then takes the mean of their sizes, turns and places."""
+        with noted_warnings(logged=False):
+            scan = _prepared(self.subjects[name], self.headers[name].channels)[1].at_spacing(grid.spacing.min())
+        image = scan.on(grid, shift(scan.centroid - grid.centre))[0]
+        return Volume(image[0].movedim(0, -1).squeeze(-1).numpy(), grid)
 
     def _method_of(self, number: int) -> Method:
         """The early rounds only have to come near."""
@@ -189,14 +202,14 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
     with noted_warnings(logged=False):  # the last registration of each scan gives them
         volume, scan = _prepared(subject, channels)
         if template is None:
-            shift = homogeneous(np.eye(grid.ndim), scan.centroid)
-            return sums_of(scan, Deformation.from_matrix(shift), grid, shift), {"pose": None}
+            return sums_of(scan, shift(scan.centroid), grid, shift(scan.centroid).matrix), {"pose": None}
         fixed, moving = (Header(x.name, x.grid, x.values.view, channels) for x in (template, volume))
         registration = starting_from(pose, method).register(
             {"fixed": fixed, "moving": moving, "moving_mask": subject.mask}
         )
     linear, evidence = linear_part(registration.deformation), findings_of(registration).evidence
     is_sure = evidence["agreement_at_start"] > _SURE and evidence["rival_start"] < _RIVALLED
+    is_sure = is_sure and (turn_and_stretches(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
     return sums_of(scan, registration.deformation, grid, linear), found
 

@@ -55,10 +55,13 @@ def apply_transforms(
     paths = [transforms] if isinstance(transforms, str | os.PathLike) else list(transforms)
     refuse_existing(output, overwrite)
     is_image = source.suffix.lower() not in (*points.SUFFIXES, *meshes.SUFFIXES)
-    if not is_image and (labels or interpolation or fill is not None):
-        raise InputError(f"{source}: holds points, so --labels, --interpolation and --fill would have no effect")
-    if is_image and points_space:
-        raise InputError(f"{source}: is an image, so --points-space would have no effect")
+    if not is_image and (interpolation or fill is not None):
+        raise InputError(f"{source}: holds points, so --interpolation and --fill would have no effect")
+    if points_space if is_image else labels:  # not refused, since scripts pass the same flags for all their files
+        warn(
+            str(source),
+            "is an image, so --points-space has no effect" if is_image else "holds points, so --labels has no effect",
+        )
     # Images are pulled and points are pushed, so to travel together they need opposite maps.
     deformation, fixed, moving = _chained(paths, backwards=inverse == is_image)
     given, n = None if reference is None else open_as_stored(reference).grid, dimensions_of(deformation)
@@ -151,7 +154,18 @@ def _move_image(
         if not limits.min <= np.min(outside) <= np.max(outside) <= limits.max:
             raise InputError(f"fill: {outside} does not fit the {limits.dtype} values of {header.name}")
         moved = replace(moved, values=moved.values.round().clip(limits.min, limits.max).astype(limits.dtype))
+    if labels and header.kind == "colour" and output.suffix.lower() in picture.SUFFIXES and not header.as_labels:
+        moved = _in_their_colours(moved, header)
     write_image(output, moved)
+
+
+def _in_their_colours(labels: Volume, source: Header) -> Volume:
+    """The way back from the numbers that :func:`read_labels` gives to colours."""
+    if labels.values.dtype != np.int64:  # they were all grey
+        return labels
+    kind = source.load().dtype
+    colours = labels.values[..., None] >> 8 * kind.itemsize * np.array([2, 1, 0])
+    return replace(labels, values=colours.astype(kind), is_colour=True)
 
 
 def _looks_like_labels(volume: Volume) -> bool:

@@ -4,9 +4,11 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .. import __version__
 from ..errors import InputError, check_count, noted_warnings
@@ -36,7 +38,9 @@ class Method:
         item = pair.item() if isinstance(pair, Pair) else pair
         first, second = ("fixed", "moving") if swapped else ("moving", "fixed")
         images, masks = (item[first], item[second]), (item.get(f"{first}_mask"), item.get(f"{second}_mask"))
-        return register_with(self.options, self.model, images, masks, progress)
+        pose = self.options.initial_pose
+        options = replace(self.options, initial=np.linalg.inv(pose)) if swapped and pose is not None else self.options
+        return register_with(options, self.model, images, masks, progress)
 
     @cached_property
     def description(self) -> dict[str, Any]:

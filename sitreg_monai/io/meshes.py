@@ -96,10 +96,8 @@ def _read(path: Path) -> Any:
     finally:
         vtkCommonCore.vtkOutputWindow.SetInstance(usual)
     mesh = reader.GetOutput()
-    if re.search("(?i)error", complaints.GetOutput() or "") or not (
-        mesh and mesh.IsA("vtkPointSet") and mesh.GetNumberOfPoints()
-    ):
-        raise ValueError("it is truncated, damaged, or has no vertices")
+    if complaints.GetOutput() or not (mesh and mesh.IsA("vtkPointSet") and mesh.GetNumberOfCells()):
+        raise ValueError("it is truncated, damaged, or has no faces")
     return mesh
 
 

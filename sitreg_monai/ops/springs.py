@@ -25,7 +25,8 @@ def solve_springs(terms: Tensor, scales: Sequence[float], damping: float, now: T
     matrices = terms[[3, 6, 7, 6, 4, 8, 7, 8, 5]].unflatten(0, (3, 3)) + damping * unit
     target = (matrices * now).sum(dim=1) - terms[:3]
     rows = matrices + unit * sum(springs[axis] + springs[axis].roll(1, axis) for axis in range(3))
-    cofactors = torch.linalg.cross(rows.roll(-1, 0), rows.roll(-2, 0), dim=1)
+    a, b = rows.roll(-1, 0), rows.roll(-2, 0)
+    cofactors = a.roll(-1, 1) * b.roll(-2, 1) - a.roll(-2, 1) * b.roll(-1, 1)
     inverses, before = cofactors / (rows[0] * cofactors[0]).sum(dim=0), now
     for momentum in momenta:
         pull = sum(k * now.roll(-1, dim) + (k * now).roll(1, dim) for dim, k in enumerate(springs, start=1))

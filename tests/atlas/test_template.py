@@ -48,7 +48,7 @@ def test_the_mean_displacement_is_about_zero_and_the_labels_agree():
     rounds = json.loads(Path("out/template.json").read_text())["rounds"]
     assert rounds[-1]["agreement"] > rounds[1]["agreement"]
     assert all(
-        text in Path("out/index.html").read_text() for text in ("No scan stands out", "Round 4", "s3/report.html")
+        text in Path("out/index.html").read_text() for text in ("No scan stands out", "Round 5", "s3/report.html")
     )
 
 
@@ -82,7 +82,7 @@ def test_a_killed_run_goes_on_where_it_was(monkeypatch):
     monkeypatch.setattr(template, "_contribution", counted)
     monkeypatch.setattr(template, "_SECONDS_BETWEEN_SAVES", 0)
     assert [sitreg(*command("killed"), "--jobs", 1) for _ in range(3)] == [130, 0, 0]
-    assert len(calls) == 5 * 6 + 1
+    assert len(calls) == 6 * 6 + 1
     np.testing.assert_array_equal(load("killed/template.nii.gz"), load("out/template.nii.gz"))
 
 

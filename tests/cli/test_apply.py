@@ -87,6 +87,14 @@ def test_a_slide_keeps_its_colours_and_its_white(name):
     )
 
 
+def test_labels_that_are_colours_keep_them():
+    colours = np.array([(0, 0, 0), (255, 0, 0), (0, 130, 7)], "u1")[np.pad(np.eye(8, dtype=int) + 1, 4)]
+    Image.fromarray(colours).save("in.png")
+    shift = transform("a", [[1, 0, 2.8], [0, 1, 0], [0, 0, 1]], Grid((16, 16), np.diag([-1, -1, 1])))
+    moved = Image.open(applied("in.png", "--transform", shift, "--labels", output="out.png"))
+    np.testing.assert_array_equal(moved, np.roll(colours, 3, axis=1))
+
+
 def test_a_series_goes_a_volume_at_a_time_and_keeps_its_times():
     series = nib.Nifti1Image(VALUES[..., None] * np.arange(1, 301, dtype="f4"), LPS)
     series.header.set_zooms((1, 1, 1, 720))
@@ -146,8 +154,7 @@ def test_a_mesh_keeps_its_data_and_gets_new_normals_and_a_damaged_one_is_refused
     Path("in.vtk").write_text(text[:-40])
     assert sitreg("apply", "--transform", "a.npz", "--input", "in.vtk", "--output", "new.vtk") == 1
     assert (
-        capfd.readouterr().err
-        == "error: in.vtk: cannot be read as a mesh: it is truncated, damaged, or has no vertices\n"
+        capfd.readouterr().err == "error: in.vtk: cannot be read as a mesh: it is truncated, damaged, or has no faces\n"
     )
 
 

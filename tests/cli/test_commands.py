@@ -18,6 +18,7 @@ FILES = {
     "forward.nii.gz",
     "inverse.nii.gz",
     "transform.npz",
+    "affine.mat",
     "metrics.json",
     "report.html",
     "overview.png",

@@ -61,6 +61,14 @@ def test_an_initial_transform_is_kept_as_itk_means_it(names):
     assert len(json.loads(Path("out/metrics.json").read_text())["options"]["initial"]) == 4
 
 
+def test_the_way_back_of_a_cycle_starts_from_the_inverse():
+    sitk.WriteTransform(sitk.TranslationTransform(2, (9, 4)), "start.tfm")
+    Path("pairs.csv").write_text("fixed,moving\na.nii.gz,b.nii.gz\n")
+    flags = "--initial", "start.tfm", "--prealign", "none", "--linear-only", "--cycle"
+    assert sitreg("evaluate", "--pairs", "pairs.csv", "--output-dir", "out", *flags) == 0
+    assert json.loads(Path("out/summary.json").read_text())["cycle_error_mm2"] < 1e-6
+
+
 def test_an_initial_transform_takes_the_place_of_the_search():
     half_turn = np.diag([-1.0, -1, 1])
     found = register("a.nii.gz", "a.nii.gz", initial=half_turn, linear_only=True).deformation.matrix

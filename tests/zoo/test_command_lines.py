@@ -24,7 +24,8 @@ def trained(tmp_path_factory):
 
 def table(folder):
     rows = csv.DictReader((folder / "metrics.csv").read_text().splitlines())
-    return [{key: value for key, value in row.items() if key not in ("seconds", "cycle_error_mm2")} for row in rows]
+    of_registering = "seconds", "cycle_error_mm2", "verdict"
+    return [{key: value for key, value in row.items() if key not in of_registering} for row in rows]
 
 
 @pytest.mark.parametrize(("name", "kind"), [("train", "train"), ("inference", "infer"), ("evaluate", "infer")])
