@@ -1,6 +1,6 @@
 """How often the verdict flags failed and good results, on real pairs and on copies that are spoilt on purpose.
 
-    python benchmarks/verdict.py OUTPUT.csv LIST... [--rows 0 1]
+    python benchmarks/verdict.py OUTPUT.csv LIST... [--rows 1]
 
 Each list needs labels or landmarks. Scans are thinned to about 64 voxels a side, so that hundreds of trials are quick.
 A trial has failed if it loses a third of the unspoilt pair's Dice or trebles its landmark error, or if its scans have
@@ -118,7 +118,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("output", type=Path)
     parser.add_argument("lists", type=Path, nargs="+", help="of sets whose anatomy differs from that of the next")
-    parser.add_argument("--rows", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--rows", type=int, nargs="+", default=[1])
     arguments = parser.parse_args()
     sets, work = [read_pairs(path) for path in arguments.lists], list[tuple[int, Pair, Pair]]()
     dimensions = [open_image(pairs[0].fixed.image).grid.ndim for pairs in sets]

@@ -73,7 +73,7 @@ class Matcher:
         if self.kernels:
             return self.kernels.self_similarity_terms(images, FLOOR)
         a, b = self_similarity(images[None], merged=True)[0].chunk(2)
-        root = a.new_tensor(2**0.5)
+        root = torch.full_like(a[:1, :1, :1, :1], 2**0.5)
         return self.terms(a, b, (2 * (a - b), 2 * (b - a)), (root, root))
 
     def terms(self, a: Tensor, b: Tensor, slopes: Sequence[Tensor], roots: Sequence[Tensor]) -> Tensor:

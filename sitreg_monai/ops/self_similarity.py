@@ -28,7 +28,8 @@ def self_similarity(image: Tensor, floor: float = FLOOR, merged: bool = False) -
     pairs = [((i, a), (j, b)) for i, j in ((0, 1), (0, 2), (1, 2)) for a in (-1, 1) for b in (-1, 1)]
     distances = torch.cat([neighbour(*first) - neighbour(*second) for first, second in pairs], dim=1).square()
     if merged:
-        distances = (distances[:, [0, 1, 4, 5, 8, 9]] + distances[:, [3, 2, 7, 6, 11, 10]]) / 2
+        by_plane = distances.unflatten(1, (3, 4))
+        distances = (by_plane + by_plane.flip(2))[:, :, :2].flatten(1, 2) / 2
     for dim, size in enumerate(shape, start=2):
         distances = (
             distances.narrow(dim, 0, size) + distances.narrow(dim, 1, size) + distances.narrow(dim, 2, size)

@@ -21,8 +21,13 @@ def solve_springs(terms: Tensor, scales: Sequence[float], damping: float, now: T
     momenta = [0.0] + [_MOMENTUM] * (_SWEEPS - 1)
     if fused.handles([terms]):
         return fused.solve_springs(terms, [*scales, damping], now, springs, momenta)
-    terms, unit = terms * terms.new_tensor(scales).reshape(9, 1, 1, 1), torch.eye(3).to(terms).reshape(3, 3, 1, 1, 1)
-    matrices = terms[[3, 6, 7, 6, 4, 8, 7, 8, 5]].unflatten(0, (3, 3)) + damping * unit
+    terms, unit = (
+        terms * torch.tensor(scales, dtype=terms.dtype).to(terms).reshape(9, 1, 1, 1),
+        torch.eye(3).to(terms).reshape(3, 3, 1, 1, 1),
+    )
+    matrices = (
+        torch.stack([terms[index] for index in (3, 6, 7, 6, 4, 8, 7, 8, 5)]).unflatten(0, (3, 3)) + damping * unit
+    )
     target = (matrices * now).sum(dim=1) - terms[:3]
     rows = matrices + unit * sum(springs[axis] + springs[axis].roll(1, axis) for axis in range(3))
     a, b = rows.roll(-1, 0), rows.roll(-2, 0)

@@ -23,7 +23,8 @@ from .pyramid import Pyramids, own_order, usual
 from .schedule import Aim, Level, aim_for, are_unlike, schedule, steps_after
 from .update import fit_update
 
-_TRUST = 0.9  # the share of a network's deformation that the springs do not resist
+_REFINING = 1.5  # times as stiff, since the roughness of a network and of its refinement add up
+_TRUST = 0.7  # the share of a network's deformation that the springs do not resist
 _CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
 
 
@@ -62,6 +63,7 @@ class _Descent:
     def run(self, levels: list[Level], unlike: bool) -> bool:
         """Gives up, and returns ``False``, if the contrasts turn out to be unlike and that was not assumed."""
         self.exact, self.carried, self.compared_by, agreeing = self.start, self.start, list[str](), 1.0
+        refines = any(d.steps for d in self.start)
         for level in levels:
             grid, aim, trusted = self.box.grid(steps_after(level, agreeing)), None, None
             for _ in range(level.updates):
@@ -70,11 +72,13 @@ class _Descent:
                     return False
                 if aim is None:
                     aim = aim_for(level, mismatch, self.options.similarity, unlike)
-                    aim = aim._replace(stiffness=aim.stiffness * self.options.smoothness)
+                    aim = aim._replace(
+                        stiffness=aim.stiffness * self.options.smoothness * (_REFINING if refines else 1)
+                    )
                     self.compared_by.append(
                         f"{usual(grid.spacing):.3g} mm: {aim.mix.name}, stiffness {aim.stiffness:.2g}"
                     )
-                    trusted = _TRUST * apart if any(d.steps for d in self.start) else None
+                    trusted = _TRUST * apart if refines else None
                 agreeing = mismatch.correlations[0]
                 self._add_update(level, grid, mismatch, aim, apart if trusted is None else apart - trusted)
                 del mismatch  # before the next is made, since they are the peak of memory

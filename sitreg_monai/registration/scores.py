@@ -144,7 +144,7 @@ def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray 
         slab = slice(start, start + planes + 1)
         determinants = jacobian_determinant(voxel_field(displacements[slab], grid).contiguous())[0].numpy()
         inside = determinants if region is None else determinants[region[slab][(slice(-1),) * grid.ndim]]
-        folded += np.count_nonzero(~(determinants > 0))
+        folded += int(np.count_nonzero(~(determinants > 0)))
         sums += [
             (x.size, x.sum(), np.square(x).sum())
             for x in (determinants.astype(float), np.log(inside.clip(1e-3), dtype=float))
@@ -153,7 +153,7 @@ def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray 
         np.sqrt(max(squares / n - (total / n) ** 2, 0)) if n else np.nan for n, total, squares in sums.tolist()
     ]
     return {
-        "folding_percent": 100 * int(folded) / sums[0, 0].item(),
+        "folding_percent": 100 * folded / sums[0, 0].item(),
         "sd_jacobian": float(deviations[0]),
         "sd_log_jacobian": float(deviations[1]),
     }

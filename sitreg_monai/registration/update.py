@@ -25,7 +25,7 @@ def fit_update(mismatch: Mismatch, aim: Aim, apart: Tensor, limit: float, iterat
     ``apart``, the displacement between the scans that the springs resist.
     """
     spacing = mismatch.spacing
-    millimetres = apart.new_tensor(spacing).reshape(3, 1, 1, 1)
+    millimetres = torch.tensor(spacing, dtype=apart.dtype).to(apart).reshape(3, 1, 1, 1)
     start, reach = apart * millimetres, 4 * millimetres * limit
     # From sums over a cell and its neighbours, in voxels of c, to means in millimetres of apart.
     scales = [*(1 / (4 * spacing)), *(_CURVATURE / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES)]
