@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..ops import identity_grid, warp
-from ..ops.tensors import check_field, full_precision
+from ..ops import warp
+from ..ops.overlap import warped_label_volumes
+from ..ops.tensors import check_field
 
 _MOST_BINS = 4096
 
@@ -36,8 +37,7 @@ class WarpedDiceLoss(nn.Module):
             x.is_floating_point() and x.frac().any() for x in (moving_label, fixed_label)
         ):
             return _dice_loss_of_channels(field, moving_label.float(), fixed_label.float(), counted)
-        points = full_precision(field) + identity_grid(list(field.shape[2:]), full_precision(field))
-        items = zip(points, moving_label[:, 0].long(), fixed_label[:, 0].long(), counted[:, 0], strict=True)
+        items = zip(field, moving_label[:, 0].long(), fixed_label[:, 0].long(), counted[:, 0], strict=True)
         return torch.stack([_dice_loss(*item) for item in items]).mean()
 
 
@@ -65,45 +65,13 @@ def _dice_loss_of_channels(field: Tensor, moving: Tensor, fixed: Tensor, counted
     return (((1 - dice) * shared).sum(dim=1) / shared.sum(dim=1).clamp(min=1)).mean()
 
 
-def _dice_loss(points: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor) -> Tensor:
+def _dice_loss(field: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor) -> Tensor:
     if min(moving.min(), fixed.min()) < 0 or max(moving.max(), fixed.max()) > _MOST_BINS:
         values = torch.cat([moving.unique(), fixed.unique()]).unique()
         moving, fixed = ((torch.searchsorted(values, x.contiguous()) + 1) * (x != 0) for x in (moving, fixed))
     bins = int(max(moving.max(), fixed.max())) + 1
-    points, fixed, counted = points.flatten(1), fixed.flatten(), counted.flatten()
-    corners = moving.flatten()[_corner_indices(points.detach(), moving.shape)]
-
-    # Only a voxel between unlike labels has a gradient; the rest are just counted.
-    mixed = (corners != corners[0]).any(dim=0)
-    between, plain = (mixed & counted).nonzero()[:, 0], (~mixed & counted).nonzero()[:, 0]
-    totals = torch.bincount(_bin(corners[0, plain], fixed[plain]), minlength=2 * bins).to(points.dtype)
-    shares = _corner_weights(points.index_select(1, between), moving.shape)
-    totals = totals.index_add(0, _bin(corners[:, between], fixed[between]).flatten(), shares.flatten())
-
-    missed, overlap = totals.reshape(bins, 2)[1:].unbind(1)
-    fixed_volume = torch.bincount(fixed * counted, minlength=bins)[1:]
+    missed, overlap = warped_label_volumes(field[None], moving, fixed.masked_fill(~counted, -1), bins)[1:].unbind(1)
+    fixed_volume = torch.bincount((fixed * counted).flatten(), minlength=bins)[1:]
     shared = (fixed_volume > 0) & (torch.bincount(moving.flatten(), minlength=bins)[1:] > 0)
     dice = 2 * overlap / (missed + overlap + fixed_volume).clamp(min=1)
     return ((1 - dice) * shared).sum() / shared.sum().clamp(min=1)
-
-
-def _bin(warped: Tensor, fixed: Tensor) -> Tensor:
-    return 2 * warped + (warped == fixed)
-
-
-def _corner_indices(points: Tensor, shape: torch.Size) -> Tensor:
-    """Flat indices ``(2ⁿ, N)`` of the voxels around ``points`` ``(n, N)``."""
-    index = torch.zeros_like(points[:1], dtype=torch.int32)
-    for coordinate, size in zip(points, shape, strict=True):
-        below = coordinate.nan_to_num().clamp(0, size - 1).int()
-        index = (size * index.unsqueeze(1) + torch.stack([below, (below + 1).clamp(max=size - 1)])).flatten(0, 1)
-    return index
-
-
-def _corner_weights(points: Tensor, shape: torch.Size) -> Tensor:
-    """The interpolation weights that go with :func:`_corner_indices`."""
-    weights = torch.ones_like(points[:1])
-    for coordinate, size in zip(points, shape, strict=True):
-        fraction = coordinate.clamp(0, size - 1).frac()
-        weights = (weights.unsqueeze(1) * torch.stack([1 - fraction, fraction])).flatten(0, 1)
-    return weights

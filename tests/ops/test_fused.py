@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from sitreg_monai import ops
 from sitreg_monai.ops.inversion import undisplace
+from sitreg_monai.ops.overlap import warped_label_volumes
 from sitreg_monai.ops.sampling import displace
 from sitreg_monai.ops.separable import cell_means, field_on_cells
 
@@ -33,6 +34,11 @@ def masked_correlation(a, b):
     return ops.local_correlation(a, b, noise(1, a.shape[2:], 5) > 0.3, window=5)
 
 
+def label_volumes(fields):
+    moving, fixed = ((3 * smooth(1, fields.shape[2:], seed=seed) + 3).long()[0, 0] for seed in (6, 7))
+    return warped_label_volumes(fields[:1], moving, fixed - 2, 7)
+
+
 CASES = {
     "warp image": (ops.warp, image(1), field(4)),
     "warp three channels": (ops.warp, image(3), field(4)),
@@ -47,6 +53,7 @@ CASES = {
     "field on cells": (lambda u: field_on_cells(u, 4), field(1)),
     "correlation": (ops.local_correlation, image(2), image(2, seed=3)),
     "masked correlation": (masked_correlation, image(1), image(1, seed=3)),
+    "label volumes": (label_volumes, field(4)),
     "gradient energy": (ops.gradient_energy, field(3)),
 }
 

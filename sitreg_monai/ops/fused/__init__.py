@@ -22,6 +22,8 @@ try:
     )
     from .matching import Matcher
     from .normalisation import normalise_groups_
+    from .overlap import warped_label_volumes
+    from .pull import pull_terms
     from .springs import solve_springs
     from .winograd import convolve
 except ImportError:
@@ -42,8 +44,10 @@ __all__ = [
     "inverse_gradient",
     "normalise_groups_",
     "plain_pytorch",
+    "pull_terms",
     "solve_inverse",
     "solve_springs",
+    "warped_label_volumes",
 ]
 
 
