@@ -45,6 +45,13 @@ class CachedScan:
         values = self._mapped("labels")
         return None if values is None else Volume(values, Grid(values.shape, np.load(self.folder / "label_affine.npy")))
 
+    def scored(self) -> Volume:
+        """The voxels in which a result is scored, on the grid that it is exported on."""
+        if (values := self._mapped("scored")) is not None:
+            return Volume(values, Grid(values.shape, np.load(self.folder / "scored_affine.npy")))
+        labels, grid = self.labels(), self.scan().grid  # a cache of the first release lacks the file's own grid
+        return Volume(labels.values != 0, labels.grid) if labels else Volume(np.ones(grid.shape, bool), grid)
+
     def _mapped(self, name: str) -> np.ndarray | None:
         path = self.folder / f"{name}.npy"
         return np.asarray(np.load(path, mmap_mode="c")) if path.exists() else None
@@ -91,8 +98,11 @@ class Cache:
         scan = prepare_scan(read_image(header), mask, self.preprocessing).at_spacing(self.preprocessing.spacing)
         arrays = {"image": scan.image, "mask": scan.mask, "outline": scan.outline, "centroid": scan.centroid}
         arrays["affine"] = scan.grid.affine
-        if f"{side}_label" in item:
-            labels = read_labels(item[f"{side}_label"], header).canonical()
+        labels = read_labels(item[f"{side}_label"], header) if f"{side}_label" in item else None
+        outline = labels or mask or Volume(np.ones(header.grid.shape, bool), header.grid)
+        arrays |= {"scored": outline.values != 0, "scored_affine": header.grid.affine}
+        if labels:
+            labels = labels.canonical()
             arrays |= {"labels": _narrowed(labels.values), "label_affine": labels.grid.affine}
         with replacing(folder) as scratch:
             scratch.mkdir()

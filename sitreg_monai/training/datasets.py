@@ -26,6 +26,7 @@ from ..registration.working_grid import working_grid
 from ..transforms.pipeline import Pipeline, keys_of
 from .augmentation import Augmentation
 from .cohort import Cohort, Group, Member
+from .exported import Exported
 from .samples import PARTS, by_columns, transformed
 
 
@@ -143,7 +144,15 @@ class ValidationPairs(Dataset):
                 for member in members
             ]
             item["landmarks"] = torch.from_numpy(np.stack(points)).float()
-        return item
+        # What random transforms have changed no longer lies on the grids of its files.
+        return item if self.steps else item | {"index": torch.tensor(index)}
+
+    def as_exported(self, index: int, chain: Deformation) -> Exported:
+        """The map ``chain`` of the working grid's voxels, on the grids of the files of pair ``index``."""
+        moving, fixed = members = self.groups[index]
+        in_world = fixed.placement.inverse().then(chain.in_world(_grid_of(members, self.spacing)))
+        scored = fixed.cached.scored()
+        return Exported(in_world.then(moving.placement), scored.grid, moving.cached.scored().grid, scored.values)
 
 
 class StepSampler(Sampler[int]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from operator import gt, itemgetter, lt
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -15,16 +16,18 @@ from ..geometry import Deformation
 from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import LocalCorrelationLoss
-from ..metrics.cumulative import ConsistencyMetric, FoldingMetric, LabelDiceMetric, LandmarkErrorMetric
+from ..metrics.cumulative import LabelDiceMetric, LandmarkErrorMetric
 from ..ops.tensors import converted_like
+from .exported import Exported
 from .objective import PredictionInferer
 from .samples import pair_outputs
 
+_OF_EXPORTED_FIELDS = ("folding_percent", "inverse_error_mm2")
 _LOWER_IS_BETTER = ("loss", "error", "_mm", "folding", "distance", "hausdorff", "squared", "absolute", "consistency")
 
 
 class PairValidator(SupervisedEvaluator):
-    """Scores validation pairs on their working grid.
+    """Scores validation pairs: accuracy on their working grid, and regularity in the fields that would be exported.
 
     Args:
         device: where the network runs.
@@ -80,6 +83,13 @@ class PairValidator(SupervisedEvaluator):
 
         similarity = LocalCorrelationLoss()(stacked("warped"), stacked("fixed"), stacked("fixed_mask")).item()
         whole: Item = {"fields": (prediction.forward, prediction.inverse), "similarity": similarity}
+        for number, item in enumerate(items):
+            if "index" in batch:
+                exported = self.pairs.as_exported(int(batch["index"][number]), prediction.chain(number))
+            else:
+                exported = Exported.on_working_grid(prediction.chain(number), item, self.pairs.spacing)
+            item |= exported.figures()
+        whole |= {name: fmean(item[name] for item in items) for name in _OF_EXPORTED_FIELDS}
         if "labels" in batch:
             whole["labels"] = stacked("warped_label"), stacked("fixed_label")
         if "landmarks" in batch:
@@ -108,7 +118,4 @@ def _usual_metrics(pairs: Any) -> dict[str, Any]:
         error = LandmarkErrorMetric(spacing=pairs.spacing)
         metrics["val_tre_mm"] = IgniteMetricHandler(error, output_transform=itemgetter("landmarks"))
     metrics["val_similarity_loss"] = Average(itemgetter("similarity"))
-    metrics["val_folding_percent"] = IgniteMetricHandler(FoldingMetric(), output_transform=itemgetter("fields"))
-    consistency = ConsistencyMetric(spacing=pairs.spacing)
-    metrics["val_inverse_error_mm2"] = IgniteMetricHandler(consistency, output_transform=itemgetter("fields"))
-    return metrics
+    return metrics | {f"val_{name}": Average(itemgetter(name)) for name in _OF_EXPORTED_FIELDS}
