@@ -16,14 +16,13 @@ import numpy as np
 import torch
 
 from ..errors import InputError, check_choice, check_positive, warn
-from ..networks import SITReg, VoxelMorphBaseline
+from ..networks.kinds import NETWORKS, OwnNetwork
 from ..networks.wrapped import WrappedNetwork
 from .bundle import bundle_file, ships_hippocampus
 from .files import PathLike, reading, refuse_existing, replacing
 
-Network = SITReg | VoxelMorphBaseline | WrappedNetwork
+Network = OwnNetwork | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
-_NETWORKS = {kind.__name__: kind for kind in (SITReg, VoxelMorphBaseline)}
 _KEY, _VERSION = "sitreg_monai", 2
 
 
@@ -128,6 +127,7 @@ def save_model(
 
     Example:
         >>> import tempfile
+        >>> from sitreg_monai.networks import SITReg
         >>> path = Path(tempfile.mkdtemp(), "model.pt")
         >>> save_model(SITReg(spatial_dims=2), path, spacing=1.5)
         >>> load_model(path).preprocessing.spacing
@@ -162,10 +162,10 @@ def write_model(path: PathLike, model: Model) -> None:
 
 
 def check_storable(network: torch.nn.Module) -> None:
-    if type(network) not in _NETWORKS.values():
+    if type(network) not in NETWORKS.values():
         kind = type(getattr(network, "module", network)).__name__
         raise InputError(
-            f"network: a model file can describe {', '.join(_NETWORKS)}, but not {kind}; save that as TorchScript, "
+            f"network: a model file can describe {', '.join(NETWORKS)}, but not {kind}; save that as TorchScript, "
             "which the workflows take as network_def"
         )
 
@@ -209,7 +209,7 @@ def read_model(name_or_path: PathLike) -> Model:
         if description["version"] > _VERSION:
             raise ValueError(f"it has format version {description['version']}; this release reads up to {_VERSION}")
         with torch.random.fork_rng(devices=[]):
-            network = _NETWORKS[description["network"]](**description["architecture"])
+            network = NETWORKS[description["network"]](**description["architecture"])
         load_weights(network, state, path)
         recorded = {name: description[name] for name in ("terms", "transforms", "scores") if name in description}
         vars(network).update(preprocessing=Preprocessing(**description["preprocessing"]), _recorded=recorded)

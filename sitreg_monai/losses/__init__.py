@@ -2,10 +2,11 @@
 
 from .overlap import WarpedDiceLoss
 from .registration import RegistrationLoss
-from .regularity import GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
+from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
 from .similarity import LocalCorrelationLoss, MINDLoss, MutualInformationLoss
 
 __all__ = [
+    "BendingPenaltyLoss",
     "GradientPenaltyLoss",
     "GroupConsistencyLoss",
     "LocalCorrelationLoss",

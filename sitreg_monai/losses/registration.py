@@ -1,13 +1,14 @@
 """The paper's loss."""
 
 import inspect
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from ..ops import warp
 from .overlap import WarpedDiceLoss
-from .regularity import GradientPenaltyLoss, NonDiffeomorphicVolumeLoss
+from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, NonDiffeomorphicVolumeLoss
 from .similarity import LocalCorrelationLoss
 
 
@@ -20,6 +21,9 @@ class RegistrationLoss(nn.Module):
         smoothness: the paper's λ, the weight of the gradient penalty.
         dice_weight: weight of :class:`WarpedDiceLoss`, where labels are given.
         folding_weight: weight of :class:`NonDiffeomorphicVolumeLoss`.
+        bending_weight: weight of :class:`BendingPenaltyLoss`.
+        half_way_weight: weight of the similarity in the half-way space, as in SYMNet.
+        balance_weight: weight of the difference between the mean squares of the two half-way fields, likewise.
 
     Example:
         >>> from sitreg_monai.networks import SITReg
@@ -34,15 +38,26 @@ class RegistrationLoss(nn.Module):
         smoothness: float = 1.0,
         dice_weight: float = 0.0,
         folding_weight: float = 0.0,
+        bending_weight: float = 0.0,
+        half_way_weight: float = 0.0,
+        balance_weight: float = 0.0,
     ) -> None:
         super().__init__()
-        if min(smoothness, dice_weight, folding_weight) < 0:
-            raise ValueError(f"Expected weights of at least 0, got {smoothness}, {dice_weight} and {folding_weight}.")
+        weights = smoothness, dice_weight, folding_weight, bending_weight, half_way_weight, balance_weight
+        if min(weights) < 0:
+            raise ValueError(f"Expected weights of at least 0, got {min(weights)}.")
         self.smoothness, self.dice_weight, self.folding_weight = smoothness, dice_weight, folding_weight
+        self.bending_weight, self.half_way_weight, self.balance_weight = bending_weight, half_way_weight, balance_weight
         self.similarity = LocalCorrelationLoss() if similarity is None else similarity
         self.gradient_penalty = GradientPenaltyLoss()
         self.dice = WarpedDiceLoss()
         self.folding = NonDiffeomorphicVolumeLoss()
+        self.bending = BendingPenaltyLoss()
+
+    @property
+    def needs_half_way(self) -> bool:
+        """Whether :meth:`forward` needs its ``half_way``."""
+        return bool(self.half_way_weight or self.balance_weight)
 
     def forward(
         self,
@@ -51,6 +66,9 @@ class RegistrationLoss(nn.Module):
         masks: Tensor | None = None,
         labels: Tensor | None = None,
         regularised: tuple[Tensor, Tensor] | None = None,
+        *,
+        half_way: tuple[Tensor, Tensor] | None = None,
+        stiffness: float = 1.0,
     ) -> Tensor:
         """The loss of a batch.
 
@@ -60,6 +78,8 @@ class RegistrationLoss(nn.Module):
             masks: ``(B, 2, *spatial)``, moving first. Each direction is scored inside its target's mask.
             labels: two label maps ``(B, 2, *spatial)`` or two one-hot maps ``(B, 2K, *spatial)``, moving first.
             regularised: the fields to penalise in place of ``fields``: those without an affine stage.
+            half_way: the fields that resample moving and fixed onto the half-way space.
+            stiffness: multiplies ``smoothness`` for this batch, for a network that takes that weight as an input.
         """
         both = fields.chunk(2, dim=1) if isinstance(fields, Tensor) else fields
         for name, given in (("pair", pair), ("labels", labels)):
@@ -74,13 +94,29 @@ class RegistrationLoss(nn.Module):
             field, penalised = both[source], (regularised or both)[source]
             mask = None if masks is None else masks[:, target, None]
             terms.append(self._mismatch(warp(images[source], field), images[target], mask))
-            terms.append(self.smoothness * self.gradient_penalty(penalised))
+            terms.append(stiffness * self.smoothness * self.gradient_penalty(penalised))
             if self.dice_weight and labels is not None:
                 maps = labels.chunk(2, dim=1)
                 terms.append(self.dice_weight * self.dice(field, maps[source], maps[target], mask))
             if self.folding_weight:
                 terms.append(self.folding_weight * self.folding(penalised))
+            if self.bending_weight:
+                terms.append(self.bending_weight * self.bending(penalised))
+        if self.needs_half_way:
+            terms.append(self._half_way_terms(half_way, images, masks))
         return torch.stack(terms).sum()
+
+    def _half_way_terms(
+        self, fields: tuple[Tensor, Tensor] | None, images: Sequence[Tensor], masks: Tensor | None
+    ) -> Tensor:
+        if fields is None:
+            raise ValueError("Expected half_way fields, since half_way_weight or balance_weight is set.")
+        (to_moving, to_fixed), mask = fields, None
+        if masks is not None:
+            mask = warp(masks[:, :1], to_moving.detach()) * warp(masks[:, 1:], to_fixed.detach())
+        mismatch = self._mismatch(warp(images[0], to_moving), warp(images[1], to_fixed), mask)
+        imbalance = (to_moving.square() - to_fixed.square()).flatten(1).mean(dim=1).abs().mean()
+        return self.half_way_weight * mismatch + self.balance_weight * imbalance
 
     def _mismatch(self, warped: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         parameters = inspect.signature(getattr(self.similarity, "forward", self.similarity)).parameters.values()

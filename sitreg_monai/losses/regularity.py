@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 
+import torch
 from torch import Tensor, nn
 
 from ..ops import compose, gradient_energy
@@ -18,6 +19,17 @@ class GradientPenaltyLoss(nn.Module):
     def forward(self, field: Tensor) -> Tensor:
         """The penalty of ``field`` ``(B, n, *spatial)``."""
         return gradient_energy(field).mean()
+
+
+class BendingPenaltyLoss(nn.Module):
+    """The mean squared second difference of a field. It is what interpolation loses, and so sets the inverse error.
+
+    MONAI's ``BendingEnergyLoss`` takes central differences twice, which are zero for a zigzag.
+    """
+
+    def forward(self, field: Tensor) -> Tensor:
+        """The penalty of ``field`` ``(B, n, *spatial)``."""
+        return torch.stack([gradient_energy(field.diff(dim=dim)) for dim in range(2, field.dim())]).mean()
 
 
 class NonDiffeomorphicVolumeLoss(nn.Module):

@@ -1,16 +1,22 @@
-"""SITReg, its layers, and a baseline with the same interface."""
+"""SITReg, its layers, and the paper's baselines with the same interface."""
 
 from ..ops import control_point_bound
+from .baselines.clapirn import CLapIRNBaseline
+from .baselines.icon import ICONBaseline
+from .baselines.symnet import SYMNetBaseline
 from .baselines.voxelmorph import VoxelMorphBaseline
 from .layers import CubicSplineUpsample, InvertDeformation
 from .prediction import Prediction
 from .sitreg import SITReg
 
 __all__ = [
+    "CLapIRNBaseline",
     "CubicSplineUpsample",
+    "ICONBaseline",
     "InvertDeformation",
     "Prediction",
     "SITReg",
+    "SYMNetBaseline",
     "VoxelMorphBaseline",
     "control_point_bound",
 ]

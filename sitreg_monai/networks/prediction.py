@@ -19,6 +19,7 @@ class Prediction:
         half_way: for a level, the fields that resample moving and fixed onto the half-way space after it.
         half_way_chains: for an index into the batch, the exact maps from the half-way space to moving and to fixed.
         logits: with ``segmented_labels``, gives ``(B, 1 + labels, *spatial)`` for moving and fixed, background first.
+        stiffness: the smoothness weight that a conditional network was asked for, relative to the usual one.
     """
 
     forward: Tensor
@@ -27,6 +28,7 @@ class Prediction:
     half_way: Callable[[int], tuple[Tensor, Tensor]]
     half_way_chains: Callable[[int], tuple[Deformation, Deformation]]
     logits: Callable[[], Sequence[Tensor]] = tuple
+    stiffness: float = 1.0
 
     @classmethod
     def of_fields(cls, forward: Tensor, inverse: Tensor) -> "Prediction":

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
 from ..ops.matrices import exponential
-from ..ops.sampling import apply_affine, compose, identity_grid, warp
+from ..ops.sampling import after_affine, around_affine, compose, warp
 from ..ops.separable import field_on_cells, field_on_voxels, values_on_voxels
 from ..ops.tensors import full_precision
 from .decoder import Decoder
@@ -123,7 +123,7 @@ class SITReg(nn.Module):
         The forward field comes first.
         """
         trace = self._run(pair, keep_levels=False)
-        fields = [_around(trace.a1, trace.f12), _around(trace.a2, trace.f21)]
+        fields = [around_affine(trace.a1, trace.f12), around_affine(trace.a2, trace.f21)]
         return torch.cat([field_on_voxels(field, 1 << self.finest, list(pair.shape[2:])) for field in fields], dim=1)
 
     def predict(self, pair: Tensor) -> Prediction:
@@ -131,11 +131,11 @@ class SITReg(nn.Module):
         f12, f21, a1, a2, levels, logits = self._run(pair, keep_levels=True)
         full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
         deformable = full(f12), full(f21)
-        forward, inverse = deformable if a1 is None else (full(_around(a1, f12)), full(_around(a2, f21)))
+        forward, inverse = deformable if a1 is None else (full(around_affine(a1, f12)), full(around_affine(a2, f21)))
 
         def half_way(level: int) -> tuple[Tensor, Tensor]:
             done = [record for record in levels if record.level + self.finest >= level][-1]
-            return full(_after(a1, done.d1)), full(_after(a2, done.d2))
+            return full(after_affine(a1, done.d1)), full(after_affine(a2, done.d2))
 
         def full_logits() -> list[Tensor]:
             return [values_on_voxels(x, 2**self.finest, list(forward.shape[2:])) for x in logits]
@@ -222,7 +222,7 @@ def _half_way(
         field = full_precision(h.new_zeros([h.shape[0], len(shape)] + shape))
     if not torch.jit.is_scripting() and takes_slabs(h):
         h = widened(h)
-    return warp(h, field_on_cells(_after(affine, field), 1 << level))
+    return warp(h, field_on_cells(after_affine(affine, field), 1 << level))
 
 
 def _compose(outer: Tensor | None, inner: Tensor | None) -> Tensor:
@@ -231,16 +231,3 @@ def _compose(outer: Tensor | None, inner: Tensor | None) -> Tensor:
         assert inner is not None
         return inner
     return outer if inner is None else compose(outer, inner)
-
-
-def _after(affine: Tensor | None, field: Tensor) -> Tensor:
-    """The field of ``affine ∘ field``."""
-    if affine is None:
-        return field
-    indices = identity_grid(list(field.shape[2:]), field)
-    return apply_affine(affine, indices + field) - indices
-
-
-def _around(affine: Tensor | None, field: Tensor) -> Tensor:
-    """The field of ``affine ∘ field ∘ affine``."""
-    return field if affine is None else _after(affine, compose(field, _after(affine, torch.zeros_like(field))))

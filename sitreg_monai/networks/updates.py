@@ -8,6 +8,7 @@ from ..geometry import Deformation
 from ..geometry.steps import Spline
 from ..ops import compose, control_point_bound, fused, invert, spline_upsample
 from ..ops.inversion import MOST_POINT_ITERATIONS
+from ..ops.sampling import integrate
 from ..ops.tensors import is_recording
 
 UPDATES = ("symmetric", "non_symmetric", "velocity")
@@ -22,7 +23,7 @@ def update_fields(c12: Tensor, c21: Tensor, level: int, shape: list[int], update
     """``δ`` and ``δ⁻¹`` as fields of ``shape``."""
     if update == "velocity":
         velocity = spline_upsample(c12 - c21, 1 << level, shape)
-        return _exponential(velocity), _exponential(-velocity)
+        return integrate(velocity), integrate(-velocity)
     if not torch.jit.is_scripting() and is_recording() and update == "symmetric":  # one batch makes half the graph
         u = spline_upsample(torch.cat([c12, c21]), 1 << level, shape)
         both = compose(u, invert(u).roll(len(c12), dims=0))
@@ -70,11 +71,3 @@ def random_deformation(
     limit = strength * control_point_limit(n, level)
     first, second = torch.from_numpy(random.uniform(-limit, limit, (2, 1, n, *cells))).float()
     return Deformation.of(Spline(first, level, shape), Spline(second, level, shape))
-
-
-def _exponential(velocity: Tensor, squarings: int = 7) -> Tensor:
-    """Scaling and squaring. MONAI's ``DVF2DDF`` pads with zeros, so its velocities decay at the border."""
-    field = velocity / (1 << squarings)
-    for _ in range(squarings):
-        field = compose(field, field)
-    return field

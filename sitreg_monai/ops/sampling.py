@@ -34,6 +34,14 @@ def compose(outer: Tensor, inner: Tensor) -> Tensor:
     return interpolate(outer, inner, relative=True, accumulate=True)
 
 
+def integrate(velocity: Tensor, squarings: int = 7) -> Tensor:
+    """Scaling and squaring. MONAI's ``DVF2DDF`` pads with zeros, so its velocities decay at the border."""
+    field = velocity / (1 << squarings)
+    for _ in range(squarings):
+        field = compose(field, field)
+    return field
+
+
 def displace(field: Tensor, points: Tensor) -> Tensor:
     """Where ``field`` takes the voxel coordinates ``points``."""
     return interpolate(field, points, relative=False, accumulate=True)
@@ -53,6 +61,21 @@ def apply_affine(matrix: Tensor, points: Tensor) -> Tensor:
     for axis in range(points.shape[1]):
         mapped = torch.addcmul(mapped, columns[:, :, axis], points[:, axis : axis + 1])
     return mapped
+
+
+def after_affine(matrix: Tensor | None, field: Tensor) -> Tensor:
+    """The field of ``matrix ∘ field``. ``None`` is the identity."""
+    if matrix is None:
+        return field
+    indices = identity_grid(list(field.shape[2:]), field)
+    return apply_affine(matrix, indices + field) - indices
+
+
+def around_affine(matrix: Tensor | None, field: Tensor) -> Tensor:
+    """The field of ``matrix ∘ field ∘ matrix``."""
+    if matrix is None:
+        return field
+    return after_affine(matrix, compose(field, after_affine(matrix, torch.zeros_like(field))))
 
 
 def read(

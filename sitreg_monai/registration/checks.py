@@ -6,6 +6,7 @@ from ..errors import InputError, warn
 from ..io.images import ImageSource, open_as_stored, open_image
 from ..io.images.header import Header
 from ..io.models import Model
+from ..networks.baselines.clapirn import STIFFNESS_RANGE, CLapIRNBaseline
 from .memory import check_memory
 from .options import Options
 
@@ -37,7 +38,13 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         model.warn_of_missing_transforms()
     if model is None and (options.refine, options.variant, options.precision) != (False, "complete", "auto"):
         warn("refine, variant and precision", "belong to a network, and there is none without --model")
-    if model is not None and not options.refine and (options.smoothness, options.preset) != (1, "accurate"):
+    is_conditional, (least, most) = model is not None and isinstance(model.network, CLapIRNBaseline), STIFFNESS_RANGE
+    if is_conditional and not least <= options.smoothness <= most:
+        raise InputError(
+            f"smoothness: this model has learnt values from {least:g} to {most:g}, got {options.smoothness}"
+        )
+    is_tuned = options.preset != "accurate" or (options.smoothness != 1 and not is_conditional)
+    if model is not None and not options.refine and is_tuned:
         warn("smoothness and preset", "belong to the optimisation, which with a model runs only on --refine")
     if model is not None and not options.refine and options.similarity != "auto":
         aligns = (options.prealign or model.preprocessing.prealign) in ("rigid", "affine")

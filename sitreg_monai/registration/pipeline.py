@@ -13,6 +13,7 @@ from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, read_image, read_mask
 from ..io.models import Model, Network, Preprocessing, read_model
+from ..networks import CLapIRNBaseline
 from .agreement import UNMOVED
 from .checks import open_pair, warn_if_unlike_training
 from .optimise import optimise
@@ -60,7 +61,8 @@ def register(
         refine: optimise the pair after the model's prediction.
         prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's, or ``affine``.
         preset: ``accurate`` or ``fast`` optimisation.
-        smoothness: weight of the optimisation's penalty on roughness, relative to the default.
+        smoothness: weight of the optimisation's penalty on roughness, relative to the default. A cLapIRN
+            model takes it too.
         similarity: what is compared: local ``correlation``, ``mind`` (self-similarity) or ``mi`` (mutual
             information). ``auto`` mixes the first two as the pair needs.
         spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
@@ -169,8 +171,9 @@ def _predict(
     grid = working_grid(scans, placements, spacing)
     scans = scans if spacing else [scan.at_spacing(grid.spacing[0]) for scan in scans]
     pair = torch.cat([scan.on(grid, placement)[0] for scan, placement in zip(scans, placements, strict=True)], dim=1)
+    conditions = {"stiffness": options.smoothness} if isinstance(network, CLapIRNBaseline) else {}
     with autocast(options.precision, pair.device):
-        prediction = _ready_on(pair.device, network).predict(pair)
+        prediction = _ready_on(pair.device, network).predict(pair, **conditions)
     if options.variant == "standard":
         return Deformation.from_fields(prediction.forward, prediction.inverse).in_world(grid), Deformation()
     to_moving, to_fixed = prediction.half_way_chains(0)

@@ -21,7 +21,7 @@ class Exported(NamedTuple):
     @classmethod
     def on_working_grid(cls, chain: Deformation, output: Item, spacing: float) -> "Exported":
         """For a pair that has no other grid. ``chain`` is a map of its voxels."""
-        region = (output.get("fixed_label", output["fixed_mask"])[0] != 0).cpu().numpy()
+        region = (output["fixed_label" if "fixed_label" in output else "fixed_mask"][0] != 0).cpu().numpy()
         grid = Grid(region.shape, np.diag([spacing] * region.ndim + [1.0]))
         return cls(chain.in_world(grid), grid, grid, region)
 

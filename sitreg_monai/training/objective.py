@@ -56,11 +56,15 @@ class Objective(nn.Module):
         images, masks = scans[:, pair].flatten(1, 2), batch["masks"][:, pair]
         labels = batch["labels"][:, pair] if "labels" in batch else None
         prediction = self.inferer(images, self.network)
-        loss = self.loss((prediction.forward, prediction.inverse), images, masks, labels, prediction.deformable)
+        # Only on demand, since a user's own loss need not take them.
+        extras: Item = {"half_way": prediction.half_way(0)} if getattr(self.loss, "needs_half_way", False) else {}
+        extras |= {} if prediction.stiffness == 1 else {"stiffness": prediction.stiffness}
+        fields = prediction.forward, prediction.inverse
+        loss = self.loss(fields, images, masks, labels, prediction.deformable, **extras)
         values = self.network.architecture.get("segmented_labels")
         if values and labels is not None and self.loss.dice_weight:
             counted = masks * batch["segmentable"][:, pair].reshape(-1, 2, *[1] * (masks.dim() - 2))
             parts = zip(prediction.logits(), labels.split(1, dim=1), counted.split(1, dim=1), strict=True)
             mistakes = [segmentation_loss(logits, label, values, mask) for logits, label, mask in parts]
             loss = loss + self.loss.dice_weight * torch.stack(mistakes).mean()
-        return loss, (prediction.forward, prediction.inverse)
+        return loss, fields

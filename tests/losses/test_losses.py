@@ -172,3 +172,35 @@ def test_self_similarity_is_least_where_unlike_contrasts_align_and_only_counts_i
     mask, spoilt = torch.zeros(2, 1, *shape), other.clone()
     mask[:, :, :8], spoilt[:, :, 10:] = 1, 0
     assert loss(image, spoilt, mask).item() == pytest.approx(loss(image, other, mask).item())
+
+
+@pytest.mark.parametrize("shape", [(9, 7), (6, 7, 5)])
+def test_the_bending_penalty_has_its_closed_form_and_sees_a_zigzag(shape):
+    points, n, loss = identity_grid(list(shape), torch.empty(0)), len(shape), losses.BendingPenaltyLoss()
+    assert loss(3 * points.roll(1, dims=1) - points + 2) == 0
+    assert loss((points[:, :1] ** 2).expand_as(points)).item() == pytest.approx(2**2 / n**2)
+    assert loss((points[:, :1] * points[:, 1:2]).expand_as(points)).item() == pytest.approx(2 / n**2)
+    assert loss((points[:, :1] % 2).expand_as(points)).item() == pytest.approx(2**2 / n**2)
+
+
+def test_bending_and_stiffness_weigh_the_regularised_fields():
+    pair, fields, regularised = (
+        smooth(2, (16, 16)),
+        smooth(4, (16, 16), seed=1),
+        smooth(4, (16, 16), 2, seed=2).chunk(2, 1),
+    )
+    plain = losses.RegistrationLoss(smoothness=6)(fields, pair, regularised=regularised)
+    loss = losses.RegistrationLoss(smoothness=2, bending_weight=5)(fields, pair, regularised=regularised, stiffness=3)
+    assert_close(loss, plain + 5 * sum(map(losses.BendingPenaltyLoss(), regularised)))
+
+
+def test_the_half_way_terms_compare_both_warped_images_and_the_lengths_of_their_fields():
+    pair, fields, masks = smooth(2, (16, 16)), smooth(4, (16, 16), seed=1), F.pad(torch.ones(1, 2, 10, 10), [3] * 4)
+    half_way = torch.full((1, 2, 16, 16), 1.0), torch.full((1, 2, 16, 16), -2.0)
+    met = pair[:, :1].roll((-1, -1), (2, 3)), pair[:, 1:].roll((2, 2), (2, 3))
+    in_both = F.pad(torch.ones(1, 1, 7, 7), [5, 4, 5, 4])
+    expected = losses.RegistrationLoss()(fields, pair, masks) + 3 * losses.LocalCorrelationLoss()(*met, in_both)
+    loss = losses.RegistrationLoss(half_way_weight=3, balance_weight=0.5)
+    assert_close(loss(fields, pair, masks, half_way=half_way), expected + 0.5 * (2**2 - 1))
+    with pytest.raises(ValueError, match="Expected half_way"):
+        loss(fields, pair)

@@ -3,12 +3,11 @@
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ...ops.tensors import channels_last, full_precision
 from ..prediction import Prediction
+from .parts import cropped, overhang, padded, start_at_identity
 
 
 class VoxelMorphBaseline(nn.Module):
@@ -32,10 +31,7 @@ class VoxelMorphBaseline(nn.Module):
         self.spatial_dims, self.in_channels, self.checkpointing = spatial_dims, in_channels, checkpointing
         self.architecture: dict[str, Any] = {"spatial_dims": spatial_dims, "in_channels": in_channels}
         self.backbone = VoxelMorphUNet(spatial_dims, 2 * in_channels, 32, (16, 32, 32, 32, 32, 32), (16, 16))
-        # As in the original VoxelMorph, training starts from the identity.
-        output = [module for module in self.modules() if isinstance(module, nn.Conv2d | nn.Conv3d)][-1]
-        for parameter in output.parameters():
-            nn.init.normal_(parameter, std=1e-5)
+        start_at_identity(self.backbone)
 
     def forward(self, pair: Tensor) -> Tensor:
         """From ``pair``, moving first, to its field and that of the swapped pair: ``(B, 2n, *spatial)``."""
@@ -46,12 +42,7 @@ class VoxelMorphBaseline(nn.Module):
         return Prediction.of_fields(*self(pair).chunk(2, dim=1))
 
     def _field(self, pair: Tensor) -> Tensor:
-        overhang: list[int] = []
-        for size in pair.shape[2:]:
-            overhang = [0, -size % 16] + overhang
-        padded = channels_last(F.pad(pair, overhang, mode="replicate"))
+        amounts = overhang(pair, 16)
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
-            field = checkpoint(self.backbone, padded, use_reentrant=False)
-        else:
-            field = self.backbone(padded)
-        return full_precision(F.pad(field, [-amount for amount in overhang]))
+            return cropped(checkpoint(self.backbone, padded(pair, amounts), use_reentrant=False), amounts)
+        return cropped(self.backbone(padded(pair, amounts)), amounts)
