@@ -1,4 +1,4 @@
-"""A way back from coarse features to fine ones, which learns to segment. It is not in the paper."""
+"""A way back from coarse features to fine ones, which may learn to segment. It is not in the paper."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _CHANNEL_BLOCK = 16  # convolutions cost as much for a part of a block as for al
 
 
 class Decoder(nn.Module):
-    """Makes a U-Net of the encoder. The heads then compare the classes' probabilities and a few more features.
+    """Makes a U-Net of the encoder. The heads then compare a few of its features, and any classes' probabilities.
 
     It sees one image at a time, like the encoder, so the network stays symmetric. ``compared`` says which levels
     have a head.
@@ -39,28 +39,38 @@ class Decoder(nn.Module):
         self.checkpointing = checkpointing
         merges = [_Merge(spatial_dims, fine, coarse, norm_groups) for fine, coarse in pairwise(channels)]
         self.merges = nn.ModuleList(reversed(merges))
-        self.classifier = convolution(channels[0], classes, 1)
+        self.classifier = convolution(channels[0], classes, 1) if classes else None
         self.out_channels = _CHANNEL_BLOCK * math.ceil((classes + _LEAST_OTHERS) / _CHANNEL_BLOCK)
         self.summaries = nn.ModuleList(
             convolution(width, self.out_channels - classes, 1) if has_head else nn.Identity()
             for width, has_head in zip(channels, compared, strict=True)
         )
 
-    def forward(self, features: list[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """From the encoder's features, which it uses up, to new ones and the logits at the finest level."""
+    def forward(self, features: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        """From the encoder's features, which it uses up, to new ones and any logits at the finest level."""
         decoded = [features.pop()]
         for merge in self.merges:
             if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
                 decoded.append(checkpoint(merge, features.pop(), decoded[-1], use_reentrant=False))
             else:
                 decoded.append(merge(features.pop(), decoded[-1]))
-        logits = full_precision(self.classifier(decoded[-1])).contiguous()
-        probabilities = logits.softmax(dim=1)
+        logits: list[Tensor] = []
+        if self.classifier is not None:
+            logits.append(full_precision(self.classifier(decoded[-1])).contiguous())
+        probabilities = [x.softmax(dim=1) for x in logits]
         for level, summary in enumerate(self.summaries):
             # Of fixed length: segmenting makes features grow, until they would saturate the heads for good.
-            others = F.normalize(summary(decoded.pop()), dim=1) / 2
-            features.append(channels_last(torch.cat([cell_means(probabilities, 1 << level), others], dim=1)))
+            compared = _of_unit_length(summary(decoded.pop()))
+            if len(probabilities) > 0:
+                compared = torch.cat([cell_means(probabilities[0], 1 << level), compared / 2], dim=1)
+            features.append(channels_last(compared))
         return features, logits
+
+
+def _of_unit_length(features: Tensor) -> Tensor:
+    """``F.normalize`` is many times slower."""
+    features = full_precision(features)
+    return features * (features.square().sum(dim=1, keepdim=True) + 1e-12).rsqrt()
 
 
 class _Merge(nn.Module):

@@ -12,25 +12,31 @@ from .updates import control_point_limit
 
 
 class Comparison(nn.Module):
-    """A small network of ``(z1, z2)``, evaluated for that order and for ``(z2, z1)``."""
+    """A small network of ``(z1, z2)``, evaluated for that order and for ``(z2, z1)``.
 
-    def __init__(self, spatial_dims: int, in_channels: int, width: int, out_channels: int, checkpointing: bool) -> None:
+    It may take ``hints``, channels that change sign with the order. They say what differences between neighbours
+    would, so the sum of the features is then read at one cell alone.
+    """
+
+    def __init__(
+        self, spatial_dims: int, in_channels: int, width: int, out_channels: int, checkpointing: bool, hints: int = 0
+    ) -> None:
         super().__init__()
         convolution = CONVOLUTIONS[spatial_dims]
         self.checkpointing = checkpointing
-        self.of_difference = convolution(in_channels, width, 3, padding=1, bias=False)
-        self.of_sum = convolution(in_channels, width, 3, padding=1)
+        self.of_difference = convolution(in_channels + hints, width, 3, padding=1, bias=False)
+        self.of_sum = convolution(in_channels, width, 1 if hints else 3, padding=0 if hints else 1)
         self.hidden = convolution(width, width, 3, padding=1)
         # Without a bias, which would cancel between the orders, and small, so that training starts near the identity.
         self.output = convolution(width, out_channels, 1, bias=False)
         nn.init.normal_(self.output.weight, std=0.01)
 
-    def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, z1: Tensor, z2: Tensor, hints: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
-            return checkpoint(self._both_orders, z1, z2, use_reentrant=False)
-        if not torch.jit.is_scripting() and takes_slabs(z1):
+            return checkpoint(self._both_orders, z1, z2, hints, use_reentrant=False)
+        if not torch.jit.is_scripting() and hints is None and takes_slabs(z1):
             return self._in_slabs(z1, z2)
-        return self._both_orders(z1, z2)
+        return self._both_orders(z1, z2, hints)
 
     @torch.jit.unused
     def _in_slabs(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,9 +55,10 @@ class Comparison(nn.Module):
         one_way, other_way = joined(parts, torch.float32).chunk(2)
         return one_way, other_way
 
-    def _both_orders(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+    def _both_orders(self, z1: Tensor, z2: Tensor, hints: Tensor | None) -> tuple[Tensor, Tensor]:
+        difference = z1 - z2 if hints is None else torch.cat([z1 - z2, hints], dim=1)
         # The first layer is linear, so its two halves serve both orders.
-        odd, even = self.of_difference(channels_last(z1 - z2)), self.of_sum(channels_last(z1 + z2))
+        odd, even = self.of_difference(channels_last(difference)), self.of_sum(channels_last(z1 + z2))
         return self._finish(even + odd), self._finish(even.sub_(odd))
 
     def _finish(self, first_layer: Tensor) -> Tensor:
@@ -59,16 +66,30 @@ class Comparison(nn.Module):
 
 
 class ControlPointHead(nn.Module):
-    """The bounded control points, in voxels, of the paper's ``u(z1, z2)`` and ``u(z2, z1)`` at one level."""
+    """The bounded control points, in voxels, of the paper's ``u(z1, z2)`` and ``u(z2, z1)`` at one level.
 
-    def __init__(self, spatial_dims: int, level: int, in_channels: int, width: int, checkpointing: bool) -> None:
+    It may take a number of ``hints``, each a field. A learnt share of each goes straight into the control points.
+    """
+
+    def __init__(
+        self, spatial_dims: int, level: int, in_channels: int, width: int, checkpointing: bool, hints: int = 0
+    ) -> None:
         super().__init__()
         self.level = level
         self.limit = control_point_limit(spatial_dims, level)
-        self.comparison = Comparison(spatial_dims, in_channels, width, spatial_dims, checkpointing)
+        self.comparison = Comparison(
+            spatial_dims, in_channels, width, spatial_dims, checkpointing, hints * spatial_dims
+        )
+        self.shares = nn.Parameter(torch.full([hints], 0.4)) if hints else None
 
-    def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
-        one_way, other_way = self.comparison(z1, z2)
+    def forward(self, z1: Tensor, z2: Tensor, hints: list[Tensor]) -> tuple[Tensor, Tensor]:
+        if self.shares is None:
+            one_way, other_way = self.comparison(z1, z2)
+        else:
+            one_way, other_way = self.comparison(z1, z2, torch.cat(hints, dim=1))
+            for number, hint in enumerate(hints):
+                direct = self.shares[number] * hint
+                one_way, other_way = one_way + direct, other_way - direct
         if one_way.requires_grad:
             return self.limit * one_way.tanh(), self.limit * other_way.tanh()
         return one_way.tanh_().mul_(self.limit), other_way.tanh_().mul_(self.limit)

@@ -10,15 +10,23 @@ from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
 from ..ops.matrices import exponential
+from ..ops.pull import local_contrast
 from ..ops.sampling import after_affine, around_affine, compose, warp
 from ..ops.separable import field_on_cells, field_on_voxels, values_on_voxels
 from ..ops.tensors import full_precision
 from .decoder import Decoder
 from .encoder import Encoder
+from .guidance import image_hint, level_hints
 from .heads import AffineHead, ControlPointHead
 from .prediction import Prediction
 from .shortcuts import takes_slabs, widened
 from .updates import UPDATES, exact_update, update_fields
+
+
+class _Features(NamedTuple):
+    levels: list[Tensor]
+    logits: list[Tensor]
+    contrast: Tensor
 
 
 class _Level(NamedTuple):
@@ -50,6 +58,9 @@ class SITReg(nn.Module):
         affine_channels: width of an affine stage before the deformable levels; 0 for none.
         segmented_labels: label values that a decoder learns to find in each image, to guide the heads. It learns
             them in training with a Dice loss; registration needs no labels.
+        guided: give the heads hints: the way in which the features and the images pull, and the way that would smooth
+            the deformation so far. The features then come from a decoder. It learns in fewer steps.
+        repeats: how many updates each head makes, with the same weights.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
         checkpointing: recompute activations in the backward pass instead of keeping them.
@@ -73,6 +84,8 @@ class SITReg(nn.Module):
         head_channels: Sequence[int] = (16, 72, 72, 72),
         affine_channels: int = 0,
         segmented_labels: Sequence[int] = (),
+        guided: bool = False,
+        repeats: int = 1,
         norm_groups: int = 2,
         update: str = "symmetric",
         checkpointing: bool = False,
@@ -86,9 +99,13 @@ class SITReg(nn.Module):
             )
         if update not in UPDATES:
             raise ValueError(f"Expected an update among {UPDATES}, got {update!r}.")
+        if not isinstance(guided, bool) or not isinstance(repeats, int) or repeats < 1:
+            raise ValueError(
+                f"Expected guided True or False, and repeats of at least 1, got {guided!r} and {repeats!r}."
+            )
         _check_labels(segmented_labels)
         self.spatial_dims, self.in_channels = spatial_dims, in_channels
-        self.update, self.checkpointing = update, checkpointing
+        self.guided, self.repeats, self.update, self.checkpointing = guided, repeats, update, checkpointing
         self.architecture: dict[str, Any] = {
             "spatial_dims": spatial_dims,
             "in_channels": in_channels,
@@ -98,21 +115,26 @@ class SITReg(nn.Module):
             "norm_groups": norm_groups,
             "update": update,
         }
-        if segmented_labels:  # a run is known by its architecture, so one without a decoder does not name it
-            self.architecture["segmented_labels"] = list(segmented_labels)
+        # A run is known by its architecture, which therefore names only those additions to the paper that it has.
+        additions = {"segmented_labels": list(segmented_labels), "guided": guided, "repeats": repeats * (repeats > 1)}
+        self.architecture |= {name: value for name, value in additions.items() if value}
         # Below, levels count from the finest head, whose cells are the voxels of the recursion.
         self.finest = next(level for level, width in enumerate(head_channels) if width)
         features, widths = channels[self.finest :], head_channels[self.finest :]
         coarsest = len(widths) - 1
-        self.encoder = Encoder(spatial_dims, in_channels, channels, self.finest, norm_groups, checkpointing)
+        self.encoder = Encoder(
+            spatial_dims, in_channels * (1 + guided), channels, self.finest, norm_groups, checkpointing
+        )
         self.decoder = None
-        if segmented_labels:
-            classes, compared = len(segmented_labels) + 1, [width > 0 for width in widths]
+        if segmented_labels or guided:
+            classes, compared = len(segmented_labels) + bool(segmented_labels), [width > 0 for width in widths]
             self.decoder = Decoder(spatial_dims, features, compared, classes, norm_groups, checkpointing)
             features = [self.decoder.out_channels] * len(features)
         self.affine = AffineHead(spatial_dims, coarsest, features[-1], affine_channels) if affine_channels else None
         self.heads = nn.ModuleList(
-            ControlPointHead(spatial_dims, level, features[level], widths[level], checkpointing)
+            ControlPointHead(
+                spatial_dims, level, features[level], widths[level], checkpointing, guided * (2 + (level == 0))
+            )
             for level in range(coarsest, -1, -1)
             if widths[level]
         )
@@ -154,13 +176,12 @@ class SITReg(nn.Module):
                 f"Expected (B, {2 * self.in_channels}, ...) with {self.spatial_dims} spatial axes, "
                 f"got {list(pair.shape)}."
             )
-        h1, logits1 = self._features(pair[:, : self.in_channels])
-        h2, logits2 = self._features(pair[:, self.in_channels :])
-        shape = list(h1[0].shape[2:])
+        h1, h2 = self._features(pair[:, : self.in_channels]), self._features(pair[:, self.in_channels :])
+        shape = list(h1.levels[0].shape[2:])
         a1: Tensor | None = None
         a2: Tensor | None = None
         if self.affine is not None:
-            logarithm = self.affine(h1[-1], h2[-1])
+            logarithm = self.affine(h1.levels[-1], h2.levels[-1])
             a1, a2 = exponential(logarithm), exponential(-logarithm)
 
         d1: Tensor | None = None
@@ -170,22 +191,41 @@ class SITReg(nn.Module):
         levels: list[_Level] = []
         for head in self.heads:
             k: int = head.level  # type: ignore[assignment]
-            c12, c21 = head(_half_way(h1, k, a1, d1, shape), _half_way(h2, k, a2, d2, shape))
-            delta, delta_inverse = self._update(c12, c21, k, shape)
-            d1, d1_inverse = _compose(d1, delta), _compose(delta_inverse, d1_inverse)
-            d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
-            if keep_levels:
-                levels.append(_Level(k, c12, c21, d1, d2))
-        return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels, logits1 + logits2)
+            for repeats_left in range(self.repeats - 1, -1, -1):
+                c12, c21 = head(*self._half_way(h1, h2, a1, a2, d1, d2, k, repeats_left > 0))
+                delta, delta_inverse = self._update(c12, c21, k, shape)
+                d1, d1_inverse = _compose(d1, delta), _compose(delta_inverse, d1_inverse)
+                d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
+                if keep_levels:
+                    levels.append(_Level(k, c12, c21, d1, d2))
+        return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels, h1.logits + h2.logits)
 
-    def _features(self, image: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """One image's features at each level, and its logits if there is a decoder."""
-        features = self.encoder(image)
+    def _features(self, image: Tensor) -> _Features:
+        contrast = local_contrast(image) if self.guided else image
+        levels = self.encoder(torch.cat([image, contrast], dim=1) if self.guided else image)
         logits: list[Tensor] = []
         if self.decoder is not None:
-            features, found = self.decoder(features)
-            logits.append(found)
-        return features, logits
+            levels, logits = self.decoder(levels)
+        return _Features(levels, logits, contrast)
+
+    def _half_way(
+        self,
+        h1: _Features,
+        h2: _Features,
+        a1: Tensor | None,
+        a2: Tensor | None,
+        d1: Tensor | None,
+        d2: Tensor | None,
+        level: int,
+        needed_again: bool,
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """What a head takes: ``z1``, ``z2`` and any hints."""
+        to1, to2 = _to_image(a1, d1, h1.levels[0]), _to_image(a2, d2, h2.levels[0])
+        z1, z2 = _warped(h1.levels, level, to1, needed_again), _warped(h2.levels, level, to2, needed_again)
+        hints: list[Tensor] = level_hints(z1, z2, d1, d2, level) if self.guided else []
+        if self.guided and level == 0:
+            hints.append(image_hint(h1.contrast, h2.contrast, to1, to2, 1 << self.finest))
+        return z1, z2, hints
 
     def _update(self, c12: Tensor, c21: Tensor, level: int, shape: list[int]) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
@@ -209,20 +249,25 @@ def _check_labels(labels: Sequence[int]) -> None:
         raise ValueError(f"Expected segmented_labels to list distinct whole numbers other than 0, got {labels!r}.")
 
 
-def _half_way(
-    features: list[Tensor], level: int, affine: Tensor | None, field: Tensor | None, shape: list[int]
-) -> Tensor:
-    """Warp one level's features to the half-way space, and take them off the list to free their memory."""
-    while len(features) > level + 1:
-        features.pop()
-    h = features.pop()
+def _to_image(affine: Tensor | None, field: Tensor | None, finest: Tensor) -> Tensor | None:
+    """The field from the half-way space to an image, on the cells of its ``finest`` features."""
     if field is None:
         if affine is None:
-            return h
-        field = full_precision(h.new_zeros([h.shape[0], len(shape)] + shape))
+            return None
+        field = full_precision(finest.new_zeros([len(finest), finest.dim() - 2] + list(finest.shape[2:])))
+    return after_affine(affine, field)
+
+
+def _warped(features: list[Tensor], level: int, field: Tensor | None, needed_again: bool) -> Tensor:
+    """Warp one level's features to the half-way space. Those that are done with leave the list, to free memory."""
+    while len(features) > level + 1:
+        features.pop()
+    h = features[level] if needed_again else features.pop()
+    if field is None:
+        return h
     if not torch.jit.is_scripting() and takes_slabs(h):
         h = widened(h)
-    return warp(h, field_on_cells(after_affine(affine, field), 1 << level))
+    return warp(h, field_on_cells(field, 1 << level))
 
 
 def _compose(outer: Tensor | None, inner: Tensor | None) -> Tensor:

@@ -24,6 +24,19 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
     return filtered
 
 
+def filter_neighbours(volume: Tensor, axis: int, weights: list[float]) -> Tensor:
+    """The ``weights`` of the voxel before, the voxel itself and the one after, along spatial ``axis``."""
+    taps = torch.arange(volume.shape[axis + 2]).unsqueeze(1) + torch.arange(-1, 2)
+    return filter_axis(volume, axis, taps, torch.tensor(weights, dtype=torch.float64))
+
+
+def softened(volume: Tensor) -> Tensor:
+    """By the binomial filter of three voxels along each axis."""
+    for axis in range(volume.dim() - 2):
+        volume = filter_neighbours(volume, axis, [0.25, 0.5, 0.25])
+    return volume
+
+
 def box_filter(volume: Tensor, window: int) -> Tensor:
     """Sum of ``volume`` ``(B, C, *spatial)`` over the part inside it of a box of odd width ``window``."""
     return box_sums(volume, window, 1)

@@ -22,6 +22,8 @@ VARIANTS = {
     "velocity": {"update": "velocity"},
     "decoder": {"segmented_labels": [1, 2]},
     "coarse decoder": {"segmented_labels": range(1, 20), "head_channels": (0, 8, 8), "affine_channels": 8},
+    "guided": {"guided": True, "repeats": 2, "segmented_labels": [1]},
+    "coarse guided": {"guided": True, "repeats": 2, "head_channels": (0, 8, 8), "affine_channels": 8},
 }
 each_variant = pytest.mark.parametrize("variant", VARIANTS)
 each_shape = pytest.mark.parametrize("shape", [(33, 26), (18, 21, 16)])
@@ -70,7 +72,7 @@ def test_forward_after_inverse_is_the_identity_within_the_papers_error(shape):
 
 
 @each_shape
-@pytest.mark.parametrize("variant", ["paper", "no finest head"])
+@pytest.mark.parametrize("variant", ["paper", "no finest head", "guided", "coarse guided"])
 def test_the_complete_variant_never_folds_and_inverts_exactly(shape, variant):
     chain = network(shape, variant, gain=1 if variant != "paper" else 5).predict(smooth(2, shape)).chain()
     points = np.random.default_rng(0).uniform(-2, np.add(shape, 1), (20_000, len(shape)))
@@ -124,7 +126,7 @@ def gradients(net, pair):
     return torch.autograd.grad(RegistrationLoss()(net(pair), pair), weights)
 
 
-@pytest.mark.parametrize("variant", ["affine", "decoder"])
+@pytest.mark.parametrize("variant", ["affine", "decoder", "coarse guided"])
 def test_checkpointing_and_the_plain_path_give_the_same_gradients(variant):
     shape = (14, 12, 13)
     pair = smooth(2, shape)
@@ -173,6 +175,8 @@ def test_voxelmorph_has_the_same_interface(shape):
     [
         {"spatial_dims": 4},
         {"update": "svf"},
+        {"repeats": 0},
+        {"guided": "no"},
         {"channels": (8, 8)},
         {"head_channels": (8, 8, 8, 0)},
         {"segmented_labels": [0, 1]},

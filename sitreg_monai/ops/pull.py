@@ -1,0 +1,37 @@
+"""Which way two images should move to meet, by Thirion's demons: the similarity's gradient, scaled to a length."""
+
+import torch
+from torch import Tensor
+
+from . import fused
+from .separable import cell_means, filter_neighbours, gaussian_filter, softened, values_on_voxels
+from .tensors import channels_last, full_precision
+
+
+def pull(first: Tensor, second: Tensor, floor: float, cell: int = 1) -> Tensor:
+    """About the displacement, in voxels, with which ``first`` would be read to match ``second``, up to half a voxel.
+
+    The images are ``(B, C, *spatial)``, and the result is ``(B, n, *cells)``. Swapping them negates it. Squared slopes
+    well below ``floor`` pull at nothing.
+    """
+    difference, total = full_precision(first - second), full_precision(first + second)
+    if not torch.jit.is_scripting() and fused.handles([difference]):
+        terms = fused.pull_terms(difference, total)
+    else:
+        slopes = [filter_neighbours(total, axis, [-0.25, 0.0, 0.25]) for axis in range(first.dim() - 2)]
+        squares = torch.stack([x.square() for x in slopes + [difference]]).sum(dim=0)
+        terms = torch.stack([x.sum(dim=1) for x in [difference * slope for slope in slopes] + [squares]], dim=1)
+    terms = softened(cell_means(terms, cell))
+    return -terms[:, :-1] / (terms[:, -1:] + floor)
+
+
+def local_contrast(image: Tensor, flat: float = 1e-3) -> Tensor:
+    """Each voxel of ``(B, C, *spatial)`` in standard deviations from the mean of those within a few voxels.
+
+    A variance well below ``flat`` counts as no contrast. The default suits intensities in [0, 1].
+    """
+    shape = list(image.shape[2:])
+    moments = cell_means(channels_last(torch.cat([image, image.square()], dim=1)), 2)
+    mean, square = gaussian_filter(moments, [1.0] * len(shape)).chunk(2, dim=1)
+    scale = ((square - mean.square()).clamp(min=0) + flat).rsqrt()
+    return (image - values_on_voxels(mean, 2, shape)) * values_on_voxels(scale, 2, shape)
