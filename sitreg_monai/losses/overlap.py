@@ -1,6 +1,7 @@
 """How badly two label maps overlap."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,17 @@ class WarpedDiceLoss(nn.Module):
     """One minus the soft Dice of a linearly warped label map, averaged over the labels that both maps have.
 
     It equals warping one-hot maps for MONAI's ``DiceLoss``, in memory that does not grow with the labels.
+
+    Args:
+        label_volumes: for training on patches, the usual number of voxels of each label in a whole scan. A label then
+            counts by the share of it that the patch holds, and the slivers at a patch's border no longer dominate.
     """
+
+    def __init__(self, *, label_volumes: Mapping[int, float] | None = None) -> None:
+        super().__init__()
+        self.label_volumes = None if label_volumes is None else {int(k): float(v) for k, v in label_volumes.items()}
+        if self.label_volumes is not None and min(self.label_volumes.values(), default=0) <= 0:
+            raise ValueError(f"Expected positive label_volumes, got {label_volumes!r}.")
 
     def forward(self, field: Tensor, moving_label: Tensor, fixed_label: Tensor, mask: Tensor | None = None) -> Tensor:
         """The loss of a batch.
@@ -36,9 +47,11 @@ class WarpedDiceLoss(nn.Module):
         if fixed_label.shape[1] > 1 or any(
             x.is_floating_point() and x.frac().any() for x in (moving_label, fixed_label)
         ):
+            if self.label_volumes:
+                raise ValueError("Expected label maps of whole numbers, since label_volumes is set.")
             return _dice_loss_of_channels(field, moving_label.float(), fixed_label.float(), counted)
         items = zip(field, moving_label[:, 0].long(), fixed_label[:, 0].long(), counted[:, 0], strict=True)
-        return torch.stack([_dice_loss(*item) for item in items]).mean()
+        return torch.stack([_dice_loss(*item, self.label_volumes) for item in items]).mean()
 
 
 def segmentation_loss(logits: Tensor, label: Tensor, values: Sequence[int], mask: Tensor) -> Tensor:
@@ -65,13 +78,23 @@ def _dice_loss_of_channels(field: Tensor, moving: Tensor, fixed: Tensor, counted
     return (((1 - dice) * shared).sum(dim=1) / shared.sum(dim=1).clamp(min=1)).mean()
 
 
-def _dice_loss(field: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor) -> Tensor:
-    if min(moving.min(), fixed.min()) < 0 or max(moving.max(), fixed.max()) > _MOST_BINS:
+def _dice_loss(
+    field: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor, volumes: Mapping[int, float] | None
+) -> Tensor:
+    low, high = int(min(moving.min(), fixed.min())), int(max(moving.max(), fixed.max()))
+    values = torch.arange(1, min(high, _MOST_BINS) + 1)
+    if low < 0 or high > _MOST_BINS:
         values = torch.cat([moving.unique(), fixed.unique()]).unique()
         moving, fixed = ((torch.searchsorted(values, x.contiguous()) + 1) * (x != 0) for x in (moving, fixed))
-    bins = int(max(moving.max(), fixed.max())) + 1
+    bins = len(values) + 1
     missed, overlap = warped_label_volumes(field[None], moving, fixed.masked_fill(~counted, -1), bins)[1:].unbind(1)
     fixed_volume = torch.bincount((fixed * counted).flatten(), minlength=bins)[1:]
+    sizes = missed + overlap + fixed_volume
+    if volumes:
+        weights = sizes.new_tensor([1 / volumes.get(value, math.inf) for value in values.tolist()])
+        held = (weights * sizes).sum() / 2
+        # Against what a patch full of labels would hold, so that every voxel of a scan counts the same in any patch.
+        usual = len(volumes) * min(1, counted.numel() / sum(volumes.values()))
+        return (1 - (weights * overlap).sum() / held.clamp(min=1e-6)) * held.detach() / usual
     shared = (fixed_volume > 0) & (torch.bincount(moving.flatten(), minlength=bins)[1:] > 0)
-    dice = 2 * overlap / (missed + overlap + fixed_volume).clamp(min=1)
-    return ((1 - dice) * shared).sum() / shared.sum().clamp(min=1)
+    return ((1 - 2 * overlap / sizes.clamp(min=1)) * shared).sum() / shared.sum().clamp(min=1)

@@ -1,7 +1,7 @@
 """The paper's loss."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,7 @@ class RegistrationLoss(nn.Module):
         smoothness: the paper's λ, the weight of the gradient penalty.
         dice_weight: weight of :class:`WarpedDiceLoss`, where labels are given.
         folding_weight: weight of :class:`NonDiffeomorphicVolumeLoss`.
+        label_volumes: for the Dice loss on patches; see there.
         bending_weight: weight of :class:`BendingPenaltyLoss`.
         half_way_weight: weight of the similarity in the half-way space, as in SYMNet.
         balance_weight: weight of the difference between the mean squares of the two half-way fields, likewise.
@@ -38,6 +39,7 @@ class RegistrationLoss(nn.Module):
         smoothness: float = 1.0,
         dice_weight: float = 0.0,
         folding_weight: float = 0.0,
+        label_volumes: Mapping[int, float] | None = None,
         bending_weight: float = 0.0,
         half_way_weight: float = 0.0,
         balance_weight: float = 0.0,
@@ -50,7 +52,7 @@ class RegistrationLoss(nn.Module):
         self.bending_weight, self.half_way_weight, self.balance_weight = bending_weight, half_way_weight, balance_weight
         self.similarity = LocalCorrelationLoss() if similarity is None else similarity
         self.gradient_penalty = GradientPenaltyLoss()
-        self.dice = WarpedDiceLoss()
+        self.dice = WarpedDiceLoss(label_volumes=label_volumes)
         self.folding = NonDiffeomorphicVolumeLoss()
         self.bending = BendingPenaltyLoss()
 

@@ -28,6 +28,7 @@ from .augmentation import Augmentation
 from .cohort import Cohort, Group, Member
 from .exported import Exported
 from .samples import PARTS, by_columns, transformed
+from .supervision import label_volumes
 
 
 class TrainingPairs(Dataset):
@@ -91,6 +92,10 @@ class TrainingPairs(Dataset):
         """All that decides the items."""
         settings = [self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
         return [_scan_keys(self.groups), *settings, *self.step_digests]
+
+    def label_volumes(self) -> dict[int, float]:
+        """The mean number of working voxels of each label in a whole scan, for the Dice loss on patches."""
+        return label_volumes([member.cached for group in self.groups for member in group], self.spacing)
 
     def _draw(self, random: np.random.Generator) -> tuple[Group, Sequence[str]]:
         """Two or three scans, and the part that each takes."""

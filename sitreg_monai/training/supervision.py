@@ -1,13 +1,16 @@
-"""Whether a cohort's labels can teach what the run asks of them."""
+"""What a cohort's labels can teach, and whether that is what the run asks of them."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
 
 from ..errors import InputError
 from .cache import CachedScan
 
+_LEAST_VOLUME = 300  # voxels; the overlap of fewer is mostly chance, and its gradient would drown the others
 _logger = logging.getLogger(__name__)
 
 
@@ -32,6 +35,16 @@ def check_supervision(
         _logger.warning(
             f"{len(labelled)} of {len(scans)} training scans have labels; Dice counts where both of a pair do."
         )
+
+
+def label_volumes(scans: Sequence[CachedScan], spacing: float) -> dict[int, float]:
+    """In voxels of ``spacing``, over the scans that have the label. A tiny label is taken as larger than it is."""
+    found = defaultdict(list)
+    for labels in filter(None, (scan.labels() for scan in dict.fromkeys(scans))):
+        values, counts = np.unique(labels.values[labels.values != 0], return_counts=True)
+        for value, volume in zip(values.tolist(), counts * np.prod(labels.grid.spacing / spacing), strict=True):
+            found[value].append(volume)
+    return {value: max(round(fmean(volumes)), _LEAST_VOLUME) for value, volumes in sorted(found.items())}
 
 
 def _missing(values: Sequence[int], scans: Sequence[CachedScan]) -> set[int]:
