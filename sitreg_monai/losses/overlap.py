@@ -17,19 +17,17 @@ class WarpedDiceLoss(nn.Module):
     """One minus the soft Dice of a linearly warped label map, averaged over the labels that both maps have.
 
     It equals warping one-hot maps for MONAI's ``DiceLoss``, in memory that does not grow with the labels.
-
-    Args:
-        label_volumes: for training on patches, the usual number of voxels of each label in a whole scan. A label then
-            counts by the share of it that the patch holds, and the slivers at a patch's border no longer dominate.
     """
 
-    def __init__(self, *, label_volumes: Mapping[int, float] | None = None) -> None:
-        super().__init__()
-        self.label_volumes = None if label_volumes is None else {int(k): float(v) for k, v in label_volumes.items()}
-        if self.label_volumes is not None and min(self.label_volumes.values(), default=0) <= 0:
-            raise ValueError(f"Expected positive label_volumes, got {label_volumes!r}.")
-
-    def forward(self, field: Tensor, moving_label: Tensor, fixed_label: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        field: Tensor,
+        moving_label: Tensor,
+        fixed_label: Tensor,
+        mask: Tensor | None = None,
+        *,
+        label_volumes: Mapping[int, float] | None = None,
+    ) -> Tensor:
         """The loss of a batch.
 
         Args:
@@ -38,7 +36,11 @@ class WarpedDiceLoss(nn.Module):
                 as probabilities. The first channel is the background, unless most voxels are 0 in all channels.
             fixed_label: in the same form.
             mask: ``(B, 1, *spatial)``. Fixed voxels outside it do not count.
+            label_volumes: for patches, the usual number of voxels of each label in a whole scan. A label then counts
+                by the share of it that the patch holds, so that the slivers at a patch's border do not dominate.
         """
+        if label_volumes is not None and min(label_volumes.values(), default=0) <= 0:
+            raise ValueError(f"Expected positive label_volumes, got {label_volumes!r}.")
         check_field(field)
         if moving_label.shape[1] != fixed_label.shape[1] or fixed_label.shape[2:] != field.shape[2:]:
             shapes = ", ".join(str(list(x.shape)) for x in (field, moving_label, fixed_label))
@@ -47,11 +49,11 @@ class WarpedDiceLoss(nn.Module):
         if fixed_label.shape[1] > 1 or any(
             x.is_floating_point() and x.frac().any() for x in (moving_label, fixed_label)
         ):
-            if self.label_volumes:
+            if label_volumes:
                 raise ValueError("Expected label maps of whole numbers, since label_volumes is set.")
             return _dice_loss_of_channels(field, moving_label.float(), fixed_label.float(), counted)
         items = zip(field, moving_label[:, 0].long(), fixed_label[:, 0].long(), counted[:, 0], strict=True)
-        return torch.stack([_dice_loss(*item, self.label_volumes) for item in items]).mean()
+        return torch.stack([_dice_loss(*item, label_volumes) for item in items]).mean()
 
 
 def segmentation_loss(logits: Tensor, label: Tensor, values: Sequence[int], mask: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ class RegistrationLoss(nn.Module):
         smoothness: the paper's λ, the weight of the gradient penalty.
         dice_weight: weight of :class:`WarpedDiceLoss`, where labels are given.
         folding_weight: weight of :class:`NonDiffeomorphicVolumeLoss`.
-        label_volumes: for the Dice loss on patches; see there.
+        label_volumes: for patches, as :class:`WarpedDiceLoss` takes them.
         bending_weight: weight of :class:`BendingPenaltyLoss`.
         half_way_weight: weight of the similarity in the half-way space, as in SYMNet.
         balance_weight: weight of the difference between the mean squares of the two half-way fields, likewise.
@@ -52,7 +52,8 @@ class RegistrationLoss(nn.Module):
         self.bending_weight, self.half_way_weight, self.balance_weight = bending_weight, half_way_weight, balance_weight
         self.similarity = LocalCorrelationLoss() if similarity is None else similarity
         self.gradient_penalty = GradientPenaltyLoss()
-        self.dice = WarpedDiceLoss(label_volumes=label_volumes)
+        self.dice = WarpedDiceLoss()
+        self.label_volumes = None if label_volumes is None else {int(k): float(v) for k, v in label_volumes.items()}
         self.folding = NonDiffeomorphicVolumeLoss()
         self.bending = BendingPenaltyLoss()
 
@@ -99,7 +100,8 @@ class RegistrationLoss(nn.Module):
             terms.append(stiffness * self.smoothness * self.gradient_penalty(penalised))
             if self.dice_weight and labels is not None:
                 maps = labels.chunk(2, dim=1)
-                terms.append(self.dice_weight * self.dice(field, maps[source], maps[target], mask))
+                dice = self.dice(field, maps[source], maps[target], mask, label_volumes=self.label_volumes)
+                terms.append(self.dice_weight * dice)
             if self.folding_weight:
                 terms.append(self.folding_weight * self.folding(penalised))
             if self.bending_weight:

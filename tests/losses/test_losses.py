@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -210,7 +212,7 @@ def test_the_half_way_terms_compare_both_warped_images_and_the_lengths_of_their_
 def test_on_a_patch_each_label_counts_by_the_share_of_it_that_is_there(scale):
     fixed = torch.tensor([1, 1, 1, 1, 1, 1, 0, 2, 9, 0]).expand(1, 1, 10, 10)
     moving = torch.tensor([1, 1, 1, 1, 1, 1, 2, 0, 0, 0]).expand(1, 1, 10, 10)
-    loss = losses.WarpedDiceLoss(label_volumes={scale: 100, 2 * scale: 300})
+    loss = partial(losses.WarpedDiceLoss(), label_volumes={scale: 100, 2 * scale: 300})
     # The patch is a quarter of two labels. It holds 60% of one, matched, and a thirtieth of the other, missed.
     assert loss(torch.zeros(1, 2, 10, 10), scale * moving, scale * fixed).item() == pytest.approx((1 / 30) / (2 / 4))
     assert loss(torch.zeros(1, 2, 10, 10), 0 * moving, 0 * fixed) == 0
@@ -220,4 +222,4 @@ def test_with_the_true_volumes_of_a_whole_scan_the_dice_loss_is_the_usual_one():
     moving = F.pad(smooth(3, (14, 12)).argmax(1, keepdim=True) + 1, [3] * 4)
     fixed, field = moving.roll((1, -2), (2, 3)), torch.full((1, 2, 20, 18), 0.3)
     volumes = {label: (moving == label).sum() for label in (1, 2, 3)}
-    assert_close(*(losses.WarpedDiceLoss(label_volumes=x)(field, moving, fixed) for x in (volumes, None)))
+    assert_close(*(losses.WarpedDiceLoss()(field, moving, fixed, label_volumes=x) for x in (volumes, None)))
