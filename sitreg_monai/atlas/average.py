@@ -23,6 +23,7 @@ class Sums:
     """Over scans, in the template's world.
 
     Attributes:
+        count: the scans' say in ``shape``, ``turn`` and ``centre``, which are weighted by it.
         image: ``(*shape, channels)``, weighted.
         shape: displacements with each scan's rotation taken out. With it, their mean would shrink the template.
         turn: the rotations.
@@ -40,7 +41,7 @@ class Sums:
         return Sums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray) -> Sums:
+def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray, say: float = 1.0) -> Sums:
     """``deformation``, whose ``linear`` part is given, takes the world of the template's ``grid`` to the scan's."""
     n, scan = grid.ndim, scan.at_spacing(grid.spacing.min() * np.linalg.det(linear) ** (1 / grid.ndim))
     mapping = DenseMap(deformation, grid, scan.grid)
@@ -49,7 +50,7 @@ def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray
     unturn = Deformation.from_matrix(homogeneous(turn.T, grid.centre - turn.T @ centre) @ scan.grid.affine)
     shape = Deformation.from_matrix(np.linalg.inv(grid.affine) @ unturn.matrix)(mapping.points)
     shape -= identity_grid(list(grid.shape), shape)
-    return Sums(np.ones(()), image * weight, weight, shape.numpy(), turn, centre)
+    return Sums(np.array(say), image * weight, weight, say * shape.numpy(), say * turn, say * centre)
 
 
 def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:

@@ -38,6 +38,7 @@ from .template_results import OWN_FILES, starting_from, write_results
 _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
 _SURE, _RIVALLED, _SLIGHT_TURN = 0.35, 0.8, 0.5  # agreement, share of the score, radians
+_SAY_OF_A_MISFIT = 0.01  # its pose is arbitrary and would drag the mean shape; not zero, since all may be misfits
 _SECONDS_BETWEEN_SAVES = 30
 _logger = logging.getLogger(__name__)
 
@@ -211,7 +212,8 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
     is_sure = evidence["agreement_at_start"] > _SURE and evidence["rival_start"] < _RIVALLED
     is_sure = is_sure and (turn_and_stretches(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
-    return sums_of(scan, registration.deformation, grid, linear), found
+    say = 1.0 if evidence["agreement_after"] > _SURE else _SAY_OF_A_MISFIT
+    return sums_of(scan, registration.deformation, grid, linear, say), found
 
 
 def _prepared(subject: Subject, channels: int) -> tuple[Volume, Scan]:

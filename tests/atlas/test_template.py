@@ -97,11 +97,13 @@ def test_another_template_is_replaced_only_when_asked(capsys):
     assert not np.array_equal(load("two/template.nii.gz"), before)
 
 
-def test_an_outlier_is_named_first_and_as_text():
+def test_an_outlier_is_named_first_and_as_text_and_does_not_drag_the_others():
     scan = nib.load("s0.nii.gz")
     save("noise.nii.gz", np.random.default_rng(0).random(scan.shape), scan.affine)
     build_template([*(f"{name}.nii.gz" for name in NAMES[:5]), {"image": "noise.nii.gz", "id": "<i>"}], "odd", rounds=1)
     assert list(json.loads(Path("odd/template.json").read_text())["outliers"]) == ["<i>"]
+    for name in NAMES[:5]:
+        assert json.loads(Path(f"odd/{name}/metrics.json").read_text())["evidence"]["agreement_after"] > 0.8
     page = Path("odd/index.html").read_text()
     assert "<i>" not in page
     assert page.index("&lt;i&gt;") < page.index("<img")
