@@ -49,8 +49,10 @@ class CachedScan:
         """The voxels in which a result is scored, on the grid that it is exported on."""
         if (values := self._mapped("scored")) is not None:
             return Volume(values, Grid(values.shape, np.load(self.folder / "scored_affine.npy")))
-        labels, grid = self.labels(), self.scan().grid  # a cache of the first release lacks the file's own grid
-        return Volume(labels.values != 0, labels.grid) if labels else Volume(np.ones(grid.shape, bool), grid)
+        labels, scan = self.labels(), self.scan()  # a cache of the first release lacks the file's own grid
+        if labels:
+            return Volume(labels.values != 0, labels.grid)
+        return Volume(np.ones(scan.grid.shape, bool) if scan.mask is None else scan.mask[0, 0].numpy() > 0.5, scan.grid)
 
     def _mapped(self, name: str) -> np.ndarray | None:
         path = self.folder / f"{name}.npy"

@@ -42,11 +42,12 @@ def test_the_figures_are_those_of_the_exported_fields(outline, folds):
     assert reported == pytest.approx([exported[figure] for figure in FIGURES], rel=0.01)
 
 
-def test_a_cache_of_the_first_release_gives_nearly_the_same():
-    expected = validated("label", cache_dir="cache")
+@pytest.mark.parametrize("outline", ["label", "mask"])
+def test_a_cache_of_the_first_release_gives_nearly_the_same(outline):
+    expected = validated(outline, cache_dir="cache")
     for file in Path("cache").glob("*/scored*.npy"):
         file.unlink()
-    assert validated("label", cache_dir="cache", output_dir="again")[1] == pytest.approx(expected[1], rel=0.01)
+    assert validated(outline, cache_dir="cache", output_dir="again")[1] == pytest.approx(expected[1], rel=0.01)
 
 
 def test_a_pair_that_random_transforms_changed_is_scored_on_its_working_grid():
