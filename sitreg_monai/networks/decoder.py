@@ -68,7 +68,7 @@ class Decoder(nn.Module):
 
 
 def _of_unit_length(features: Tensor) -> Tensor:
-    """``F.normalize`` is many times slower."""
+    """``F.normalize`` takes up to three times as long."""
     features = full_precision(features)
     return features * (features.square().sum(dim=1, keepdim=True) + 1e-12).rsqrt()
 

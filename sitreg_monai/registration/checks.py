@@ -6,7 +6,6 @@ from ..errors import InputError, warn
 from ..io.images import ImageSource, open_as_stored, open_image
 from ..io.images.header import Header
 from ..io.models import Model
-from ..networks.baselines.clapirn import STIFFNESS_RANGE, CLapIRNBaseline
 from .memory import check_memory
 from .options import Options
 
@@ -38,12 +37,12 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         model.warn_of_missing_transforms()
     if model is None and (options.refine, options.variant, options.precision) != (False, "complete", "auto"):
         warn("refine, variant and precision", "belong to a network, and there is none without --model")
-    is_conditional, (least, most) = model is not None and isinstance(model.network, CLapIRNBaseline), STIFFNESS_RANGE
-    if is_conditional and not least <= options.smoothness <= most:
+    learnt = getattr(model and model.network, "stiffness_range", None)
+    if learnt and not learnt[0] <= options.smoothness <= learnt[1]:
         raise InputError(
-            f"smoothness: this model has learnt values from {least:g} to {most:g}, got {options.smoothness}"
+            f"smoothness: this model has learnt values from {learnt[0]:g} to {learnt[1]:g}, got {options.smoothness}"
         )
-    is_tuned = options.preset != "accurate" or (options.smoothness != 1 and not is_conditional)
+    is_tuned = options.preset != "accurate" or (options.smoothness != 1 and not learnt)
     if model is not None and not options.refine and is_tuned:
         warn("smoothness and preset", "belong to the optimisation, which with a model runs only on --refine")
     if model is not None and not options.refine and options.similarity != "auto":

@@ -13,7 +13,6 @@ from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, read_image, read_mask
 from ..io.models import Model, Network, Preprocessing, read_model
-from ..networks import CLapIRNBaseline
 from .agreement import UNMOVED
 from .checks import open_pair, warn_if_unlike_training
 from .optimise import optimise
@@ -171,7 +170,7 @@ def _predict(
     grid = working_grid(scans, placements, spacing)
     scans = scans if spacing else [scan.at_spacing(grid.spacing[0]) for scan in scans]
     pair = torch.cat([scan.on(grid, placement)[0] for scan, placement in zip(scans, placements, strict=True)], dim=1)
-    conditions = {"stiffness": options.smoothness} if isinstance(network, CLapIRNBaseline) else {}
+    conditions = {"stiffness": options.smoothness} if hasattr(network, "stiffness_range") else {}
     with autocast(options.precision, pair.device):
         prediction = _ready_on(pair.device, network).predict(pair, **conditions)
     if options.variant == "standard":

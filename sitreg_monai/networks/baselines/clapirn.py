@@ -17,7 +17,6 @@ from .parts import SLOPE, check_sizes, cropped, keep_variance, overhang, padded,
 
 _LEVELS, _BLOCKS, _CODE = 3, 5, 32
 _GOLDEN = (5**0.5 - 1) / 2
-STIFFNESS_RANGE = (0.1, 10.0)
 
 
 class CLapIRNBaseline(nn.Module):
@@ -48,14 +47,15 @@ class CLapIRNBaseline(nn.Module):
         check_sizes(spatial_dims, [width], least_levels=1)
         self.spatial_dims, self.in_channels, self.checkpointing = spatial_dims, in_channels, checkpointing
         self.architecture: dict[str, Any] = {"spatial_dims": spatial_dims, "in_channels": in_channels, "width": width}
-        self.least, self.most = STIFFNESS_RANGE
+        self.stiffness_range = (0.1, 10.0)
         self.levels = nn.ModuleList(_Level(spatial_dims, in_channels, width) for _ in range(_LEVELS))
         self.register_buffer("draws", torch.zeros((), dtype=torch.long))
 
     def forward(self, pair: Tensor, stiffness: float = 1.0) -> Tensor:
         """From ``pair``, moving first, to its field and that of the swapped pair at ``stiffness``."""
-        if not self.least <= stiffness <= self.most:
-            raise ValueError(f"Expected a stiffness from {self.least} to {self.most}, got {stiffness}.")
+        least, most = self.stiffness_range
+        if not least <= stiffness <= most:
+            raise ValueError(f"Expected a stiffness from {least} to {most}, got {stiffness}.")
         cell = 1 << len(self.levels)
         amounts = overhang(pair, 2 * cell)  # normalisation needs more than one cell
         pairs = padded(torch.cat([pair, pair.roll(self.in_channels, dims=1)]), amounts)
@@ -82,7 +82,8 @@ class CLapIRNBaseline(nn.Module):
     def _draw(self) -> float:
         """Spread evenly on a logarithmic scale. The count is among the weights, so a resumed run goes on alike."""
         self.draws = self.draws + 1
-        return self.least * (self.most / self.least) ** (int(self.draws) * _GOLDEN % 1)
+        least, most = self.stiffness_range
+        return least * (most / least) ** (int(self.draws) * _GOLDEN % 1)
 
 
 class _Level(nn.Module):
