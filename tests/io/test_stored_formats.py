@@ -27,6 +27,13 @@ def test_a_version_1_model_gives_what_it_gave(name, fields):
     np.testing.assert_allclose(model.network(pair).detach(), fields, atol=3e-3)
 
 
+@pytest.mark.parametrize("kind", ["guided", "symnet", "clapirn", "icon"])
+def test_each_later_kind_of_network_gives_what_it_gave(kind):
+    pair = (identity_grid([20, 24], torch.empty(0)) / 3).sin()
+    fields = load_model(FIXTURES / f"model_v1_{kind}.pt").network(pair).detach()
+    np.testing.assert_allclose(fields, np.load(FIXTURES / "expected_v1_kinds.npz")[kind], atol=3e-3)
+
+
 def test_a_version_1_transform_gives_what_it_gave():
     registration = Registration.load(FIXTURES / "transform_v1.npz")
     np.testing.assert_allclose(registration.apply_to_points(EXPECTED["points"]), EXPECTED["mapped"], atol=1e-6)

@@ -38,7 +38,8 @@ def test_a_recorded_graph_equals_eager_on_another_pair(record):
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="needs the ONNX exporter that is the default from PyTorch 2.9 on")
 def test_onnxruntime_equals_eager(tmp_path):
     architecture = {"channels": (4, 8), "head_channels": (0, 8), "affine_channels": 4, "segmented_labels": [1]}
-    net, pair = randomise(SITReg(3, **architecture), gain=1.2).requires_grad_(False), smooth(2, (12, 15, 10))
+    net, pair = randomise(SITReg(3, **architecture, guided=True), gain=1.2), smooth(2, (12, 15, 10))
+    net.requires_grad_(False)
     torch.onnx.export(net, (torch.zeros_like(pair),), tmp_path / "model.onnx", input_names=["pair"])
     (fields,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"pair": pair.numpy()})
     assert np.abs(fields).max() > 0.5

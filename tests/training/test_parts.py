@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pytest
 import torch
+from helpers import TINY, load, workflow
 from ignite.engine import Engine
 
 from sitreg_monai.io.lists.cases import Subject
@@ -38,3 +41,17 @@ def test_padding_continues_the_images_and_is_masked_out():
     batch = pad_collate([{"images": torch.full((2, 3, size), 5.0), "masks": torch.ones(2, 3, size)} for size in (2, 4)])
     assert (batch["images"] == 5).all()
     assert batch["masks"][0, 0, 0].tolist() == [1, 1, 0, 0]
+
+
+def test_label_volumes_are_the_training_scans_means_in_working_voxels(flat):
+    Path("pairs.csv").write_text(
+        "fixed,moving,fixed_label,moving_label\n" + "a.nii.gz,b.nii.gz,a_label.nii.gz,b_label.nii.gz\n"
+    )
+    options = {"datalist": "pairs.csv", "val_datalist": "pairs.csv", "preprocessing#spacing": 1.0, "patch_size": 16}
+    options |= {"dice_weight": 1.0, "loss#label_volumes": "$@train#dataset.label_volumes()"}
+    run = workflow("train", spatial_dims=2, epochs=1, steps_per_epoch=1, output_dir="out", **TINY, **options)
+    pixel = np.prod(nib.load("a.nii.gz").header.get_zooms()[:2])
+    areas = pixel * np.mean([np.bincount(load(f"{name}_label.nii.gz").astype(int).ravel()) for name in "ab"], axis=0)
+    assert areas[1:].max() > 600
+    expected = {label: max(area, 300) for label, area in enumerate(areas) if label}
+    assert run.parser.get_parsed_content("loss").label_volumes == pytest.approx(expected, abs=1)

@@ -85,7 +85,9 @@ def test_the_unpacked_bundle_runs_all_three_workflows(own, python):
     assert json.loads((own / "runs/evaluation/summary.json").read_text())["pairs"] == 6
 
 
-@pytest.mark.parametrize("overlay", ["voxelmorph", "oasis", "oasis_raw", "lpba40", "lung250m", "brain_t1"])
+@pytest.mark.parametrize(
+    "overlay", ["voxelmorph", "symnet", "clapirn", "icon", "oasis", "oasis_raw", "lpba40", "lung250m", "brain_t1"]
+)
 def test_an_overlay_means_the_same_network_in_the_zip(shipped, overlay):
     def architecture(root):
         files = [root / f"configs/{name}.json" for name in ("train", overlay)]
