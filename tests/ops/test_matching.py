@@ -50,6 +50,15 @@ def test_the_kernels_give_the_plain_terms(shape, measure):
     assert fused_sums == pytest.approx(plain_sums, rel=1e-3)
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_smoothing_reads_nothing_beside_its_terms(shape):
+    images, weights = scene(shape)
+    weights[tuple(slice(MARGIN, -MARGIN) if size > 1 else slice(None) for size in shape)] = 1
+    terms = Matcher(weights).correlation_terms(images, [1, 1, 1], 1e-3)[0]
+    among_nans = torch.stack([terms * torch.nan, terms, terms * torch.nan])[1]
+    assert Matcher(weights).smoothed(among_nans, [0.5] * 3).isfinite().all()
+
+
 def test_the_correlation_gradient_is_that_of_its_sum(each_path):
     images, weights = scene(SHAPES[0], 1)
     terms = Matcher(weights).correlation_terms(images, [1, 1, 1], 1e-3)[0].clone()

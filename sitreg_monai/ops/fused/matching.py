@@ -1,5 +1,6 @@
 """The fused form of :class:`sitreg_monai.ops.matching.Matcher`, which skips what has no weight."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from . import matching_kernels as kernels
 from .runtime import in_parallel
 
+_SLACK = 16  # values, which keeps the alignment of vectors
 _SQUARED_DIFFERENCE = np.repeat(np.array([-2, 2, 0, 2, 0, 2, 2], np.float32), 8).reshape(7, 1, 1, 8)
 
 
@@ -66,16 +68,21 @@ class Matcher:
         return torch.from_numpy(terms)
 
     def smoothed(self, terms: Tensor, sides: Sequence[float]) -> Tensor:
-        out = self._buffer("smoothed", 9)
-        self._run(kernels.smooth, self.spans, terms.numpy(), np.array(sides, np.float32), out)
+        source, out = terms.numpy(), self._buffer("smoothed", 9)
+        if not any(np.may_share_memory(source, buffer) for buffer in self.buffers.values()):
+            source = self._buffer("given", 9)
+            source[:] = terms.numpy()
+        self._run(kernels.smooth, self.spans, source, np.array(sides, np.float32), out)
         return torch.from_numpy(out)
 
     def _run(self, kernel: Any, *arguments: Any) -> list[Any]:
         return in_parallel(kernel, self.cells[0], self.work, *arguments)
 
     def _buffer(self, name: str, channels: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """With zeros before and after it, since the neighbour of a corner cell lies just outside."""
         if name not in self.buffers:
-            self.buffers[name] = np.zeros((channels, *(shape or self.cells)), np.float32)
+            whole = (channels, *(shape or self.cells))
+            self.buffers[name] = np.zeros(math.prod(whole) + 2 * _SLACK, np.float32)[_SLACK:-_SLACK].reshape(whole)
         return self.buffers[name]
 
     def _cleared(self, name: str) -> np.ndarray:
