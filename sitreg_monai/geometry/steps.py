@@ -67,3 +67,9 @@ class Dense:
 
 
 Step = Affine | Spline | Dense
+
+
+def is_finite(step: Step) -> bool:
+    if isinstance(step, Affine):
+        return bool(np.isfinite(step.matrix).all())
+    return bool((step.control_points if isinstance(step, Spline) else step.field).isfinite().all())

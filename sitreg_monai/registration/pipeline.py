@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..geometry import Deformation
+from ..geometry.steps import is_finite
 from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, read_image, read_mask
@@ -151,16 +152,24 @@ def _deformation(
     half_way, compared_by = UNMOVED, list[str]()
     if model is not None:
         half_way = _predict(model.network, [x.scan for x in seen], start.placements, settings.spacing, options)
+        _check_finite(half_way, "the network; its weights may have diverged, or try --precision float32")
     if (model is None and not options.linear_only) or options.refine:
         half_way, compared_by = optimise(
             as_started(pyramids, start), start.placements, half_way, settings.spacing, options, progress
         )
+        _check_finite(half_way, "the optimisation; try another --similarity")
     evidence = gather_evidence(as_started(seen, start), start, half_way)
     to_moving, to_fixed = (d.then(placement) for d, placement in zip(half_way, start.placements, strict=True))
     findings = Findings(
         doubts(evidence, scans[0].grid.ndim, settings.prealign, options.similarity), asdict(evidence), compared_by
     )
     return to_fixed.inverse().then(to_moving), findings
+
+
+def _check_finite(half_way: Placements, source: str) -> None:
+    """The verdict would pass a result with NaN, since no comparison with it holds."""
+    if not all(is_finite(step) for way in half_way for step in (*way.steps, *(way.inverse_steps or ()))):
+        raise InputError(f"values that are not finite came out of {source}")
 
 
 def _predict(

@@ -132,6 +132,22 @@ def test_nan_voxels_are_masked_with_a_warning(slices):
         assert slices(lambda values: np.where(np.indices(values.shape)[0] < 3, np.nan, values)) > slices() - 0.03
 
 
+@pytest.mark.parametrize("variant", ["complete", "standard"])
+def test_a_network_that_gives_nan_is_an_error(flat, variant):
+    network = load_model(MODEL).network
+    next(network.parameters()).data.fill_(torch.nan)
+    with pytest.raises(
+        InputError, match=r"a\.nii\.gz and b\.nii\.gz: values that are not finite came out of the network"
+    ):
+        register("a.nii.gz", "b.nii.gz", model=network, variant=variant)
+
+
+def test_an_optimisation_that_gives_nan_is_an_error(flat, monkeypatch):
+    monkeypatch.setattr("sitreg_monai.registration.update._DAMPING", np.nan)
+    with pytest.raises(InputError, match="not finite came out of the optimisation"):
+        register("a.nii.gz", "b.nii.gz")
+
+
 def test_the_warped_image_has_no_nan(flat):
     holed = nib.load("b.nii.gz")
     holed = nib.Nifti1Image(np.where(load("b_label.nii.gz") == 6, np.nan, holed.get_fdata()), holed.affine)
