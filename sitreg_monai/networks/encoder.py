@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..ops.separable import cell_means
-from ..ops.tensors import channels_last
+from ..ops.tensors import channels_last, overhang, padded
 from .shortcuts import CONVOLUTIONS, GroupNormInPlace, has_shortcut, in_slabs
 
 
@@ -67,10 +67,8 @@ class _Downsample(nn.Module):
         self.shortcut = CONVOLUTIONS[spatial_dims](in_channels, out_channels, 1)
 
     def forward(self, features: Tensor) -> Tensor:
-        overhang: list[int] = []
-        for size in features.shape[2:]:
-            overhang = [0, size % 2] + overhang
-        even = channels_last(F.pad(features, overhang, mode="replicate")) if sum(overhang) > 0 else features
+        amounts = overhang(features, 2)
+        even = padded(features, amounts) if sum(amounts) > 0 else features
         if not torch.jit.is_scripting() and has_shortcut(features):
             means = torch.cat([cell_means(slab, 2) for slab in features.split(8, 2)], 2)
         else:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -14,6 +15,18 @@ def full_precision(tensor: Tensor) -> Tensor:
 def channels_last(tensor: Tensor) -> Tensor:
     """The same ``(B, C, *spatial)`` values, with the channels of a voxel side by side in memory."""
     return tensor.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+def overhang(volume: Tensor, multiple: int) -> list[int]:
+    """The amounts by which ``F.pad`` makes each size a ``multiple``."""
+    amounts: list[int] = []
+    for size in volume.shape[2:]:
+        amounts = [0, -size % multiple] + amounts
+    return amounts
+
+
+def padded(volume: Tensor, amounts: list[int]) -> Tensor:
+    return channels_last(F.pad(volume, amounts, mode="replicate"))
 
 
 def check_field(field: Tensor) -> None:

@@ -11,9 +11,9 @@ from torch.utils.checkpoint import checkpoint
 
 from ...ops.sampling import warp
 from ...ops.separable import cell_means, field_on_voxels
-from ...ops.tensors import channels_last, full_precision
+from ...ops.tensors import channels_last, full_precision, overhang, padded
 from ..prediction import Prediction
-from .parts import SLOPE, check_sizes, cropped, keep_variance, overhang, padded, start_at_identity
+from .parts import SLOPE, check_sizes, cropped, keep_variance, start_at_identity
 
 _LEVELS, _BLOCKS, _CODE = 3, 5, 32
 _GOLDEN = (5**0.5 - 1) / 2

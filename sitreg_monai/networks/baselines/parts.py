@@ -8,21 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ...ops.tensors import channels_last, full_precision
+from ...ops.tensors import channels_last, full_precision, overhang, padded
 
 SLOPE = 0.2  # of the leaky rectifiers
-
-
-def overhang(volume: Tensor, multiple: int) -> list[int]:
-    """The amounts by which ``F.pad`` makes each size a ``multiple``."""
-    amounts: list[int] = []
-    for size in volume.shape[2:]:
-        amounts = [0, -size % multiple] + amounts
-    return amounts
-
-
-def padded(volume: Tensor, amounts: list[int]) -> Tensor:
-    return channels_last(F.pad(volume, amounts, mode="replicate"))
 
 
 def cropped(volume: Tensor, amounts: list[int]) -> Tensor:
