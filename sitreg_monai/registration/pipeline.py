@@ -149,6 +149,7 @@ def _deformation(
     start = prealign(seen, settings.prealign, options.similarity, options.initial_pose)
     if options.linear_only and settings.prealign in FITTED:
         start = finished(seen, start, settings.prealign, options.similarity, options.spacing)
+    _check_finite(start.placements, "the alignment; try another --prealign")
     half_way, compared_by = UNMOVED, list[str]()
     if model is not None:
         half_way = _predict(model.network, [x.scan for x in seen], start.placements, settings.spacing, options)

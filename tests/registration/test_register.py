@@ -17,6 +17,7 @@ from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.metrics.regularity import sampled_determinants
+from sitreg_monai.registration import pipeline
 from sitreg_monai.registration.scan import prepare_scan
 from sitreg_monai.training.phantoms import phantom
 
@@ -140,6 +141,13 @@ def test_a_network_that_gives_nan_is_an_error(flat, variant):
         InputError, match=r"a\.nii\.gz and b\.nii\.gz: values that are not finite came out of the network"
     ):
         register("a.nii.gz", "b.nii.gz", model=network, variant=variant)
+
+
+def test_an_alignment_that_gives_nan_is_an_error(flat, monkeypatch):
+    lost = Deformation.from_matrix([[1, 0, np.nan], [0, 1, 0], [0, 0, 1]])
+    monkeypatch.setattr(pipeline, "finished", lambda _, start, *__: start._replace(placements=(lost, lost)))
+    with pytest.raises(InputError, match="not finite came out of the alignment"):
+        register("a.nii.gz", "b.nii.gz", linear_only=True)
 
 
 def test_an_optimisation_that_gives_nan_is_an_error(flat, monkeypatch):
