@@ -168,6 +168,7 @@ class Template:
                     similarity=options.similarity,
                     spacing=3 * spacing,
                     device=options.device,
+                    max_memory=options.max_memory,
                 )
             )
         is_early = number <= _LINEAR_ROUNDS + self.rounds - 1 and self.method.model is None

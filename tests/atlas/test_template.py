@@ -10,6 +10,7 @@ from helpers import affine, load, run, save, save_phantom, sitreg
 from sitreg_monai import Registration, build_template
 from sitreg_monai.atlas import template
 from sitreg_monai.metrics.overlap import dice_scores
+from sitreg_monai.registration import memory
 
 NAMES = [f"s{seed}" for seed in range(6)]
 
@@ -63,6 +64,11 @@ def test_two_sizes_and_places_meet_half_way_and_a_turn_does_not_shrink():
 
     expected = centre_and_spread(scan.get_fdata(), affine(origin=(20, 10, 0)) @ scan.affine)
     np.testing.assert_allclose(centre_and_spread(found[0].numpy(), found.affine.numpy()), expected, atol=1.5)
+
+
+def test_max_memory_holds_in_every_round(monkeypatch):
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1e6)
+    assert build_template(["s0.nii.gz", "s1.nii.gz"], rounds=1, max_memory=8).max() > 0.5
 
 
 def test_neither_the_lists_order_nor_the_jobs_matter():
