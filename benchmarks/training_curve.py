@@ -1,6 +1,6 @@
-"""Draw the loss and validation Dice of runs that follow each other, for a model card.
+"""Draw the loss and the validation Dice of a run, for a model card.
 
-python benchmarks/training_curve.py PICTURE RUN_DIR [RUN_DIR ...]
+python benchmarks/training_curve.py RUN_DIR PICTURE
 """
 
 import sys
@@ -12,18 +12,25 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from sitreg_monai.io.checkpoint_file import read_checkpoint
 
-if __name__ == "__main__":
-    figure, done = Figure((8, 3), layout="constrained"), 0
+
+def curve(events, tag):
+    """A resumed run repeats the steps since its checkpoint, so the last value of each counts."""
+    return np.transpose(sorted({event.step: event.value for event in events.Scalars(tag)}.items()))
+
+
+def main(run_dir, picture):
+    checkpoint = read_checkpoint(Path(run_dir, "checkpoint.pt"))
+    events = EventAccumulator(str(Path(run_dir, "tensorboard")), {"scalars": 0}).Reload()
+    figure = Figure((8, 3), layout="constrained")
     left, right = figure.subplots(1, 2)
-    for number, run in enumerate(map(Path, sys.argv[2:]), start=1):
-        steps = read_checkpoint(run / "checkpoint.pt")["iteration"]
-        events = EventAccumulator(str(run / "tensorboard"), {"scalars": 0}).Reload()
-        loss, dice = ([event.value for event in events.Scalars(tag)] for tag in ("loss", "val_dice"))
-        means = [np.mean(part) for part in np.array_split(loss[:steps], max(steps // 100, 1))]
-        left.plot(np.linspace(done, done + steps, len(means)), means, label=f"Run {number}")
-        right.plot(np.linspace(done, done + steps, len(dice)), dice, marker=".")
-        done += steps
-    left.set(xlabel="Step", ylabel="Training loss")
-    left.legend(frameon=False)
+    by_epoch = np.array_split(curve(events, "loss"), checkpoint["epoch"], axis=1)
+    left.plot(*np.transpose([part.mean(axis=1) for part in by_epoch]))
+    left.set(xlabel="Step", ylabel="Training loss, mean of an epoch")
+    epochs, dice = curve(events, "val_dice")
+    right.plot(epochs * checkpoint["iteration"] / checkpoint["epoch"], dice, marker=".")
     right.set(xlabel="Step", ylabel="Dice on held-out training scans")
-    figure.savefig(sys.argv[1], dpi=90)
+    figure.savefig(picture, dpi=90)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
