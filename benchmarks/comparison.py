@@ -28,11 +28,13 @@ METHODS = {
     "sitreg": "SITReg",
     "non_symmetric": "SITReg, non-symmetric",
     "velocity": "SITReg, velocity field",
+    "guided": "SITReg, guided",
     "voxelmorph": "VoxelMorph",
     "symnet": "SYMNet",
     "clapirn": "cLapIRN",
     "icon": "ByConstructionICON",
 }
+WITHOUT_OVERLAY = {"sitreg": {}, "guided": {"network_def#guided": True, "network_def#repeats": 2}}
 WITHOUT_INVERSE = ("voxelmorph", "clapirn")
 COLUMNS = {
     "dice": "Dice",
@@ -57,8 +59,9 @@ def train(method, rate, seconds, data, out):
             "datalist": str(data / "train.csv"),
             "cache_dir": str(out / method / "cache"),
             "learning_rate": rate,
+            **WITHOUT_OVERLAY.get(method, {}),
         }
-        overlays = [] if method == "sitreg" else [method]
+        overlays = [] if method in WITHOUT_OVERLAY else [method]
         python(out / f"{method}.log", HERE / "timed_training.py", seconds, folder, json.dumps(settings), *overlays)
     return json.loads((folder / "run.json").read_text()) | {"rate": rate, "model": folder / "model.pt"}
 
