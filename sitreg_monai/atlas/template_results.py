@@ -100,18 +100,17 @@ def _write_labels(folder: Path, template: Volume, records: list[Record]) -> Volu
 
 
 def _outliers(records: list[Record]) -> dict[str, str]:
-    """By id, why a subject stands out."""
+    """By id, why a subject stands out. Those in doubt come first, and are no measure for the others."""
     found = {record["id"]: record["doubts"][0] for record in records if record["doubts"]}
+    good = [record for record in records if not record["doubts"]]
     measures = {
-        "it agrees with the template much less than the others do": [
-            -x["evidence"]["agreement_after"] for x in records
-        ],
-        "it is deformed much more than the others": [record["sd_log_jacobian"] for record in records],
+        "it agrees with the template much less than the others do": [-x["evidence"]["agreement_after"] for x in good],
+        "it is deformed much more than the others": [x["sd_log_jacobian"] for x in good],
     }
-    for (reason, values), least in zip(measures.items(), _LEAST_SPREADS, strict=True) if len(records) > 4 else ():
+    for (reason, values), least in zip(measures.items(), _LEAST_SPREADS, strict=True) if len(good) > 4 else ():
         middle = np.median(values)
         spread = max(1.48 * np.median(np.abs(values - middle)), least * abs(middle))
-        found = {
-            x["id"]: reason for x, value in zip(records, values, strict=True) if value > middle + _OUTLYING * spread
-        } | found
+        for record, value in zip(good, values, strict=True):
+            if value > middle + _OUTLYING * spread:
+                found.setdefault(record["id"], reason)
     return found

@@ -8,7 +8,7 @@ import pytest
 from helpers import affine, load, run, save, save_phantom, sitreg
 
 from sitreg_monai import Registration, build_template
-from sitreg_monai.atlas import template
+from sitreg_monai.atlas import template, template_results
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.registration import memory
 
@@ -113,6 +113,15 @@ def test_an_outlier_is_named_first_and_as_text_and_does_not_drag_the_others():
     page = Path("odd/index.html").read_text()
     assert "<i>" not in page
     assert page.index("&lt;i&gt;") < page.index("<img")
+
+
+@pytest.mark.parametrize(("largest", "expected"), [(0.19, ["failed"]), (0.3, ["failed", 4])])
+def test_a_failed_scan_comes_first_and_is_no_measure_for_the_others(largest, expected):
+    def record(name, deviation, doubts=()):
+        return {"id": name, "doubts": doubts, "sd_log_jacobian": deviation, "evidence": {"agreement_after": 0.9}}
+
+    records = [record(*x) for x in enumerate([0.09, 0.095, 0.115, 0.135, largest])]
+    assert list(template_results._outliers([*records, record("failed", 0.1, ["they agree poorly"])])) == expected
 
 
 def test_two_ranks_build_the_same_template():
