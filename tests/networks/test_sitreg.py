@@ -1,5 +1,7 @@
 """The paper's three properties, with large random weights."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from torch.testing import assert_close
 
 from sitreg_monai.losses import RegistrationLoss
 from sitreg_monai.metrics.regularity import round_trip_error, sampled_determinants
-from sitreg_monai.networks import SITReg, VoxelMorphBaseline
+from sitreg_monai.networks import SITReg, VoxelMorphBaseline, heads
 from sitreg_monai.ops import compose, plain_pytorch
 
 SMALL = {"channels": (4, 8, 8), "head_channels": (8, 8, 8)}
@@ -213,13 +215,14 @@ def test_the_affine_stage_is_not_regularised():
 
 
 @pytest.mark.parametrize("planes", [16, 19])
-def test_slabs_in_bfloat16_change_nothing_but_the_rounding(planes):
+def test_slabs_in_bfloat16_change_nothing_but_the_rounding(planes, monkeypatch):
     net, pair = network((0, 0, 0)), smooth(2, (planes, 64, 64))
+    monkeypatch.setattr(heads, "slabs_of", slabs_of := Mock(wraps=heads.slabs_of))
     exact = net(pair)
     with torch.autocast("cpu", torch.bfloat16):
         whole = net(pair)
         with torch.no_grad():
             fields = net(pair)
             assert torch.equal(net(pair.flip(1)), fields.roll(3, dims=1))
-    assert not torch.equal(fields, whole)
+    assert slabs_of.called
     assert ((fields - exact).abs().mean((0, 1, 3, 4)) < 2 * (whole - exact).abs().mean((0, 1, 3, 4))).all()
