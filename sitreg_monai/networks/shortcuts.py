@@ -1,4 +1,4 @@
-"""Standard layers that take a faster way for large volumes in inference on the CPU."""
+"""Standard layers that take a faster way on the CPU: for large volumes in inference, and for small ones always."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,12 +12,15 @@ from ..ops.tensors import channels_last
 
 _LEAST_VALUES_PER_PLANE = 16_000  # below it, the calls cost more than the shortcuts save
 _SLAB = 8  # planes
+_LEAST_FOR_ONEDNN = 20_481  # PyTorch's rule for a lone float32 volume, in channels times its first two sizes
 
 
 class _Conv3d(nn.Conv3d):
     def forward(self, input: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and self.weight.shape[2] == 3 and has_shortcut(input):
             return self._shortcut(input)
+        if not torch.jit.is_scripting() and self._misses_onednn(input):
+            return self._as_product(input) if self.kernel_size[0] == 1 else self._in_halves(input)
         return self._conv_forward(input, self.weight, self.bias)
 
     @torch.jit.unused
@@ -28,6 +31,27 @@ class _Conv3d(nn.Conv3d):
         for slab, place in zip(slabs_of(input), out.split(_SLAB, 2), strict=True):
             place.copy_(convolve_slab(self, slab))
         return out
+
+    @torch.jit.unused
+    def _misses_onednn(self, input: Tensor) -> bool:
+        """Whether PyTorch would use its own convolution, which is about five times slower."""
+        if torch.is_autocast_enabled("cpu") or input.dtype != torch.float32 or not fused.handles([input]):
+            return False
+        small = len(input) == 1 and input.shape[1:4].numel() < _LEAST_FOR_ONEDNN
+        return self.kernel_size[0] == 1 or (self.kernel_size[0] == 3 and small)
+
+    @torch.jit.unused
+    def _as_product(self, input: Tensor) -> Tensor:
+        return F.linear(input.movedim(1, -1), self.weight.flatten(1), self.bias).movedim(-1, 1)
+
+    @torch.jit.unused
+    def _in_halves(self, input: Tensor) -> Tensor:
+        """A batch of two always goes to oneDNN."""
+        size = input.shape[2]
+        half = (size + 1) // 2
+        planes = F.pad(input.movedim(1, -1), (0, 0, 0, 0, 0, 0, 1, 1 + size % 2))
+        halves = convolve_slab(self, torch.cat([planes[:, : half + 2], planes[:, half:]]).movedim(-1, 1))
+        return halves.movedim(1, -1).flatten(0, 1)[None, :size].movedim(-1, 1)
 
 
 class GroupNormInPlace(nn.GroupNorm):
