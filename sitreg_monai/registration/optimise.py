@@ -23,8 +23,8 @@ from .pyramid import Pyramids, own_order, usual
 from .schedule import Aim, Level, aim_for, are_unlike, schedule, steps_after
 from .update import fit_update
 
-_REFINING = 1.5  # times as stiff, since the roughness of a network and of its refinement add up
-_TRUST = 0.7  # the share of a network's deformation that the springs do not resist
+_REFINING = 3.0  # times as stiff, since the roughness of a network and of its refinement add up
+_TRUST = 0.8  # the share of a network's deformation that the springs do not resist
 _CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
 
 
