@@ -16,6 +16,7 @@ from sitreg_monai.cli import main
 from sitreg_monai.errors import InputError, causes_of
 from sitreg_monai.geometry import Grid
 from sitreg_monai.io.checkpoint_file import read_checkpoint
+from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.training.phantoms import phantom
 
 ROOT = Path(__file__).parents[1]
@@ -77,6 +78,12 @@ def save_phantom(folder, name, seed, shape=None, matrix=None, spatial_dims=3):
         image, labels = image.resampled(Grid(shape, matrix)), labels.resampled(Grid(shape, matrix), nearest=True)
     save(folder / f"{name}_label.nii.gz", labels.values, labels.grid.stored_affine)
     return save(folder / f"{name}.nii.gz", image.values, image.grid.stored_affine)
+
+
+def dice(registration, fixed_label, moving_label):
+    warped = registration.apply(moving_label, labels=True)[0].numpy()
+    labels = np.unique(warped)[1:].tolist()
+    return dice_scores(np.asanyarray(fixed_label.dataobj), warped, labels).mean()
 
 
 def sitreg(*arguments):

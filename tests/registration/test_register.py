@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, affine, load
+from helpers import FIXTURES, affine, dice, load
 from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from PIL import Image
 from scipy import ndimage
@@ -15,7 +15,6 @@ from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.images import read_labels
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.models import Preprocessing
-from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.metrics.regularity import sampled_determinants
 from sitreg_monai.registration import pipeline
 from sitreg_monai.registration.scan import prepare_scan
@@ -27,12 +26,6 @@ POINTS = np.random.default_rng(0).uniform(-45, 45, (200, 3))
 
 def image(volume, change=lambda values: values):
     return nib.Nifti1Image(change(volume.values.copy()), volume.grid.stored_affine)
-
-
-def dice(registration, fixed_label, moving_label):
-    warped = registration.apply(moving_label, labels=True)[0].numpy()
-    labels = np.unique(warped)[1:].tolist()
-    return dice_scores(np.asanyarray(fixed_label.dataobj), warped, labels).mean()
 
 
 @pytest.fixture(scope="module")
