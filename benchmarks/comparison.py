@@ -23,7 +23,7 @@ from sitreg_monai import load_model
 from sitreg_monai.registration.options import autocast
 
 HERE = Path(__file__).resolve().parent
-RATES = (0.001, 0.003, 0.01)
+RATES = (0.003, 0.01, 0.03)
 METHODS = {
     "sitreg": "SITReg",
     "non_symmetric": "SITReg, non-symmetric",
