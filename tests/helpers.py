@@ -106,6 +106,12 @@ def workflow(name, *overlays, configs=ROOT / "configs", **overrides):
     return created
 
 
+def architecture(overlay, root=ROOT):
+    files = [root / f"configs/{name}.json" for name in ("train", overlay)]
+    parser = monai.bundle.ConfigParser(monai.bundle.ConfigParser.load_config_files(files))
+    return parser.get_parsed_content("network_def").architecture
+
+
 def train(*overlays, tiny=True, **overrides):
     settings = {"spatial_dims": 2, "epochs": 2, "steps_per_epoch": 2, "output_dir": "out"} | (TINY if tiny else {})
     workflow("train", *overlays, **(settings | overrides))

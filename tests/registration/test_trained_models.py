@@ -2,8 +2,7 @@
 
 import nibabel as nib
 import pytest
-from helpers import ROOT, dice
-from monai.bundle import ConfigParser
+from helpers import ROOT, architecture, dice
 
 from sitreg_monai import load_model, register
 from sitreg_monai.io.lists import read_pairs
@@ -13,8 +12,7 @@ BRAIN = ROOT / "bundle/models/brain_t1.pt"
 
 @pytest.mark.parametrize(("recipe", "model"), [("hippocampus", "hippocampus"), ("brain_t1", BRAIN)])
 def test_a_model_has_the_architecture_of_its_recipe(recipe, model):
-    config = ConfigParser(ConfigParser.load_config_files([ROOT / f"configs/{name}.json" for name in ("train", recipe)]))
-    assert load_model(model).network.architecture == config.get_parsed_content("network_def").architecture
+    assert load_model(model).network.architecture == architecture(recipe)
 
 
 def test_the_brain_model_beats_the_optimiser_and_refinement_adds_to_it(data):

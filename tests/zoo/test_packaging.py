@@ -10,9 +10,8 @@ from importlib import metadata
 import pytest
 import torch
 import yaml
-from helpers import FIXTURES, ROOT, bundle_command, run, save_phantom, sitreg, smooth
+from helpers import FIXTURES, ROOT, architecture, bundle_command, run, save_phantom, sitreg, smooth
 from monai.apps import check_hash
-from monai.bundle import ConfigParser
 from packaging.requirements import Requirement
 
 from sitreg_monai import load_model
@@ -89,11 +88,7 @@ def test_the_unpacked_bundle_runs_all_three_workflows(own, python):
     "overlay", ["voxelmorph", "symnet", "clapirn", "icon", "oasis", "oasis_raw", "lpba40", "lung250m", "brain_t1"]
 )
 def test_an_overlay_means_the_same_network_in_the_zip(shipped, overlay):
-    def architecture(root):
-        files = [root / f"configs/{name}.json" for name in ("train", overlay)]
-        return ConfigParser(ConfigParser.load_config_files(files)).get_parsed_content("network_def").architecture
-
-    assert architecture(shipped) == architecture(ROOT)
+    assert architecture(overlay, shipped) == architecture(overlay)
 
 
 @pytest.mark.parametrize("which", ["shipped", "own"])
