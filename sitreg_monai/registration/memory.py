@@ -8,13 +8,14 @@ import numpy as np
 from ..errors import InputError
 from ..io.images.header import Header
 from ..io.models import Model, Network
-from ..networks import SITReg
+from ..networks import CLapIRNBaseline, ICONBaseline, SITReg, VoxelMorphBaseline
 from .options import Options
 from .working_grid import MOST_DEFAULT_VOXELS
 
-# Bytes at the peak, fitted to what benchmarks/large_pair.py measures.
+# Bytes at the peak, fitted to what benchmarks/large_pair.py and comparison.py measure.
 _PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
-_PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL = 500, 30
+_PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL, _MORE_IF_GUIDED = 500, 30, 350
+_PER_BASELINE_VOXEL: dict[type, int] = {VoxelMorphBaseline: 600, ICONBaseline: 700, CLapIRNBaseline: 1150}
 
 
 def memory_needed(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:
@@ -58,11 +59,12 @@ def _volume(fixed: Header, moving: Header) -> float:
 
 
 def _network_bytes(network: Network) -> float:
-    """For each working voxel. A decoder holds its labels at the level of the finest head."""
+    """For each working voxel. A decoder's labels and the hints of guided heads lie at the finest head's level."""
     if not isinstance(network, SITReg):
-        return _PER_NETWORK_VOXEL
+        return _PER_BASELINE_VOXEL.get(type(network), _PER_NETWORK_VOXEL)
     labels = len(network.architecture.get("segmented_labels", ()))
-    return _PER_NETWORK_VOXEL + _PER_SEGMENTED_LABEL * labels / 2 ** (network.finest * network.spatial_dims)
+    additions = _PER_SEGMENTED_LABEL * labels + _MORE_IF_GUIDED * network.guided
+    return _PER_NETWORK_VOXEL + additions / 2 ** (network.finest * network.spatial_dims)
 
 
 def machine_memory() -> float:

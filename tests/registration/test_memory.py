@@ -1,0 +1,31 @@
+"""A pair that would not fit is refused, by the needs of the network at hand."""
+
+import re
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from sitreg_monai import InputError, register, save_model
+from sitreg_monai.networks import CLapIRNBaseline, ICONBaseline, SITReg, SYMNetBaseline, VoxelMorphBaseline
+
+
+@pytest.mark.parametrize(
+    ("network", "options", "measured_gb"),
+    [
+        (SITReg, {}, 2.4),
+        (SITReg, {"guided": True, "repeats": 2}, 4.0),
+        (VoxelMorphBaseline, {}, 2.9),
+        (SYMNetBaseline, {}, 1.7),
+        (CLapIRNBaseline, {}, 5.3),
+        (ICONBaseline, {}, 3.4),
+    ],
+)
+def test_the_estimate_covers_the_peak_that_the_results_page_gives(tmp_path, network, options, measured_gb):
+    scan, model = tmp_path / "scan.nii", tmp_path / "model.pt"
+    nib.save(nib.Nifti1Image(np.zeros((160, 144, 192), "u1"), np.eye(4)), scan)
+    save_model(network(**options), model, spacing=1.0)
+    with pytest.raises(InputError, match=r"scan\.nii: registering this pair needs about") as refusal:
+        register(scan, scan, model=model, max_memory=measured_gb)
+    estimate = float(re.search(r"about ([\d.]+) GB", str(refusal.value))[1])
+    assert measured_gb < estimate < 2 * measured_gb
