@@ -3,7 +3,8 @@
     python benchmarks/comparison.py DATA_DIR OUTPUT_DIR [SECONDS]
 
 DATA_DIR holds train.csv and val_pairs.csv, with labels. Each method tries three learning rates for a fifth of SECONDS
-each, and trains for SECONDS with the one that does best on held-out training scans. Every run has one core.
+each, and trains for SECONDS with the lowest one that is level with the best on held-out training scans. If that run
+ends below its own trial, it has collapsed, and the next lower rate gets a run. Every run has one core.
 The table goes into OUTPUT_DIR/table.md. Give the same command again to go on after an interruption.
 """
 
@@ -24,6 +25,7 @@ from sitreg_monai.registration.options import autocast
 
 HERE = Path(__file__).resolve().parent
 RATES = (0.003, 0.01, 0.03)
+LEVEL = 0.005  # in Dice. A short trial favours a high rate, so a narrower lead does not count.
 METHODS = {
     "sitreg": "SITReg",
     "non_symmetric": "SITReg, non-symmetric",
@@ -77,7 +79,12 @@ def evaluate(method, run, variant, data, out):
 
 def study(method, seconds, data, out):
     trials = [train(method, rate, seconds / 5, data, out) for rate in RATES]
-    run = train(method, max(trials, key=lambda trial: trial["val_dice"])["rate"], seconds, data, out)
+    best = max(trial["val_dice"] for trial in trials)
+    chosen = next(number for number, trial in enumerate(trials) if trial["val_dice"] >= best - LEVEL)
+    for trial in trials[chosen::-1]:
+        run = train(method, trial["rate"], seconds, data, out)
+        if run["val_dice"] >= trial["val_dice"]:
+            break
     variants = ("standard", "complete") if method == "sitreg" else ("standard",)
     return run | {"trials": trials, "scores": [evaluate(method, run, variant, data, out) for variant in variants]}
 
