@@ -85,6 +85,8 @@ def study(method, seconds, data, out):
         run = train(method, trial["rate"], seconds, data, out)
         if run["val_dice"] >= trial["val_dice"]:
             break
+    else:
+        print(f"{METHODS[method]} ended below its trial even at the lowest rate; see {method}.log", file=sys.stderr)
     variants = ("standard", "complete") if method == "sitreg" else ("standard",)
     return run | {"trials": trials, "scores": [evaluate(method, run, variant, data, out) for variant in variants]}
 

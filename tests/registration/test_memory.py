@@ -2,9 +2,9 @@
 
 import re
 
-import nibabel as nib
 import numpy as np
 import pytest
+from helpers import save
 
 from sitreg_monai import InputError, register, save_model
 from sitreg_monai.networks import CLapIRNBaseline, ICONBaseline, SITReg, SYMNetBaseline, VoxelMorphBaseline
@@ -22,8 +22,7 @@ from sitreg_monai.networks import CLapIRNBaseline, ICONBaseline, SITReg, SYMNetB
     ],
 )
 def test_the_estimate_covers_the_peak_that_the_results_page_gives(tmp_path, network, options, measured_gb):
-    scan, model = tmp_path / "scan.nii", tmp_path / "model.pt"
-    nib.save(nib.Nifti1Image(np.zeros((160, 144, 192), "u1"), np.eye(4)), scan)
+    scan, model = save(tmp_path / "scan.nii", np.zeros((160, 144, 192), "u1")), tmp_path / "model.pt"
     save_model(network(**options), model, spacing=1.0)
     with pytest.raises(InputError, match=r"scan\.nii: registering this pair needs about") as refusal:
         register(scan, scan, model=model, max_memory=measured_gb)
