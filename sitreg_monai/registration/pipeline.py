@@ -161,10 +161,9 @@ def _deformation(
         _check_finite(half_way, "the optimisation; try another --similarity")
     evidence = gather_evidence(as_started(seen, start), start, half_way)
     to_moving, to_fixed = (d.then(placement) for d, placement in zip(half_way, start.placements, strict=True))
-    findings = Findings(
-        doubts(evidence, scans[0].grid.ndim, settings.prealign, options.similarity), asdict(evidence), compared_by
-    )
-    return to_fixed.inverse().then(to_moving), findings
+    network_alone = model is not None and not options.refine
+    reasons = doubts(evidence, scans[0].grid.ndim, settings.prealign, options.similarity, network_alone)
+    return to_fixed.inverse().then(to_moving), Findings(reasons, asdict(evidence), compared_by)
 
 
 def _check_finite(half_way: Placements, source: str) -> None:

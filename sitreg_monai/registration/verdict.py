@@ -9,12 +9,14 @@ from ..errors import InputError
 from ..ops.jacobian import jacobian_determinant
 from .agreement import agreement, coarse_spacing, coarse_views, overlap
 from .poses import Placements, halves, pose_of, turn_and_stretches
-from .prealign import Start
+from .prealign import FITTED, Start
 from .pyramid import Pyramids, own_order
 
 # Chosen with benchmarks/verdict.py.
 _LEAST_OVERLAP, _MOST_LOSS, _BEYOND_DOUBT = 0.5, 0.9, 0.85
 _LEAST_AGREEMENTS = {2: (0.17, 0.18), 3: (0.3, 0.45)}  # at the start and at the end; a plane deforms less freely
+# A network may have to align the scans itself, and unlike the optimiser it does not force a wrong pose to agree.
+_LEAST_START_OF_NETWORK = 0.18
 _CLOSEST_RIVAL, _MOST_STRETCH, _MOST_DISTORTED = 0.85, 2.0, 0.25
 
 
@@ -68,13 +70,15 @@ def gather_evidence(pyramids: Pyramids, start: Start, half_way: Placements) -> E
     )
 
 
-def doubts(evidence: Evidence, ndim: int, prealign: str, similarity: str) -> list[str]:
+def doubts(evidence: Evidence, ndim: int, prealign: str, similarity: str, network_alone: bool) -> list[str]:
     """The reasons to check a result, each with what to try."""
     e, reasons = evidence, []
     realign = "try --initial with a rough alignment, or masks" if prealign == "affine" else "try --prealign affine"
     if e.overlap < _LEAST_OVERLAP:
         reasons.append(f"the scans overlap by only {e.overlap:.0%}; {realign}")
     at_start, after = _LEAST_AGREEMENTS[ndim]
+    if network_alone and prealign not in FITTED:
+        at_start = min(at_start, _LEAST_START_OF_NETWORK)
     # A small overlap agrees more easily by chance.
     if e.agreement_after < (after / max(e.overlap, 0.1) ** 1.5 if e.agreement_at_start >= at_start else _BEYOND_DOUBT):
         remedy = realign if similarity in ("auto", "mind") else "try --similarity auto"

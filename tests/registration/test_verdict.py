@@ -58,3 +58,14 @@ def test_the_verdict_is_on_the_console_on_top_of_the_report_and_first_in_the_ind
     assert report.index("Check this result") < report.index("<img")
     assert report.count("agree poorly") == 1
     assert index.index("<b>check</b>") < index.index(">odd<") < index.index("<b>good</b>") < index.index(">fine<")
+
+
+@pytest.mark.filterwarnings("error::sitreg_monai.InputWarning")
+def test_a_network_may_start_from_scans_that_agree_little_but_not_from_mirrored_ones(data):
+    fixed, moving = (nib.load(data / f"hippocampus/imagesTr/hippocampus_{number}.nii.gz") for number in (321, 383))
+    save_result(register(fixed, moving, model="hippocampus"), "out")
+    record = json.loads(Path("out/metrics.json").read_text())
+    assert record["verdict"] == "good"
+    assert record["evidence"]["agreement_at_start"] < 0.3
+    with pytest.warns(InputWarning, match="agree poorly"):
+        register(fixed, nib.Nifti1Image(moving.get_fdata()[::-1], moving.affine), model="hippocampus")
