@@ -4,9 +4,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import affine, load, save, sitreg
+from helpers import affine, load, save, save_phantom, sitreg
 
 from sitreg_monai import InputWarning, Registration, register, save_result
+from sitreg_monai.networks import SITReg
+from sitreg_monai.registration.verdict import Evidence
 
 pytestmark = pytest.mark.usefixtures("flat")
 
@@ -69,3 +71,28 @@ def test_a_network_may_start_from_scans_that_agree_little_but_not_from_mirrored_
     assert record["evidence"]["agreement_at_start"] < 0.3
     with pytest.warns(InputWarning, match="agree poorly"):
         register(fixed, nib.Nifti1Image(moving.get_fdata()[::-1], moving.affine), model="hippocampus")
+
+
+@pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+@pytest.mark.parametrize(
+    ("with_network", "options", "least_start"),
+    [
+        (True, {"prealign": "centre"}, 0.18),
+        (True, {"prealign": "none"}, 0.18),
+        (True, {"prealign": "rigid"}, 0.3),
+        (True, {"prealign": "centre", "refine": True}, 0.3),
+        (False, {"prealign": "centre"}, 0.3),
+    ],
+)
+def test_only_a_network_that_aligns_the_scans_itself_may_start_lower(
+    flat, monkeypatch, with_network, options, least_start
+):
+    scan = save_phantom(flat, "small", 0, (16, 16, 16), affine((10, 10, 10)))
+    network = SITReg(channels=[4, 4], head_channels=[0, 4]) if with_network else None
+
+    def verdict(start):
+        evidence = Evidence(1, start, start, agreement_after=0.7, rival_start=0, stretch=1, distorted=0)
+        monkeypatch.setattr("sitreg_monai.registration.pipeline.gather_evidence", lambda *_: evidence)
+        return register(scan, scan, model=network, **options).verdict
+
+    assert (verdict(least_start - 0.01), verdict(least_start + 0.01)) == ("check", "good")
