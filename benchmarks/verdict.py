@@ -1,6 +1,6 @@
 """How often the verdict flags failed and good results, on real pairs and on copies that are spoilt on purpose.
 
-    python benchmarks/verdict.py OUTPUT.csv LIST... [--rows 1]
+    python benchmarks/verdict.py OUTPUT.csv LIST... [--rows 1] [--model NAME_OR_PATH]
 
 Each list needs labels or landmarks. Scans are thinned to about 64 voxels a side, so that hundreds of trials are quick.
 A trial has failed if it loses a third of the unspoilt pair's Dice or trebles its landmark error, or if its scans have
@@ -32,6 +32,8 @@ from sitreg_monai.ops.separable import gaussian_filter
 from sitreg_monai.registration.result import findings_of
 from sitreg_monai.registration.scores import Truth, accuracy, read_truth
 
+Work = tuple[int, Pair, Pair, str | None]
+
 
 class Trial(NamedTuple):
     """``motion`` moved the moving scan's world. Without one, the scans have nothing in common."""
@@ -40,7 +42,7 @@ class Trial(NamedTuple):
     fixed: Volume
     moving: Volume
     motion: np.ndarray | None
-    prealign: str = "affine"
+    prealign: str | None = None
 
 
 def thinned(path: Any) -> Volume:
@@ -79,11 +81,11 @@ def trials(fixed: Volume, moving: Volume, stranger: Volume, random: np.random.Ge
     )
 
 
-def judged(trial: Trial, truth: Truth) -> dict[str, Any]:
+def judged(trial: Trial, truth: Truth, model: str | None) -> dict[str, Any]:
     images = (nib.Nifti1Image(x.values, x.grid.stored_affine) for x in (trial.fixed, trial.moving))
     try:
         with noted_warnings(logged=False):
-            registration = register(*images, prealign=trial.prealign)
+            registration = register(*images, model=model, prealign=trial.prealign)
     except InputError:
         return {"trial": trial.name, "verdict": "check"}
     row = {"trial": trial.name, "verdict": registration.verdict, **findings_of(registration).evidence}
@@ -103,11 +105,11 @@ def judged(trial: Trial, truth: Truth) -> dict[str, Any]:
     }
 
 
-def rows_of(work: tuple[int, Pair, Pair]) -> list[dict[str, Any]]:
-    seed, pair, other = work
+def rows_of(work: Work) -> list[dict[str, Any]]:
+    seed, pair, other, model = work
     truth = read_truth(pair, pair.item(), open_image(pair.fixed.image), open_image(pair.moving.image), None)
     scans = map(thinned, (pair.fixed.image, pair.moving.image, other.moving.image))
-    rows = [judged(trial, truth) | {"id": pair.id} for trial in trials(*scans, np.random.default_rng(seed))]
+    rows = [judged(trial, truth, model) | {"id": pair.id} for trial in trials(*scans, np.random.default_rng(seed))]
     for row in rows:
         kept, grown = row.get("dice", 0) / rows[0].get("dice", 1), row.get("error", np.inf) / rows[0].get("error", 1)
         row["truth"] = "good" if kept >= 0.9 or grown <= 1.5 else "failed" if kept < 2 / 3 and grown > 3 else ""
@@ -119,14 +121,16 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("lists", type=Path, nargs="+", help="of sets whose anatomy differs from that of the next")
     parser.add_argument("--rows", type=int, nargs="+", default=[1])
+    parser.add_argument("--model", help="registers the pairs of the first list; the others only lend other anatomy")
     arguments = parser.parse_args()
-    sets, work = [read_pairs(path) for path in arguments.lists], list[tuple[int, Pair, Pair]]()
+    sets, work = [read_pairs(path) for path in arguments.lists], list[Work]()
     dimensions = [open_image(pairs[0].fixed.image).grid.ndim for pairs in sets]
-    for index, pairs in enumerate(sets):
+    for index, pairs in enumerate(sets[:1] if arguments.model else sets):
         other = next(
             i % len(sets) for i in range(index + 1, 2 * len(sets)) if dimensions[i % len(sets)] == dimensions[index]
         )
-        work += [(100 * index + row, pairs[row], sets[other][0]) for row in arguments.rows if row < len(pairs)]
+        chosen = [row for row in arguments.rows if row < len(pairs)]
+        work += [(100 * index + row, pairs[row], sets[other][0], arguments.model) for row in chosen]
     rows = [row for part in in_processes(rows_of, work, torch.get_num_threads()) for row in part]
     write_csv(arguments.output, rows, list(dict.fromkeys(key for row in rows for key in row)))
     for truth in ("failed", "good"):
