@@ -20,7 +20,7 @@ __all__, __getattr__ = lazy_exports(
         ".zoo.launch": ["check_launch"],
         ".training.muon": ["Muon"],
         ".training.objective": ["PredictionInferer"],
-        ".training.pretrained": ["starting_network"],
+        ".zoo.starting": ["starting_network"],
         ".batch.ranks": ["is_main_rank", "join_ranks"],
         ".training.trainer": ["PairTrainer"],
         ".training.validator": ["PairValidator"],

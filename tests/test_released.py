@@ -1,6 +1,7 @@
 """The promises to users, held against what the first release had and wrote, which is in fixtures/released."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from helpers import FIXTURES, ROOT, curve, load, same, sitreg, train, weights, w
 from monai.bundle import ConfigParser
 from surface import surface
 
+from sitreg_monai import load_model
 from sitreg_monai.io.checkpoint_file import read_checkpoint
 
 RELEASED = FIXTURES / "released"
@@ -30,6 +32,16 @@ def test_a_version_1_checkpoint_resumes(configs):
     after = read_checkpoint(folder / "checkpoint.pt")
     assert (after["iteration"], len(curve(folder, "loss"))) == (180, 60)
     assert max(state["step"] for state in after["optimizer"]["state"].values()) == 180
+
+
+@each_copy
+def test_a_run_goes_on_after_its_starting_weights_are_replaced_by_another_architecture(configs):
+    train(output_dir="shipped", epochs=1)
+    tune = partial(train, configs=configs, pretrained="shipped/model.pt", decay_steps=4)
+    unbroken, _ = tune(output_dir="unbroken"), tune(epochs=1)
+    train(output_dir="shipped", epochs=1, overwrite=True, **{"network_def#guided": True})
+    assert same(weights(tune()), weights(unbroken))
+    assert load_model(tune(overwrite=True) / "model.pt").network.architecture["guided"]
 
 
 def test_the_released_config_trains_as_todays_does():

@@ -7,10 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
 from ..io.checkpoint_file import read_checkpoint
 from ..io.files import PathLike
-from ..io.models import Model, Network, Preprocessing, check_storable, joined_terms, load_weights, read_model
+from ..io.models import Model, Network, Preprocessing, joined_terms, load_weights, read_model
 
 _logger = logging.getLogger(__name__)
 
@@ -25,19 +24,8 @@ def load_pretrained(source: PathLike) -> Model:
     return model
 
 
-def starting_network(untrained: Network, pretrained: PathLike | None, checkpointing: bool = False) -> Network:
-    """The network of ``pretrained``, whatever its architecture, or else ``untrained``.
-
-    Args:
-        untrained: a new network. If it has ``segmented_labels``, a pretrained decoder learns those in place of its own.
-        pretrained: a model file, a shipped model's name, or a run's folder for its last weights.
-        checkpointing: have the pretrained network recompute its activations in the backward pass.
-    """
-    if untrained is None:
-        raise InputError("network_def: there is no network to train or validate")
-    check_storable(untrained)
-    if pretrained is None:
-        return untrained
+def network_to_tune(untrained: Network, pretrained: PathLike, checkpointing: bool) -> Network:
+    """The network of ``pretrained``, with any ``segmented_labels`` of ``untrained``."""
     trained: Any = load_pretrained(pretrained).network
     architecture = dict(trained.architecture)
     if labels := untrained.architecture.get("segmented_labels"):
