@@ -28,6 +28,7 @@ from sitreg_monai.io.files import write_csv
 from sitreg_monai.io.images import open_image, read_image
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.lists.cases import Pair
+from sitreg_monai.io.models import Model, read_model
 from sitreg_monai.ops.separable import gaussian_filter
 from sitreg_monai.registration.result import findings_of
 from sitreg_monai.registration.scores import Truth, accuracy, read_truth
@@ -81,7 +82,7 @@ def trials(fixed: Volume, moving: Volume, stranger: Volume, random: np.random.Ge
     )
 
 
-def judged(trial: Trial, truth: Truth, model: str | None) -> dict[str, Any]:
+def judged(trial: Trial, truth: Truth, model: Model | None) -> dict[str, Any]:
     images = (nib.Nifti1Image(x.values, x.grid.stored_affine) for x in (trial.fixed, trial.moving))
     try:
         with noted_warnings(logged=False):
@@ -106,7 +107,8 @@ def judged(trial: Trial, truth: Truth, model: str | None) -> dict[str, Any]:
 
 
 def rows_of(work: Work) -> list[dict[str, Any]]:
-    seed, pair, other, model = work
+    seed, pair, other, model_name = work
+    model = None if model_name is None else read_model(model_name)
     truth = read_truth(pair, pair.item(), open_image(pair.fixed.image), open_image(pair.moving.image), None)
     scans = map(thinned, (pair.fixed.image, pair.moving.image, other.moving.image))
     rows = [judged(trial, truth, model) | {"id": pair.id} for trial in trials(*scans, np.random.default_rng(seed))]
