@@ -29,10 +29,10 @@ demo: install
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-# The same tests with the oldest PyTorch and MONAI that setup.cfg admits.
+# The same tests with the oldest version that setup.cfg admits of every dependency.
 test-oldest:
 	mkdir -p build
-	sed -e 's/^torch==.*/torch==2.5.1/' -e 's/^monai==.*/monai==1.5.0/' -e '/^sympy==/d' constraints.txt > build/oldest.txt
+	sed -n '/^install_requires/,/^[a-z]/s/^ *\([a-z0-9-]*\)>=/\1==/p' setup.cfg > build/oldest.txt
 	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=build/oldest.txt
 
 docs: install

@@ -1,6 +1,6 @@
 """Time the whole ``sitreg register`` command on a pair list, and print its mean figures.
 
-python benchmarks/accuracy.py PAIRS OUTPUT_DIR [flags of sitreg register]
+python benchmarks/accuracy.py PAIRS NEW_OUTPUT_DIR [flags of sitreg register]
 """
 
 import json
@@ -19,8 +19,9 @@ FIGURES = ("dice", "tre_mm", "folding_percent", "sd_log_jacobian", "inverse_erro
 
 def main(pairs, output_dir, *flags):
     command = [sys.executable, "-m", "sitreg_monai.cli", "register", "--pairs", pairs, "--output-dir", output_dir]
+    Path(output_dir).mkdir(parents=True)  # a new one, since finished pairs would be skipped
     start = time.perf_counter()
-    subprocess.run([*command, "--quiet", "--overwrite", *flags], check=True)
+    subprocess.run([*command, "--quiet", *flags], check=True)
     seconds = time.perf_counter() - start
     records = [json.loads(Path(output_dir, pair.id, "metrics.json").read_text()) for pair in read_pairs(pairs)]
     means = {name: np.mean([record[name] for record in records]) for name in FIGURES if name in records[0]}

@@ -33,7 +33,8 @@ def dice(first, second):
 def ours(job, subjects, folder, atlases):
     import nibabel as nib
 
-    start, flags = time.perf_counter(), ["--subjects", subjects, "--output-dir", folder, "--quiet", "--overwrite"]
+    Path(folder).mkdir(parents=True)  # a new one, since finished work would be skipped
+    start, flags = time.perf_counter(), ["--subjects", subjects, "--output-dir", folder, "--quiet"]
     subprocess.run(
         [sys.executable, "-m", "sitreg_monai.cli", job, *flags, *(["--atlases", atlases] if atlases else [])],
         check=True,

@@ -19,7 +19,6 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from sitreg_monai import InputError, register
-from sitreg_monai.batch.jobs import in_processes
 from sitreg_monai.errors import noted_warnings
 from sitreg_monai.geometry import Grid
 from sitreg_monai.geometry.grid import homogeneous, transform_points
@@ -32,6 +31,7 @@ from sitreg_monai.io.models import Model, read_model
 from sitreg_monai.ops.separable import gaussian_filter
 from sitreg_monai.registration.result import findings_of
 from sitreg_monai.registration.scores import Truth, accuracy, read_truth
+from sitreg_monai.runtime.processes import in_processes
 
 Work = tuple[int, Pair, Pair, str | None]
 

@@ -21,7 +21,7 @@ __all__, __getattr__ = lazy_exports(
         ".training.muon": ["Muon"],
         ".training.objective": ["PredictionInferer"],
         ".zoo.starting": ["starting_network"],
-        ".batch.ranks": ["is_main_rank", "join_ranks"],
+        ".runtime.ranks": ["is_main_rank", "join_ranks"],
         ".training.trainer": ["PairTrainer"],
         ".training.validator": ["PairValidator"],
     },

@@ -21,6 +21,7 @@ from sitreg_monai.training.phantoms import phantom
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+TORCHRUN = sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc_per_node=2"
 TINY = {"network_def#channels": [6, 8, 8], "network_def#head_channels": [0, 8, 8]}
 
 

@@ -9,7 +9,7 @@ import torch
 
 from ..batch.tasks import Method
 from ..io.files import PathLike
-from ..io.images import ImageSource
+from ..io.images import ImageSource, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.lists import read_subjects
 from ..io.models import Model
@@ -88,5 +88,9 @@ def fuse_labels(
             as_files(atlases, Path(scratch)), Method(Options(**options), as_model(model)), jobs, overwrite
         )
         (subject,) = read_subjects(as_files([{"image": image}], Path(scratch, "scan")), "image").values()
-        labels, confidence, _ = segmenter.fuse(subject) if output is None else segmenter.write(subject, Path(output))
+        if output is None:
+            labels, confidence, _ = segmenter.fuse(subject)
+        else:
+            _, place = segmenter.write(subject, Path(output))
+            labels, confidence = read_labels(place.paths[0]), read_image(place.paths[1])
     return Segmentation(meta_tensor_of(labels), meta_tensor_of(confidence), volumes_of(labels))

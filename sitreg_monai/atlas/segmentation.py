@@ -1,5 +1,6 @@
 """Labelling scans from a list of atlases, and the files that come of it."""
 
+import codecs
 import logging
 import re
 from collections.abc import Sequence
@@ -9,23 +10,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..batch.jobs import in_processes, suitable_jobs
-from ..batch.ranks import gather, is_main_rank, own_share
-from ..batch.tasks import Method, Record
+from ..batch.summaries import summary_rows
+from ..batch.tasks import Method, Record, headline
 from ..errors import InputError, check_count, noted_warnings, warn
 from ..geometry.volume import Volume
-from ..io.files import PathLike, check_folder, read_json_object, refuse_existing, settings_digest, write_csv, write_json
+from ..io.claims import Claim, Place, claimed_file, refuse_shared_names
+from ..io.files import PathLike, final_name, write_csv
 from ..io.images import check_writable, open_as_stored, read_image, read_labels, write_image
+from ..io.inputs import Inputs
 from ..io.lists import read_subjects
 from ..io.lists.cases import Pair, Subject
+from ..io.locks import locked_folder
 from ..metrics.overlap import dice_scores, label_positions, labels_in, shared_labels
 from ..registration.checks import open_pair
 from ..registration.memory import memory_needed
 from ..registration.result import findings_of, images_of
 from ..report.atlas_pages import write_segmentation_report
+from ..runtime.processes import suitable_jobs
+from ..runtime.ranks import gather, held_by_main_rank, on_main_rank
+from ..runtime.workload import Workload, attempt, raise_failures
 from .fusion import votes_of
+from .sources import Cohort
 from .votes import Votes
 
+_RECORD = "_metrics.json"
 _logger = logging.getLogger(__name__)
 
 
@@ -40,46 +48,33 @@ class Segmenter:
         check_count("jobs", 1 if jobs is None else jobs)
         if method.options.initial is not None:
             raise InputError("initial: belongs to one pair, and each atlas makes another")
-        self.atlases, self.method, self.jobs, self.overwrite = (
-            read_subjects(atlases, "atlases"),
-            method,
-            jobs,
-            overwrite,
-        )
-        for name, atlas in self.atlases.items():
-            Pair(name, atlas, atlas).check_files()
+        self.method, self.jobs, self.overwrite = method, jobs, overwrite
+        self.atlases = Cohort(atlases, "atlases")
+        for atlas in self.atlases.subjects.values():
             if atlas.label is None:
                 raise InputError(f"{atlas.files[0]}: is an atlas, but has no 'label'")
-        digests = {name: settings_digest(atlas.digest()) for name, atlas in self.atlases.items()}
-        # In an order that their content decides, so that the list's order cannot change even the rounding.
-        self.order, self.digest = sorted(digests, key=digests.__getitem__), sorted(digests.values())
+        self.inputs = self.atlases.inputs
 
     def fuse(self, subject: Subject) -> Fused:
         """An atlas whose registration is in doubt votes only if all are."""
-        model, options, pairs = (
-            self.method.model,
-            self.method.options,
-            [Pair(x, subject, self.atlases[x]) for x in self.order],
-        )
+        model, options = self.method.model, self.method.options
+        pairs = {name: Pair(name, subject, atlas) for name, atlas in self.atlases.subjects.items()}
         with noted_warnings() as notes:
-            headers = [open_pair(subject.image, pair.moving.image, model, options) for pair in pairs]
-            need, grid = max(memory_needed(*pair, model, options) for pair in headers), headers[0][0].grid
-            share, by_verdict, records = (
-                own_share(pairs),
-                {x: Votes(grid.shape) for x in ("good", "check")},
-                list[Record](),
-            )
-            jobs = self.jobs or suitable_jobs(len(share), need, options.device)
-            for record, votes in in_processes(partial(_voted, self.method), share, jobs):
-                _logger.info(f"{len(records) + 1}/{len(share)} {record['id']}: {record['verdict']}")
+            headers = [open_pair(subject.image, pair.moving.image, model, options) for pair in pairs.values()]
+            scan = headers[0][0]
+            need = max(memory_needed(*pair, model, options) for pair in headers)
+            jobs = self.jobs or suitable_jobs(need, options.device)
+            workload = Workload(partial(_voted, self.method), pairs, jobs, headline)
+            by_verdict = {verdict: Votes(scan.grid.shape) for verdict in ("good", "check")}
+            for record, votes in workload:
                 by_verdict[record["verdict"]].merge(votes)
-                records.append(record)
-            records = sorted((record for part in gather(records) for record in part), key=lambda record: record["id"])
+            records = sorted(workload.records, key=lambda record: record["id"])
+            raise_failures(records, "atlases")
             doubted = [record["id"] for record in records if record["verdict"] == "check"]
             votes, *others = gather(by_verdict["check" if len(doubted) == len(records) else "good"])
             for other in others:
                 votes.merge(other)
-            labels, confidence = (Volume(values, grid, headers[0][0].name) for values in votes.winners())
+            labels, confidence = (Volume(values, scan.grid, scan.name) for values in votes.winners())
             doubts = _doubts(labels, len(doubted), len(records))
             for doubt in doubts:
                 warn(labels.name, doubt)
@@ -88,60 +83,83 @@ class Segmenter:
         record = {"image": labels.name, "verdict": "check" if doubts else "good", "doubts": doubts, "warnings": notes}
         return Fused(labels, confidence, record | {"atlases": records, "options": self.method.description})
 
-    def write(self, subject: Subject, output: Path) -> Fused:
-        """Write the labels, and the other files beside them. The same work that is there already is not done again."""
+    def write(self, subject: Subject, output: Path, summaries: Sequence[Path] = ()) -> tuple[Record, Place]:
+        """Write the labels, and the other files beside them, unless this very work is there already."""
         check_writable(output)
-        check_folder(output.parent)
         if output.suffix.lower() in (".jpg", ".jpeg"):
             raise InputError(f"{output}: JPEG would change the labels; use PNG")
+        sources = Inputs(subject.stored_files()) | self.atlases.sources
         Pair("", subject, subject).check_files()
-        stem = re.sub(r"(?i)(\.nii\.gz|\.\w+)$", "", output.name)
-        endings = ("confidence.nii.gz", "volumes.csv", "report.html", "metrics.json")
-        confidence, table, report, kept = others = [output.with_name(f"{stem}_{ending}") for ending in endings]
-        fingerprint, earlier = (
-            settings_digest([subject.digest(), self.digest, self.method.description, output.name]),
-            read_json_object(kept),
-        )
-        is_ours = earlier.get("fingerprint") == fingerprint
-        if is_ours and "labels" in earlier and not self.overwrite and all(x.exists() for x in (output, *others)):
-            _logger.info(f"{output}: already done, skipped")
-            return Fused(read_labels(output), read_image(confidence), earlier)
-        for path in (output, *others):
-            refuse_existing(path, self.overwrite or is_ours)
-
-        fused = self.fuse(subject)
-        record: Record = fused.record | _figures(fused, subject) | {"fingerprint": fingerprint}
-        if is_main_rank():
-            write_json(kept, {"fingerprint": fingerprint})  # which claims the files, should the run be killed
-            write_image(confidence, fused.confidence)
-            write_csv(table, record["labels"], list(record["labels"][0]) if record["labels"] else ["label"])
-            scan = read_image(open_as_stored(subject.image).in_grey()).split()[0]
-            write_segmentation_report(report, scan, fused.labels, fused.confidence, record)
-            write_image(output, fused.labels)
-            write_json(kept, record)
-            _logger.info(f"{record['verdict']}. Open {report} to see the result.")
-        return fused._replace(record=record)
+        made_from = [subject.digest(), sorted(self.atlases.digests.values()), self.method.description, output.name]
+        claim = Claim(_place_of(output, summaries), self.overwrite, made_from, self.inputs, sources)
+        with held_by_main_rank(claim):
+            if done := on_main_rank(lambda: claim.done):
+                _logger.info(f"{output}: already done, skipped")
+                return done, claim.place
+            fused = self.fuse(subject)
+            return on_main_rank(partial(_commit, claim, fused, subject)), claim.place
 
     def write_all(self, subjects: PathLike, folder: Path) -> None:
         """``<folder>/<id>.nii.gz`` for each, and one table of volumes. A scan that fails does not stop the others."""
-        rows, failed, listed = [], [], read_subjects(subjects, "subjects")
+        listed = read_subjects(subjects, "subjects")
+        self.inputs |= Inputs([subjects, *(file for subject in listed.values() for file in subject.stored_files())])
         table = folder / "volumes.csv"
-        refuse_existing(table, self.overwrite or any((folder / f"{name}_metrics.json").exists() for name in listed))
-        for name, subject in listed.items():
-            try:
-                record = self.write(subject, folder / f"{name}.nii.gz").record
-            except (InputError, OSError) as error:
-                failed.append(f"\n  {name}: {error}")
-            else:
-                rows.append(
-                    {"id": name, "verdict": record["verdict"]}
-                    | {str(x["label"]): x["volume_mm3"] for x in record["labels"]}
-                )
-        if rows and is_main_rank():
-            labels = sorted({key for row in rows for key in row} - {"id", "verdict"}, key=int)
-            write_csv(table, [dict.fromkeys(labels, 0) | row for row in rows], ["id", "verdict", *labels])
-        if failed:
-            raise InputError(f"{len(failed)} of {len(listed)} scans failed:{''.join(failed)}")
+        stored = {name: place.paths for name, place in _stored_places(folder).items()}
+        refuse_shared_names({name: _place_of(folder / f"{name}.nii.gz").paths for name in listed}, stored)
+
+        def write(name: str) -> tuple[Record, Place]:
+            return self.write(listed[name], folder / f"{name}.nii.gz", [table])
+
+        with (
+            held_by_main_rank(locked_folder(folder)),
+            held_by_main_rank(claimed_file(table, self.overwrite or _is_table(table), self.inputs)),
+        ):
+            records = [attempt(write, (name, name))[0] for name in listed]
+            on_main_rank(partial(_write_table, table, records, self.method.description))
+        raise_failures(records, "scans")
+
+
+def _place_of(output: Path, summaries: Sequence[Path] = ()) -> Place:
+    stem = re.sub(r"(?i)(\.nii\.gz|\.\w+)$", "", output.name)
+    others = [f"{stem}_{ending}" for ending in ("confidence.nii.gz", "volumes.csv", "report.html")]
+    return Place(output.parent, [output.name, *others], stem + _RECORD, output.name, summaries=summaries)
+
+
+def _stored_places(folder: Path) -> dict[str, Place]:
+    names = (file.name.removesuffix(_RECORD) for file in folder.glob(f"[!.]*{_RECORD}"))
+    return {name: _place_of(folder / f"{name}.nii.gz") for name in names}
+
+
+def _commit(claim: Claim, fused: Fused, subject: Subject) -> Record:
+    record = fused.record | _figures(fused, subject)
+    staged = claim.stage()
+    labels, confidence, table, report = (staged / name for name in claim.place.names)
+    write_image(labels, fused.labels)
+    write_image(confidence, fused.confidence)
+    write_csv(table, record["labels"], list(record["labels"][0]) if record["labels"] else ["label"])
+    scan = read_image(open_as_stored(subject.image).in_grey()).split()[0]
+    write_segmentation_report(report, scan, fused.labels, fused.confidence, record)
+    record = claim.commit(record)
+    _logger.info(f"{record['verdict']}. Open {final_name(report)} to see the result.")
+    return record
+
+
+def _is_table(path: Path) -> bool:
+    """Whether ``path`` has just the columns that :func:`_write_table` gives it, and so may be written again."""
+    content = path.read_bytes().removeprefix(codecs.BOM_UTF8) if path.is_file() else b""
+    return re.match(rb"id,verdict(,'?-?\d+)*\r?\n", content) is not None
+
+
+def _write_table(path: Path, records: Sequence[Record], options: Record) -> None:
+    rows = [
+        {"id": record["id"], "verdict": record["verdict"]}
+        | {str(x["label"]): x["volume_mm3"] for x in record["labels"]}
+        for record in summary_rows(path, records, _stored_places(path.parent), options)
+        if "labels" in record
+    ]
+    if rows:
+        labels = sorted({key for row in rows for key in row} - {"id", "verdict"}, key=int)
+        write_csv(path, [dict.fromkeys(labels, 0) | row for row in rows], ["id", "verdict", *labels])
 
 
 def volumes_of(labels: Volume) -> dict[int, float]:

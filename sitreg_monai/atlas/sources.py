@@ -1,12 +1,34 @@
-"""Images in memory as files, which other processes can read and a resumed run can recognise."""
+"""The scans of a template or an atlas, as files that other processes can read and a resumed run can recognise."""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..io.files import PathLike
+from ..io.files import PathLike, settings_digest
 from ..io.images import open_as_stored, read_image, write_image
+from ..io.inputs import Inputs
+from ..io.lists import read_subjects
+from ..io.lists.cases import Pair
+
+
+class Cohort:
+    """Scans that make one result together.
+
+    Attributes:
+        subjects: in an order that their content decides, so that the list's order cannot change even the rounding.
+        sources: their files.
+        inputs: those and the list.
+    """
+
+    def __init__(self, source: PathLike | Sequence[Any], argument: str) -> None:
+        listed = read_subjects(source, argument)
+        for name, subject in listed.items():
+            Pair(name, subject, subject).check_files()
+        self.sources = Inputs(file for subject in listed.values() for file in subject.stored_files())
+        self.inputs = self.sources | Inputs([source])
+        self.digests = {name: settings_digest(subject.digest()) for name, subject in listed.items()}
+        self.subjects = {name: listed[name] for name in sorted(listed, key=lambda name: (self.digests[name], name))}
 
 
 def as_files(subjects: PathLike | Sequence[Any], folder: Path) -> PathLike | list[dict[str, Any]]:

@@ -4,6 +4,7 @@ import json
 import logging
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial, reduce
 from pathlib import Path
@@ -11,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ..batch.jobs import in_processes, suitable_jobs
-from ..batch.ranks import gather, is_main_rank, own_share, rank, world_size
+from ..batch.results import result_place
 from ..batch.tasks import Method, Record
 from ..errors import InputError, check_count, noted_warnings
 from ..geometry import Grid
 from ..geometry.deformation import linear_part
 from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
-from ..io.files import PathLike, check_folder, read_json_object, refuse_existing, replacing, settings_digest, write_json
+from ..io.claims import Claim, Place
+from ..io.files import PathLike, folder_key, read_json_object, reading, replacing
 from ..io.images import open_image, read_image, read_mask, write_image
 from ..io.images.header import Header
-from ..io.lists import read_subjects
-from ..io.lists.cases import Pair, Subject, folder_key
+from ..io.lists.cases import Subject
+from ..io.locks import locked_folder
 from ..io.models import Preprocessing
 from ..registration.checks import open_pair
 from ..registration.memory import memory_needed
@@ -32,8 +33,12 @@ from ..registration.poses import shift, turn_and_stretches
 from ..registration.result import findings_of
 from ..registration.scan import Scan, prepare_scan
 from ..registration.working_grid import typical_spacing
+from ..runtime.processes import suitable_jobs
+from ..runtime.ranks import gather, held_by_main_rank, is_main_rank, on_main_rank, rank, world_size
+from ..runtime.workload import Workload, raise_failures
 from .average import Sums, averaged, sums_of
-from .template_results import OWN_FILES, starting_from, write_results
+from .sources import Cohort
+from .template_results import OWN_FILES, TEMPLATE, starting_from, summary_place, write_results
 
 _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
@@ -59,94 +64,99 @@ class Template:
         check_count("jobs", 1 if jobs is None else jobs)
         if method.options.initial is not None or method.options.linear_only:
             raise InputError("initial and linear_only: belong to one pair, and not to a template")
-        listed = read_subjects(subjects, "images")
-        if len(listed) < 2:
-            raise InputError(f"{next(iter(listed.values())).files[0]}: a template needs at least two scans")
+        self.cohort = Cohort(subjects, "images")
+        self.subjects = self.cohort.subjects
+        first = next(iter(self.subjects.values()))
+        if len(self.subjects) < 2:
+            raise InputError(f"{first.files[0]}: a template needs at least two scans")
         self.headers, need = {}, 0.0
-        for name, subject in listed.items():
+        for name, subject in self.subjects.items():
             if folder_key(name) in OWN_FILES:
                 raise InputError(f"{subject.files[0]}: the id {name!r} is the name of one of the template's own files")
-            Pair(name, subject, subject).check_files()
-            headers = open_pair(next(iter(listed.values())).image, subject.image, method.model, method.options)
+            headers = open_pair(first.image, subject.image, method.model, method.options)
             self.headers[name], need = headers[1], max(need, memory_needed(*headers, method.model, method.options))
-        digests = {name: settings_digest(subject.digest()) for name, subject in listed.items()}
-        # In an order that their content decides, so that the list's order cannot change even the rounding.
-        self.subjects = {name: listed[name] for name in sorted(listed, key=lambda name: (digests[name], name))}
-        self.folder, self.method, self.rounds, self.overwrite = folder, method, rounds, overwrite
-        self.jobs = jobs or suitable_jobs(len(own_share(list(listed))), need, method.options.device)
-        self.fingerprint = settings_digest([digests, method.description, rounds])
+        self.folder, self.method, self.overwrite = folder, method, overwrite
+        self.last_round = _LINEAR_ROUNDS + rounds
+        self.jobs = jobs or suitable_jobs(need, method.options.device)
+        self.made_from = [self.cohort.digests, method.description, rounds]
 
     def build(self, with_results: bool = True) -> Volume:
-        self._claim_folder()
-        total = _LINEAR_ROUNDS + self.rounds
-        for number in range(total + 1):
-            if not gather(self._file(number, "json").exists())[0]:
+        numbers = range(self.last_round + 1)
+        with held_by_main_rank(locked_folder(self.folder)):
+            on_main_rank(self._clear_other_template)
+            for number in numbers:
                 self._run_round(number)
-        template = self._average_of(total)
-        if with_results:
-            rounds = [(self._average_of(x), read_json_object(self._file(x, "json"))) for x in range(total + 1)]
-            write_results(self.folder, self.subjects, self.method, rounds, self.jobs)
-        return template
+            if with_results:
+                rounds = [(self._average_of(x), read_json_object(self._file(x, "json"))) for x in numbers]
+                write_results(self._claim(summary_place(self.folder)), self.subjects, self.method, rounds, self.jobs)
+            return self._average_of(self.last_round)
 
-    def _claim_folder(self) -> None:
-        check_folder(self.folder)
-        claim = self.folder / "rounds" / "settings.json"
-        earlier = read_json_object(claim)
-        is_ours = earlier.get("fingerprint") == self.fingerprint and not self.overwrite
-        if earlier and not is_ours and not self.overwrite:
-            raise InputError(
-                f"{self.folder}: holds a template from other inputs or options; choose another output folder, or pass "
-                "--overwrite to replace it"
-            )
-        for name in () if is_ours else (*OWN_FILES, *self.subjects):
-            refuse_existing(self.folder / name, self.overwrite)
-        gather(None)  # no rank writes before all have looked
-        if is_main_rank() and not is_ours:
-            for path in (*self.folder.glob("rounds/[0-9]*"), *self.folder.glob("label_probabilities/*.nii.gz")):
-                path.unlink()
-            for path in (self.folder / name for name in (*OWN_FILES, *(f"{x}/metrics.json" for x in self.subjects))):
-                if path.is_file():
-                    path.unlink()
-            write_json(claim, {"fingerprint": self.fingerprint})
-        gather(None)
+    def _claim(self, place: Place) -> Claim:
+        return Claim(place, self.overwrite, self.made_from, self.cohort.inputs, self.cohort.sources)
+
+    def _clear_other_template(self) -> None:
+        """All of it goes, with its subjects' results. Round 0, which names those, goes last."""
+        subjects = {*self.subjects, *read_json_object(self._file(0, "json")).get("poses", ())}
+        results = [x for name in subjects if Path(name).name == name for x in result_place(self.folder / name).paths]
+        files = [
+            *sorted(self.folder.glob("rounds/[0-9]*")),
+            self.folder / TEMPLATE,
+            *results,
+            *summary_place(self.folder).paths,
+        ]
+        names = [file.relative_to(self.folder).as_posix() for file in files]
+        with self._claim(Place(self.folder, names, "rounds/settings.json", "a template")) as claim:
+            if not claim.done:
+                claim.stage()
+                claim.commit({"options": self.method.description})
 
     def _run_round(self, number: int) -> None:
+        images = [f"rounds/{number}.nii.gz", *[TEMPLATE] * (number == self.last_round)]
+        claim = self._claim(Place(self.folder, images, f"rounds/{number}.json"))
+
+        def commit() -> None:
+            staged = claim.stage()
+            average, moved = averaged(sums, grid)
+            for name in images:
+                write_image(staged / name, average)
+            record = claim.commit(_round_record(number, records, moved))
+            figures = f"; agreement {record['agreement']:.3f}, shape moved {moved:.2g} mm" if number else ""
+            _logger.info(f"Round {number}/{self.last_round}: {record['kind']}{figures}")
+
+        with held_by_main_rank(claim):
+            if not on_main_rank(lambda: claim.done):
+                grid, sums, records = self._sums_of_round(number)
+                on_main_rank(commit)
+        if is_main_rank():
+            for path in (*self.folder.glob(f"rounds/{number}.part*"), *self.folder.glob(f"rounds/.*-{number}.part*")):
+                path.unlink()
+
+    def _sums_of_round(self, number: int) -> tuple[Grid, Sums, list[Record]]:
         """Round 0 only puts the scans' centres of mass together."""
         template = self._average_of(number - 1) if number else None
         grid = template.grid if template else self._first_grid()
-        saved = self._file(number, f"part{rank() + 1}of{world_size()}.npz")
-        sums, done = _restored(saved)
-        share, last_save = own_share(list(self.subjects))[len(done) :], time.monotonic()
         before = read_json_object(self._file(number - 1, "json"))
         poses = before.get("poses", {})
         if number == _LINEAR_ROUNDS and list(poses.values()).count(None) > len(poses) / 5:
             template, poses = self._stand_in(before["likest"], grid), {}
-        given = [(self.subjects[name], self.headers[name].channels, poses.get(name)) for name in share]
-        results = in_processes(partial(_contribution, self._method_of(number), template, grid), given, self.jobs)
-        for name, (part, found) in zip(share, results, strict=True):
-            sums, done[name] = part if sums is None else sums + part, found
+
+        saved = self._file(number, f"part{rank() + 1}of{world_size()}.npz")
+        sums, finished = _restored(saved)
+        given = {
+            name: (subject, self.headers[name].channels, poses.get(name)) for name, subject in self.subjects.items()
+        }
+        work = partial(_contribution, self._method_of(number), template, grid)
+        workload = Workload(work, given, self.jobs, finished=finished)
+        last_save = time.monotonic()
+        for _, part in workload:
+            sums = part if sums is None else sums + part
             if time.monotonic() - last_save > _SECONDS_BETWEEN_SAVES:
+                self.cohort.sources.check_unchanged()
                 with replacing(saved) as scratch:
-                    np.savez(scratch, done=json.dumps(done), **asdict(sums))
+                    np.savez(scratch, done=json.dumps(workload.finished), **asdict(sums))
                 last_save = time.monotonic()
-        parts, done = gather(sums), {name: found for own in gather(done) for name, found in own.items()}
-        if is_main_rank():
-            average, moved = averaged(reduce(Sums.__add__, filter(None, parts)), grid)
-            record: Record = {
-                "round": number,
-                "kind": "deformable" if number > _LINEAR_ROUNDS else "linear" if number else "centres",
-            }
-            record |= (
-                {"agreement": np.mean([x["agreement"] for x in done.values()]), "shift_mm": moved} if number else {}
-            )
-            record |= {"likest": max(done, key=lambda name: done[name]["agreement"])} if number else {}
-            write_image(self._file(number, "nii.gz"), average)
-            write_json(self._file(number, "json"), record | {"poses": {name: x["pose"] for name, x in done.items()}})
-            for path in saved.parent.glob(f"{number}.part*"):
-                path.unlink()
-            figures = f"; agreement {record['agreement']:.3f}, shape moved {moved:.2g} mm" if number else ""
-            _logger.info(f"Round {number}/{_LINEAR_ROUNDS + self.rounds}: {record['kind']}{figures}")
-        gather(None)
+        raise_failures(workload.records, "scans")
+        return grid, reduce(Sums.__add__, filter(None, gather(sums))), workload.records
 
     def _stand_in(self, name: str, grid: Grid) -> Volume:
         """Scans in unlike poses leave ghosts in their average, and each would cling to its own. So one scan shows the
@@ -171,7 +181,7 @@ class Template:
                     max_memory=options.max_memory,
                 )
             )
-        is_early = number <= _LINEAR_ROUNDS + self.rounds - 1 and self.method.model is None
+        is_early = number < self.last_round and self.method.model is None
         return Method(replace(options, preset="fast"), None) if is_early else self.method
 
     def _spacing(self) -> float:
@@ -198,13 +208,27 @@ class Template:
         return self.folder / "rounds" / f"{number}.{ending}"
 
 
-def _contribution(method: Method, template: Volume | None, grid: Grid, given: tuple) -> tuple[Sums, Record]:
+def _round_record(number: int, records: list[Record], moved: float) -> Record:
+    poses = {record["id"]: record["pose"] for record in records}
+    if number == 0:
+        return {"round": 0, "kind": "centres", "poses": poses}
+    return {
+        "round": number,
+        "kind": "deformable" if number > _LINEAR_ROUNDS else "linear",
+        "agreement": np.mean([record["agreement"] for record in records]),
+        "shift_mm": moved,
+        "likest": max(records, key=lambda record: record["agreement"])["id"],
+        "poses": poses,
+    }
+
+
+def _contribution(method: Method, template: Volume | None, grid: Grid, given: tuple) -> tuple[Record, Sums]:
     """Also gives the agreement, and the pose if it is good enough to spare the next round its search."""
     subject, channels, pose = given
     with noted_warnings(logged=False):  # the last registration of each scan gives them
         volume, scan = _prepared(subject, channels)
         if template is None:
-            return sums_of(scan, shift(scan.centroid), grid, shift(scan.centroid).matrix), {"pose": None}
+            return {"pose": None}, sums_of(scan, shift(scan.centroid), grid, shift(scan.centroid).matrix)
         fixed, moving = (Header(x.name, x.grid, x.values.view, channels) for x in (template, volume))
         registration = starting_from(pose, method).register(
             {"fixed": fixed, "moving": moving, "moving_mask": subject.mask}
@@ -214,7 +238,7 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
     is_sure = is_sure and (turn_and_stretches(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
     say = 1.0 if evidence["agreement_after"] > _SURE else _SAY_OF_A_MISFIT
-    return sums_of(scan, registration.deformation, grid, linear, say), found
+    return found, sums_of(scan, registration.deformation, grid, linear, say)
 
 
 def _prepared(subject: Subject, channels: int) -> tuple[Volume, Scan]:
@@ -225,7 +249,6 @@ def _prepared(subject: Subject, channels: int) -> tuple[Volume, Scan]:
 
 def _restored(path: Path) -> tuple[Sums | None, dict[str, Record]]:
     """The sums that a killed run had reached, and what it had found for each scan."""
-    if not path.exists():
-        return None, {}
-    with np.load(path) as saved:
+    with suppress(InputError), reading(path, "sums"), np.load(path) as saved:
         return Sums(**{name: saved[name] for name in saved if name != "done"}), json.loads(saved["done"].item())
+    return None, {}

@@ -8,57 +8,60 @@ from pathlib import Path
 import numpy as np
 
 from ..batch.inference import Inference
-from ..batch.jobs import in_processes
-from ..batch.ranks import gather, is_main_rank, own_share
-from ..batch.tasks import Loading, Method, Record, attempt, raise_failures
+from ..batch.tasks import Loading, Method, Record, headline
 from ..geometry.volume import Volume
-from ..io.files import write_json
+from ..io.claims import Claim, Place
 from ..io.images import open_image, read_labels, write_image
 from ..io.lists.cases import Item, Pair, Subject
 from ..metrics.overlap import dice_scores, shared_labels
 from ..registration.prealign import FITTED
 from ..report.atlas_pages import write_template_page
+from ..runtime.ranks import on_main_rank
+from ..runtime.workload import Workload, raise_failures
 from .votes import Votes, boxes_of
 
 Pose = list[list[float]] | None
 TEMPLATE = "template.nii.gz"
 OWN_FILES = (TEMPLATE, "template_label.nii.gz", "template.json", "index.html", "rounds", "label_probabilities")
+_LABELS = "warped_label.nii.gz"
+_ROUND_FIGURES = ("round", "kind", "agreement", "shift_mm", "likest")
 _OUTLYING = 3.5  # robust standard deviations
 _LEAST_SPREADS = 0.03, 0.15  # of the median, since a few scans may be alike by chance
 _logger = logging.getLogger(__name__)
 
 
+def summary_place(folder: Path) -> Place:
+    probabilities = [f"label_probabilities/{file.name}" for file in folder.glob("label_probabilities/*.nii.gz")]
+    return Place(folder, ["index.html", "template_label.nii.gz", *probabilities], "template.json", "a template")
+
+
 def write_results(
-    folder: Path, subjects: dict[str, Subject], method: Method, rounds: list[tuple[Volume, Record]], jobs: int
+    claim: Claim, subjects: dict[str, Subject], method: Method, rounds: list[tuple[Volume, Record]], jobs: int
 ) -> None:
-    template = rounds[-1][0]
-    if is_main_rank():
-        write_image(folder / TEMPLATE, template)
-    gather(None)
-    fixed, poses = Subject(folder / TEMPLATE), rounds[-1][1]["poses"]
-    given = [
-        (Pair(name, fixed, replace(subject, points=None)), poses[name], f"{number}/{len(subjects)}")
-        for number, (name, subject) in enumerate(subjects.items(), start=1)
-    ]
-    shares = gather(list(in_processes(partial(_registered, method, folder, template.channels), own_share(given), jobs)))
-    records = sorted((record for share in shares for record in share), key=lambda record: record["id"])
+    """``claim`` is that of the :func:`summary_place`."""
+    template, last = rounds[-1]
+    fixed = Subject(claim.place.folder / TEMPLATE)
+    given = {name: (Pair(name, fixed, replace(x, points=None)), last["poses"][name]) for name, x in subjects.items()}
+    work = partial(_registered, method, claim.place.folder, template.channels, claim.overwrite)
+    records = sorted(Workload(work, given, jobs, headline).run(), key=lambda record: record["id"])
     raise_failures(records)
-    if not is_main_rank():
-        return
-    labelled = [record for record in records if subjects[record["id"]].label]
-    majority = _write_labels(folder, template, labelled) if labelled else None
+    on_main_rank(partial(_write_summary, claim, records, rounds, method.description))
+
+
+def _write_summary(claim: Claim, records: list[Record], rounds: list[tuple[Volume, Record]], options: Record) -> None:
     outliers = _outliers(records)
-    summary = {
-        "subjects": len(records),
-        "rounds": [{key: x[key] for key in x if key != "poses"} for _, x in rounds],
-        "outliers": outliers,
-    }
-    summary |= {"dice": float(np.mean([record["dice"] for record in labelled]))} if labelled else {}
-    write_json(folder / "template.json", summary | {"options": method.description})
-    write_template_page(folder / "index.html", rounds, majority, records, outliers)
+    with claim:
+        if not claim.done:
+            staged = claim.stage()
+            labelled = [record for record in records if _LABELS in record["files"]]
+            majority = _write_labels(claim.place.folder, staged, rounds[-1][0], labelled) if labelled else None
+            write_template_page(staged / "index.html", rounds, majority, records, outliers)
+            figures = [{key: record[key] for key in _ROUND_FIGURES if key in record} for _, record in rounds]
+            summary = {"subjects": len(records), "rounds": figures, "outliers": outliers, "options": options}
+            claim.commit(summary | ({"dice": float(np.mean([x["dice"] for x in labelled]))} if labelled else {}))
     for name, reason in outliers.items():
         _logger.warning(f"{name}: is an outlier: {reason}")
-    _logger.info(f"Open {folder / 'index.html'} to see the template.")
+    _logger.info(f"Open {claim.place.folder / 'index.html'} to see the template.")
 
 
 def starting_from(pose: Pose, method: Method) -> Method:
@@ -73,25 +76,27 @@ def _item(channels: int, pair: Pair) -> Item:
     return pair.item() | {side: replace(header, kind="channels") for side, header in headers.items()}
 
 
-def _registered(method: Method, folder: Path, channels: int, given: tuple[Pair, Pose, str]) -> Record:
-    pair, pose, position = given
-    task = Inference(method=starting_from(pose, method), output_dir=folder)
-    task.loading, task.replaces_strays = Loading(partial(_item, channels), is_lazy=True), True
-    return attempt(task, pair, position).record
+def _registered(
+    method: Method, folder: Path, channels: int, overwrite: bool, given: tuple[Pair, Pose]
+) -> tuple[Record, None]:
+    pair, pose = given
+    task = Inference(method=starting_from(pose, method), output_dir=folder, overwrite=overwrite)
+    task.loading = Loading(partial(_item, channels), is_lazy=True)
+    return task(pair), None
 
 
-def _write_labels(folder: Path, template: Volume, records: list[Record]) -> Volume:
+def _write_labels(folder: Path, staged: Path, template: Volume, records: list[Record]) -> Volume:
     """Each label's probability and the majority, which is returned. The records gain their Dice with it."""
-    files, votes = [folder / record["id"] / "warped_label.nii.gz" for record in records], Votes(template.grid.shape)
+    files, votes = [folder / record["id"] / _LABELS for record in records], Votes(template.grid.shape)
     for file in files:
         labels = read_labels(file).values
         votes.total += 1
         for label, box in boxes_of(labels):
             votes.add(label, box, (labels[box] == label).astype(np.float32))
     for label in votes.by_label:
-        write_image(folder / "label_probabilities" / f"{label}.nii.gz", Volume(votes.probability(label), template.grid))
+        write_image(staged / "label_probabilities" / f"{label}.nii.gz", Volume(votes.probability(label), template.grid))
     majority = Volume(votes.winners()[0], template.grid)
-    write_image(folder / "template_label.nii.gz", majority)
+    write_image(staged / "template_label.nii.gz", majority)
     for file, record in zip(files, records, strict=True):
         labels = read_labels(file).values
         shared = shared_labels(labels, majority.values)

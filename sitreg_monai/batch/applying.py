@@ -15,10 +15,12 @@ from ..geometry.fields import DenseMap
 from ..geometry.interpolation import interpolated
 from ..geometry.volume import Volume
 from ..io import meshes, points
-from ..io.files import PathLike, refuse_existing
-from ..io.images import check_writable, nifti, open_as_stored, picture, write_image
+from ..io.claims import claimed_file
+from ..io.files import PathLike
+from ..io.images import check_writable, image_files, nifti, open_as_stored, picture, write_image
 from ..io.images.header import Header
-from ..io.transforms import open_transform
+from ..io.inputs import Inputs
+from ..io.transforms import open_transform, transform_files
 from ..io.transforms.npz import Transform
 from ..metrics.overlap import labels_in
 from ..registration.result import chosen_interpolation, read_to_resample, resample
@@ -53,7 +55,6 @@ def apply_transforms(
     """
     source, output = Path(source), Path(output)
     paths = [transforms] if isinstance(transforms, str | os.PathLike) else list(transforms)
-    refuse_existing(output, overwrite)
     is_image = source.suffix.lower() not in (*points.SUFFIXES, *meshes.SUFFIXES)
     if not is_image and (interpolation or fill is not None):
         raise InputError(f"{source}: holds points, so --interpolation and --fill would have no effect")
@@ -62,29 +63,32 @@ def apply_transforms(
             str(source),
             "is an image, so --points-space has no effect" if is_image else "holds points, so --labels has no effect",
         )
-    # Images are pulled and points are pushed, so to travel together they need opposite maps.
-    deformation, fixed, moving = _chained(paths, backwards=inverse == is_image)
-    given, n = None if reference is None else open_as_stored(reference).grid, dimensions_of(deformation)
-    if given is not None and given.ndim != n:
-        raise InputError(f"{reference}: is {given.ndim}D, but the transform is {n}D")
+    read = [*image_files(source), *(file for path in paths for file in transform_files(path))]
+    read += [] if reference is None else image_files(Path(reference))
+    with claimed_file(output, overwrite, Inputs(read)):
+        # Images are pulled and points are pushed, so to travel together they need opposite maps.
+        deformation, fixed, moving = _chained(paths, backwards=inverse == is_image)
+        given, n = None if reference is None else open_as_stored(reference).grid, dimensions_of(deformation)
+        if given is not None and given.ndim != n:
+            raise InputError(f"{reference}: is {given.ndim}D, but the transform is {n}D")
 
-    if source.suffix.lower() in meshes.SUFFIXES:
-        if n != 3 or reference:
-            raise InputError(f"{source}: is a mesh, which needs a 3D transform and no --reference")
-        start = fixed if inverse else moving
-        meshes.move_mesh(source, output, lambda x: deformation.map_points(_checked(x, start, source)), points_space)
-    elif not is_image:
-        start, end = (fixed, given or moving) if inverse else (given or moving, fixed)
-        _move_points(source, output, deformation, start, end, points_space)
-    elif grid := given or (moving if inverse else fixed):
-        check_writable(output)
-        header = open_as_stored(source)
-        if header.grid.ndim != n:
-            raise InputError(f"{source}: is {header.grid.ndim}D, but the transform is {n}D")
-        _move_image(header, output, DenseMap(deformation, grid, header.grid), interpolation, labels, fill)
-    else:
-        path, side = (paths[0], "moving") if inverse else (paths[-1], "fixed")
-        raise InputError(f"{path}: does not record the {side} image's grid; give that image as --reference")
+        if source.suffix.lower() in meshes.SUFFIXES:
+            if n != 3 or reference:
+                raise InputError(f"{source}: is a mesh, which needs a 3D transform and no --reference")
+            start = fixed if inverse else moving
+            meshes.move_mesh(source, output, lambda x: deformation.map_points(_checked(x, start, source)), points_space)
+        elif not is_image:
+            start, end = (fixed, given or moving) if inverse else (given or moving, fixed)
+            _move_points(source, output, deformation, start, end, points_space)
+        elif grid := given or (moving if inverse else fixed):
+            check_writable(output)
+            header = open_as_stored(source)
+            if header.grid.ndim != n:
+                raise InputError(f"{source}: is {header.grid.ndim}D, but the transform is {n}D")
+            _move_image(header, output, DenseMap(deformation, grid, header.grid), interpolation, labels, fill)
+        else:
+            path, side = (paths[0], "moving") if inverse else (paths[-1], "fixed")
+            raise InputError(f"{path}: does not record the {side} image's grid; give that image as --reference")
 
 
 def _chained(paths: Sequence[PathLike], backwards: bool) -> Transform:

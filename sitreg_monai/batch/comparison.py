@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import permutation_test
 
-from ..errors import InputError
-from ..io.files import reading, refuse_existing, write_csv, write_text
+from ..errors import InputError, warn
+from ..io.claims import Claim, Place
+from ..io.files import as_text, read_json_object, reading, write_csv, write_text
+from ..io.inputs import Inputs
 from ..report.boxplot import write_boxplot
 from ..report.pages import FIGURES
-from .evaluation import TABLE, finite_values
+from .evaluation import SUMMARY, TABLE, finite_values
 from .tasks import Record
 
 _TESTED = ("dice", "hd95_mm", "tre_mm")
@@ -20,12 +22,12 @@ _FILES = ("comparison.md", "comparison.csv", "dice_by_label.png")
 
 def compare(evaluations: Mapping[str, Path], output_dir: Path | None, overwrite: bool = False) -> str:
     """A Markdown table of the pairs that all ``evaluations`` have, each tested against the first."""
-    for name in _FILES if output_dir else ():
-        refuse_existing(Path(output_dir or "") / name, overwrite)
-    tables = {name: _read_table(path) for name, path in evaluations.items()}
+    files = {name: path / TABLE if path.is_dir() else path for name, path in evaluations.items()}
+    tables = {name: _read_table(file) for name, file in files.items()}
     ids = [pair for pair in next(iter(tables.values())) if all(pair in table for table in tables.values())]
     if not ids:
         raise InputError(f"{', '.join(map(str, evaluations.values()))}: have no pair in common")
+    _point_out_other_scans(list(files.values()), ids)
     records = {name: [table[pair] for pair in ids] for name, table in tables.items()}
     reference = next(iter(records))
     rows = [_summary(name, own, None if name == reference else records[reference]) for name, own in records.items()]
@@ -34,15 +36,33 @@ def compare(evaluations: Mapping[str, Path], output_dir: Path | None, overwrite:
     text += f"; {left_out} that not all methods have are left out" if left_out else ""
     text += f". p: two-sided paired permutation test against {_escaped(reference)}, 10,000 permutations.\n"
     if output_dir:
-        write_text(output_dir / _FILES[0], text)
-        write_csv(output_dir / _FILES[1], rows, list(dict.fromkeys(key for row in rows for key in row)))
-        dice = {
-            name: {key[5:]: finite_values(own, key).tolist() for key in own[0] if key.startswith("dice_")}
-            for name, own in records.items()
-        }
-        if any(dice.values()):
-            write_boxplot(output_dir / _FILES[2], dice)
+        with Claim(Place(output_dir, _FILES), overwrite, inputs=Inputs(files.values())) as claim:
+            _write(claim.stage(), text, rows, records)
+            claim.commit()
     return text
+
+
+def _write(folder: Path, text: str, rows: list[Record], records: Mapping[str, list[Record]]) -> None:
+    write_text(folder / _FILES[0], text)
+    write_csv(folder / _FILES[1], rows, list(dict.fromkeys(key for row in rows for key in row)))
+    dice = {
+        name: {key[5:]: finite_values(own, key).tolist() for key in own[0] if key.startswith("dice_")}
+        for name, own in records.items()
+    }
+    if any(dice.values()):
+        write_boxplot(folder / _FILES[2], dice)
+
+
+def _point_out_other_scans(tables: list[Path], ids: list[str]) -> None:
+    """No refusal, since the methods may differ in how their scans were prepared."""
+    recorded = (read_json_object(table.with_name(SUMMARY)).get("scans", {}) for table in tables)
+    first, *others = ({as_text(name): digest for name, digest in scans.items()} for scans in recorded)
+    for table, scans in zip(tables[1:], others, strict=True):
+        if unlike := [name for name in ids if name in first and first[name] != scans.get(name, first[name])]:
+            warn(
+                str(table),
+                f"has other scans than {tables[0]} under these ids; was a list reordered? {', '.join(unlike)}",
+            )
 
 
 def paired_p_value(differences: np.ndarray) -> float:
@@ -54,7 +74,6 @@ def paired_p_value(differences: np.ndarray) -> float:
 
 
 def _read_table(path: Path) -> dict[str, Record]:
-    path = path / TABLE if path.is_dir() else path
     with reading(path, "an evaluation's table"), path.open(encoding="utf-8-sig", newline="") as file:
         rows = [row for row in csv.DictReader(file) if not row.pop("error", "")]
         return {

@@ -10,22 +10,16 @@ import numpy as np
 from ..errors import InputError, check_choice, noted_warnings, warn
 from ..geometry.deformation import dimensions_of
 from ..geometry.fields import DenseMap
-from ..io.files import (
-    PathLike,
-    check_folder,
-    content_digest,
-    read_json_object,
-    refuse_existing,
-    settings_digest,
-    write_csv,
-    write_json,
-)
+from ..io.claims import Claim, Place
+from ..io.files import PathLike, content_digest, read_json_object, write_csv
 from ..io.images.header import Header
 from ..io.lists.cases import Pair, Subject
 from ..io.points import SPACES
 from ..io.transforms import open_transform
 from ..registration.scores import read_truth, round_trip_error, score
 from ..report.pages import FIGURES
+from ..runtime.ranks import is_main_rank
+from .provenance import check_belongs, scans_digest
 from .tasks import Method, Outcome, Record, Task
 
 TABLE, SUMMARY = "metrics.csv", "summary.json"
@@ -59,28 +53,28 @@ class Evaluation(Task):
         check_choice("cycle", cycle, (False, True))
         self.output_dir, self.method, self.results = Path(str(output_dir)), method, Path(results or ".")
         self.cycle, self.points_space, self.overwrite = cycle, points_space, overwrite
-        self.fingerprint = ""
+        self.made_from: object = None
 
     def start(self, pairs: Sequence[Pair]) -> None:
         """Check the folder and the headers of ``pairs``."""
-        check_folder(self.output_dir)
-        self.announce_problems(pairs)
-        inputs = [[pair.id, _digest(pair.fixed), _digest(pair.moving), *self.loading.digest(pair)] for pair in pairs]
-        source = self.method.description if self.method else [content_digest(self.results / p.id) for p in pairs]
-        self.fingerprint = settings_digest([inputs, source, self.cycle, self.points_space])
-        for name in (SUMMARY, TABLE):
-            refuse_existing(self.output_dir / name, self.overwrite or self._may_replace())
+        self.survey(pairs)
+        if is_main_rank():
+            inputs = [[pair.id, _digest(pair.fixed), _digest(pair.moving), self.loading.digest(pair)] for pair in pairs]
+            source = self.method.description if self.method else [content_digest(self.results / p.id) for p in pairs]
+            self.made_from = [inputs, source, self.cycle, self.points_space]
+            with self._claim():
+                pass
 
     def outcome(self, pair: Pair) -> Outcome:
         """The figures of ``pair``."""
         self.check_files(pair)
-        record: Record = {"id": pair.id}
+        record: Record = {"id": pair.id, "scans": scans_digest(pair)}
         with noted_warnings():
             start, item = time.perf_counter(), self.loading.item(pair)
             fixed, moving = self.headers(item)
             truth = read_truth(pair, item, fixed, moving, self.points_space)
             if self.method is None:
-                forward, inverse = self._stored_maps(self.results / pair.id, fixed, moving)
+                forward, inverse = self._stored_maps(pair, fixed, moving)
             else:
                 registration = self.method.register(item)
                 forward, inverse = registration.forward, registration.inverse
@@ -95,7 +89,8 @@ class Evaluation(Task):
         present = set().union(*records)
         figures = [name for name in FIGURES if name in present]
         by_label = sorted(
-            present - {*figures, "id", "error", "verdict"}, key=lambda name: (name[0], int(name.rpartition("_")[2]))
+            present - {*figures, "id", "error", "verdict", "scans"},
+            key=lambda name: (name[0], int(name.rpartition("_")[2])),
         )
         values = {name: finite_values(records, name) for name in figures}
         means = {name: float(column.mean()) for name, column in values.items() if len(column)}
@@ -103,28 +98,37 @@ class Evaluation(Task):
         failed = {record["id"]: record["error"] for record in records if "error" in record}
         summary = {"pairs": len(records) - len(failed), **means, "sd": deviations, "failed": failed}
         summary |= {"metrics": metrics} if metrics else {}
-        # The summary says whose the table is, so it comes first.
-        write_json(self.output_dir / SUMMARY, summary | {"fingerprint": self.fingerprint})
-        write_csv(
-            self.output_dir / TABLE, records, ["id", *figures, *by_label, *sorted(present & {"verdict", "error"})]
-        )
+        summary["scans"] = {record["id"]: record["scans"] for record in records if "scans" in record}
+        if self.method is None:
+            summary["results"] = "." if self.results.resolve() == self.output_dir.resolve() else str(self.results)
+        with self._claim() as claim:
+            columns = ["id", *figures, *by_label, *sorted(present & {"verdict", "error"})]
+            write_csv(claim.stage() / TABLE, records, columns)
+            claim.commit(summary)
         _logger.info("Means: " + ", ".join(f"{name} {mean:.4g}" for name, mean in means.items()))
         _logger.info(f"Wrote {self.output_dir / TABLE} and {self.output_dir / SUMMARY}.")
 
-    def _may_replace(self) -> bool:
-        """Whether the folder's summary is of this very evaluation."""
-        return read_json_object(self.output_dir / SUMMARY).get("fingerprint") == self.fingerprint
+    def _claim(self) -> Claim:
+        place = Place(self.output_dir, [TABLE], SUMMARY, kind="an evaluation")
+        return Claim(place, self.overwrite, self.made_from, self.inputs)
 
-    @staticmethod
-    def _stored_maps(path: Path, fixed: Header, moving: Header) -> tuple[DenseMap, DenseMap | None]:
+    def _stored_maps(self, pair: Pair, fixed: Header, moving: Header) -> tuple[DenseMap, DenseMap | None]:
+        path = self.results / pair.id
         deformation, grid, _ = open_transform(path)
         if (n := dimensions_of(deformation)) != fixed.grid.ndim:
             raise InputError(f"{path}: is {n}D, but {fixed.name} is {fixed.grid.ndim}D")
+        forward = DenseMap(deformation, fixed.grid, moving.grid)
+        check_belongs(path, pair, forward, fixed, moving)
         if grid and not grid.matches(fixed.grid):
             warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
         has_inverse = deformation.inverse_steps is not None
         inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None
-        return DenseMap(deformation, fixed.grid, moving.grid), inverse
+        return forward, inverse
+
+
+def evaluation_of(results: Path) -> list[Path]:
+    """The files of an evaluation that lies among the results which it scored."""
+    return [results / TABLE, results / SUMMARY] if read_json_object(results / SUMMARY).get("results") == "." else []
 
 
 def finite_values(records: Sequence[Record], name: str) -> np.ndarray:

@@ -5,16 +5,23 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import InputError, check_choice, noted_warnings
-from ..io.files import PathLike, check_folder, read_json_object, refuse_existing, settings_digest
+from ..errors import check_choice, noted_warnings
+from ..io.claims import Claim, Place, claimed_file, refuse_shared_names
+from ..io.files import PathLike
+from ..io.inputs import Inputs
 from ..io.lists.cases import Pair
 from ..io.points import SPACES
 from ..registration.result import Registration
 from ..registration.scores import read_truth
 from ..report.pages import is_index, write_index
-from .results import RECORD, checked_exports, refuse_result, write_result
+from ..runtime.ranks import is_main_rank
+from .evaluation import evaluation_of
+from .provenance import scans_digest
+from .results import RECORD, checked_exports, result_place, write_result
+from .summaries import summary_rows
 from .tasks import Method, Outcome, Record, Task
 
+_INDEX = "index.html"
 _logger = logging.getLogger(__name__)
 
 
@@ -26,12 +33,13 @@ class Inference(Task):
         output_dir: the folder of the results.
         export: further files for each result, as ``sitreg register --export`` takes them.
         points_space: the space of point files that do not state theirs.
-        overwrite: replace results from other inputs or options.
+        overwrite: replace results that are out of date. Those that are up to date are skipped all the same.
         progress: show a progress bar for each pair.
     """
 
     method: Method
-    replaces_strays = False  # result files without their record, in a folder that the caller has claimed
+    summaries: Sequence[Path] = ()
+    replaces_strays = False  # result files that have no record
 
     def __init__(
         self,
@@ -50,32 +58,46 @@ class Inference(Task):
 
     def start(self, pairs: Sequence[Pair]) -> None:
         """Check the folder and the headers of ``pairs``."""
-        check_folder(self.output_dir)
-        refuse_existing(self.output_dir / "index.html", self.overwrite or is_index(self.output_dir / "index.html"))
-        self.announce_problems(pairs)
+        self.survey(pairs)
+        stored = {name: [place.folder] for name, place in self._stored_places().items()}
+        refuse_shared_names({pair.id: [self.output_dir / pair.id] for pair in pairs}, stored)
+        index = self.output_dir / _INDEX
+        if is_main_rank():
+            with claimed_file(index, self.overwrite or is_index(index), self.inputs):
+                pass
+        self.summaries = [index, *evaluation_of(self.output_dir)]
 
     def outcome(self, pair: Pair) -> Outcome:
         """Register ``pair`` into the folder that its id names."""
-        return self._into(self.output_dir / pair.id, pair)
+        return self._into(result_place(self.output_dir / pair.id, self.summaries), pair)
 
     def into(self, folder: Path, pair: Pair) -> Record:
         """Register ``pair`` into ``folder``, and return what its ``metrics.json`` holds."""
-        return self._into(folder, pair).record
+        return self._into(result_place(Path(folder)), pair).record
 
     def finish(self, records: Sequence[Record]) -> None:
-        """Write the index of ``records``."""
-        write_index(self.output_dir / "index.html", records)
-        _logger.info(f"Open {self.output_dir / 'index.html'} to see the results.")
+        """Write the index of ``records``, and of the folder's other results."""
+        index = self.output_dir / _INDEX
+        if rows := summary_rows(index, records, self._stored_places(), self.method.description):
+            with claimed_file(index, True):
+                write_index(index, rows)
+            _logger.info(f"Open {index} to see the results.")
 
-    def _into(self, folder: Path, pair: Pair) -> Outcome:
+    def _stored_places(self) -> dict[str, Place]:
+        return {file.parent.name: result_place(file.parent) for file in self.output_dir.glob(f"[!.]*/{RECORD}")}
+
+    def _into(self, place: Place, pair: Pair) -> Outcome:
+        sources = Inputs(pair.stored_files())
         self.check_files(pair)
-        inputs = [pair.fixed.digest(), pair.moving.digest(), self.points_space, *self.loading.digest(pair)]
-        fingerprint = settings_digest([inputs, self.method.description, self.export])
-        if earlier := self._earlier_record(folder, fingerprint):
-            stored = Registration.load(folder)
-            return Outcome(earlier | {"id": pair.id, "skipped": True}, stored.forward, stored.inverse)
-        with noted_warnings() as notes:
-            start, item = time.perf_counter(), self.loading.item(pair)
+        scans = [pair.fixed.digest(), pair.moving.digest(), self.loading.digest(pair)]
+        made_from = [scans, self.points_space, self.method.description, self.export]
+        overwrite = self.overwrite or (self.replaces_strays and not place.read_record())
+        with Claim(place, overwrite, made_from, self.inputs, sources) as claim, noted_warnings() as notes:
+            if claim.done:
+                stored = Registration.load(place.folder)
+                return Outcome(claim.done | {"id": pair.id, "skipped": True}, stored.forward, stored.inverse)
+            start = time.perf_counter()
+            item = self.loading.item(pair)
             truth = read_truth(pair, item, *self.headers(item), self.points_space)
             registration = self.method.register(item, self.progress)
             facts = {
@@ -83,22 +105,7 @@ class Inference(Task):
                 "seconds": time.perf_counter() - start,
                 "warnings": notes,
                 "options": self.method.description,
-                "fingerprint": fingerprint,
+                "scans": scans_digest(pair),
             }
-            record = write_result(registration, folder, truth, self.export, facts)
+            record = write_result(registration, claim, truth, self.export, facts)
         return Outcome(record, registration.forward, registration.inverse)
-
-    def _earlier_record(self, folder: Path, fingerprint: str) -> Record | None:
-        """That of a whole result of this very work. Other work in the folder is refused."""
-        earlier = read_json_object(folder / RECORD)
-        is_ours = {"fingerprint", "files"} <= set(earlier)
-        if is_ours and not self.overwrite:
-            if earlier["fingerprint"] != fingerprint:
-                raise InputError(
-                    f"{folder}: holds a result from other inputs or options; choose another output folder, or "
-                    "pass --overwrite to replace it"
-                )
-            if all((folder / name).exists() for name in earlier["files"]):
-                return earlier
-        refuse_result(folder, self.overwrite or is_ours or self.replaces_strays)
-        return None

@@ -1,8 +1,7 @@
 """A result folder."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,11 @@ from ..errors import check_choice, warn
 from ..geometry.deformation import linear_part
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
-from ..io.files import PathLike, check_folder, refuse_existing, remove_leftovers, replacing, scratch_folder, write_json
+from ..io.claims import Claim, Place
+from ..io.files import PathLike
 from ..io.images import write_image
 from ..io.images.header import grey
+from ..io.inputs import Inputs
 from ..io.transforms.fields import write_field, write_voxel_field
 from ..io.transforms.itk import write_itk_affine
 from ..io.transforms.npz import FILE_NAME
@@ -28,8 +29,8 @@ from ..report.pictures import Scene
 RECORD = "metrics.json"
 EXPORTS = ("ras", "learn2reg", "jacobian")
 _FIELDS = [f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg")]
-_FILES = (RECORD, FILE_NAME, "warped.nii.gz", "warped_label.nii.gz", "report.html", "overview.png", *_FIELDS)
-_FILES += ("affine.mat", "jacobian.nii.gz")
+_IMAGES = ("warped.nii.gz", "warped_label.nii.gz", "jacobian.nii.gz")
+_FILES = (FILE_NAME, *_FIELDS, *_IMAGES, "affine.mat", "report.html", "overview.png")
 
 
 def save_result(
@@ -43,8 +44,9 @@ def save_result(
         export: ``"ras"`` and ``"learn2reg"`` add formats of the fields, and ``"jacobian"`` the change of volume.
         overwrite: replace a result that is there.
     """
-    refuse_result(Path(folder), overwrite)
-    write_result(registration, Path(folder), Truth(), checked_exports(export), {"id": Path(folder).name})
+    scans = Inputs(image.name for image in images_of(registration))
+    with Claim(result_place(Path(folder)), overwrite, inputs=scans) as claim:
+        write_result(registration, claim, Truth(), checked_exports(export), {"id": Path(folder).name})
 
 
 def checked_exports(export: Sequence[str]) -> list[str]:
@@ -54,14 +56,12 @@ def checked_exports(export: Sequence[str]) -> list[str]:
     return kinds
 
 
-def refuse_result(folder: Path, overwrite: bool) -> None:
-    check_folder(folder)
-    for name in _FILES:
-        refuse_existing(folder / name, overwrite)
+def result_place(folder: Path, summaries: Sequence[Path] = ()) -> Place:
+    return Place(folder, _FILES, RECORD, fills_folder=True, summaries=summaries)
 
 
 def write_result(
-    registration: Registration, folder: Path, truth: Truth, export: Sequence[str], facts: Mapping[str, Any]
+    registration: Registration, claim: Claim, truth: Truth, export: Sequence[str], facts: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Write all files or none, and return what ``metrics.json`` holds: the figures, and the given ``facts``."""
     (fixed, moving), forward, inverse = images_of(registration), registration.forward, registration.inverse
@@ -72,7 +72,8 @@ def write_result(
     doubts, evidence, compared_by = findings_of(registration)
     record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
     scene = Scene(forward, _shown(fixed), _shown(moving), truth.fixed_label, truth.moving_label)
-    with _staged(folder) as staged, ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    staged = claim.stage()
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
 
         def write_forward() -> Scores:
             return regularity(forward, _write_fields(staged / "forward", forward, fixed, export), truth.region)
@@ -96,10 +97,8 @@ def write_result(
         views = pool.submit(scene.views)
         record |= {name: value for part in parts for name, value in part.result().items()}
         record |= {"warnings": doubts, "doubts": doubts, "evidence": evidence, "compared_by": compared_by, **facts}
-        write_report(staged, scene, views.result(), _shown(warped), record)
-        record["files"] = sorted(file.name for file in staged.iterdir())
-        write_json(staged / RECORD, record)
-    return record
+    write_report(staged, scene, views.result(), _shown(warped), record)
+    return claim.commit(record)
 
 
 def _shown(volume: Volume) -> Volume:
@@ -115,21 +114,3 @@ def _write_fields(stem: Path, mapping: DenseMap, image: Volume, export: Sequence
     if "learn2reg" in export:
         write_voxel_field(Path(f"{stem}_learn2reg.nii.gz"), mapping.field, mapping.source)
     return displacements
-
-
-@contextmanager
-def _staged(folder: Path) -> Iterator[Path]:
-    """A new folder appears in one step. In one that exists, the record goes first and comes back last."""
-    remove_leftovers(folder)
-    if not folder.exists():
-        with replacing(folder) as scratch:
-            scratch.mkdir()
-            yield scratch
-        return
-    with scratch_folder(folder / "result") as scratch:
-        yield scratch
-        for name in _FILES:
-            (folder / name).unlink(missing_ok=True)
-        for name in reversed(_FILES):
-            if (scratch / name).exists():
-                (scratch / name).replace(folder / name)

@@ -2,10 +2,11 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +15,19 @@ from .. import __version__
 from ..errors import InputError, check_count, noted_warnings
 from ..geometry.fields import DenseMap
 from ..io.images.header import Header
+from ..io.inputs import Inputs
 from ..io.lists.cases import Item, Pair
+from ..io.locks import locked_folder
 from ..io.models import Model
 from ..registration.checks import open_pair
 from ..registration.memory import memory_needed
 from ..registration.options import Options
 from ..registration.pipeline import register_with
 from ..registration.result import Registration
-from .jobs import in_processes, suitable_jobs
+from ..runtime.processes import suitable_jobs
+from ..runtime.ranks import held_by_main_rank, is_main_rank, on_every_rank, on_main_rank
+from ..runtime.workload import Record, Workload, raise_failures
 
-Record = dict[str, Any]
 _logger = logging.getLogger(__name__)
 
 
@@ -46,9 +50,7 @@ class Method:
     def description(self) -> dict[str, Any]:
         """All that decides a result, besides the pair."""
         options = {name: value for name, value in asdict(self.options).items() if name not in ("device", "max_memory")}
-        # Later options are named only where they are used, so that earlier results are still recognised.
         options["initial"] = None if (pose := self.options.initial_pose) is None else pose.round(9).tolist()
-        options = {name: value for name, value in options.items() if value or name not in ("linear_only", "initial")}
         return {"model": self.model and self.model.digest()[:16], **options, "version": __version__}
 
 
@@ -83,7 +85,10 @@ class Task(ABC):
     """What is done for each pair of a list, and once before and after."""
 
     method: Method | None
+    output_dir: Path
     loading = Loading()
+    named_inputs: Sequence[object] = ()
+    inputs = Inputs()
 
     @abstractmethod
     def start(self, pairs: Sequence[Pair]) -> None: ...
@@ -117,52 +122,41 @@ class Task(ABC):
                 needs.append(memory_needed(*self.headers(pair.item()), method.model, method.options))
         return max(needs)
 
-    def announce_problems(self, pairs: Sequence[Pair]) -> None:
-        """Say before the work starts which pairs will fail."""
-        for pair in pairs:
+    def survey(self, pairs: Sequence[Pair]) -> None:
+        """Note the run's inputs, and say before the work starts which pairs will fail."""
+        self.inputs = Inputs([*self.named_inputs, *(file for pair in pairs for file in pair.stored_files())])
+        for pair in pairs if is_main_rank() else ():
             try:
                 self.check_files(pair)
             except (InputError, OSError) as error:
                 _logger.warning(f"{pair.id} cannot be done: {error}")
 
 
-def run_task(task: Task, pairs: Sequence[Pair], jobs: int | None = 1) -> None:
-    """``jobs`` processes share the pairs. ``None`` takes as many as the cores and the memory allow."""
+def run_task(task: Task, pairs: Sequence[Pair], jobs: int | None = 1, named: Iterable[object] = ()) -> None:
+    """``jobs`` processes of each rank share the pairs; ``None`` takes as many as suit. ``named`` are further inputs."""
     check_count("jobs", 1 if jobs is None else jobs)
-    task.start(pairs)
-    jobs = jobs or suitable_jobs(
-        len(pairs), task.memory_for(pairs), task.method.options.device if task.method else "cpu"
-    )
-    numbered = [(pair, f"{number}/{len(pairs)}") for number, pair in enumerate(pairs, start=1)]
-    records = list(in_processes(partial(_record_of, task), numbered, jobs))
-    task.finish(records)
+    with claimed_folder(task, named):
+        on_every_rank(partial(task.start, pairs))
+        jobs = jobs or suitable_jobs(task.memory_for(pairs), task.method.options.device if task.method else "cpu")
+        records = Workload(partial(_record_of, task), {pair.id: pair for pair in pairs}, jobs, headline).run()
+        on_main_rank(partial(task.finish, records))
     raise_failures(records)
 
 
-def _record_of(task: Task, numbered: tuple[Pair, str]) -> Record:
-    return attempt(task, *numbered).record
+def claimed_folder(task: Task, named: Iterable[object]) -> AbstractContextManager:
+    """Keeps other runs out of the task's folder, and the task's outputs off the ``named`` files."""
+    if not isinstance(task, Task):  # a user's own task need only be callable
+        return nullcontext()
+    task.named_inputs = list(named)
+    return held_by_main_rank(locked_folder(task.output_dir))
 
 
-def attempt(task: Task, pair: Pair, position: str) -> Outcome:
-    try:
-        # A user's own task need only be callable.
-        outcome = task.outcome(pair) if isinstance(task, Task) else Outcome(task(pair))
-    except Exception as error:  # whatever one pair meets, the others go on
-        expected = isinstance(error, InputError | OSError)
-        _logger.debug("The cause:", exc_info=True)
-        _logger.info(f"{position} {pair.id}: failed")
-        return Outcome({"id": pair.id, "error": str(error) if expected else f"{type(error).__name__}: {error}"})
-    _logger.info(f"{position} {pair.id}: {headline(outcome.record)}")
-    return outcome
+def _record_of(task: Task, pair: Pair) -> tuple[Record, None]:
+    return task(pair), None
 
 
 def headline(record: Record) -> str:
     names = ("dice", "tre_mm", "correlation", "folding_percent", "seconds")
     figures = ", ".join(f"{name} {record[name]:.3g}" for name in names if record.get(name) is not None)
-    figures = f"{record['verdict']}; {figures}" if record.get("verdict") else figures
+    figures = "; ".join(filter(None, (record.get("verdict"), figures)))
     return f"already done, skipped ({figures})" if record.get("skipped") else figures
-
-
-def raise_failures(records: Sequence[Record]) -> None:
-    if failed := [f"\n  {record['id']}: {record['error']}" for record in records if "error" in record]:
-        raise InputError(f"{len(failed)} of {len(records)} pairs failed:{''.join(failed)}")

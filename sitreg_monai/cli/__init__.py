@@ -30,7 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         logger.error(error)
         return 1
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        from ..runtime.memory import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            raise
         logger.error("out of memory; a larger --spacing needs less")
         return 1
     except KeyboardInterrupt:

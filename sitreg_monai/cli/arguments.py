@@ -48,7 +48,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
-        added.add_argument("--overwrite", action="store_true", help="replace output that exists")
+        added.add_argument(
+            "--overwrite", action="store_true", help="replace output that is out of date, but never an input"
+        )
         return added
 
     _register_flags(command("register", "register two scans, or each pair of a list"))

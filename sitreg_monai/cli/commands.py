@@ -9,7 +9,7 @@ from ..errors import InputError
 from .process import show
 
 if TYPE_CHECKING:
-    from ..batch.tasks import Method
+    from ..batch.tasks import Method, Task
 
 _logger = logging.getLogger(__name__)
 _PARTS = ("", "_label", "_mask", "_points")
@@ -25,8 +25,8 @@ def register(arguments: Namespace) -> None:
         raise InputError("--jobs: shares a list among processes, so it needs --pairs; one pair uses all cores as it is")
 
     from ..batch.inference import Inference
-    from ..batch.tasks import headline, run_task
-    from ..io.lists import read_pairs
+    from ..batch.tasks import headline
+    from ..io.inputs import Inputs
     from ..io.lists.cases import Pair, Subject, default_id
 
     task = Inference(
@@ -38,8 +38,9 @@ def register(arguments: Namespace) -> None:
         progress=not arguments.quiet,
     )
     if arguments.pairs:
-        run_task(task, read_pairs(arguments.pairs), arguments.jobs)
+        _run_on_list(task, arguments)
     else:
+        task.inputs = Inputs(_named_inputs(arguments))
         pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(*fixed), Subject(*moving))
         _logger.info(headline(task.into(arguments.output_dir, pair)))
         _logger.info(f"Open {arguments.output_dir / 'report.html'} to see the result.")
@@ -56,9 +57,9 @@ def apply(arguments: Namespace) -> None:
 
 def template(arguments: Namespace) -> None:
     from ..atlas.template import Template
-    from ..batch.ranks import ranks_if_launched
+    from ..runtime.ranks import ranks_if_launched
 
-    with ranks_if_launched():
+    with ranks_if_launched(arguments.device):
         flags = {name: getattr(arguments, name) for name in ("rounds", "jobs", "overwrite")}
         Template(arguments.subjects, arguments.output_dir, _method(arguments), **flags).build()
 
@@ -69,10 +70,10 @@ def segment(arguments: Namespace) -> None:
         raise InputError("give --image and --output, or --subjects and --output-dir")
 
     from ..atlas.segmentation import Segmenter
-    from ..batch.ranks import ranks_if_launched
     from ..io.lists.cases import Subject
+    from ..runtime.ranks import ranks_if_launched
 
-    with ranks_if_launched():
+    with ranks_if_launched(arguments.device):
         segmenter = Segmenter(arguments.atlases, _method(arguments), arguments.jobs, arguments.overwrite)
         if arguments.image:
             segmenter.write(Subject(arguments.image), arguments.output)
@@ -82,8 +83,6 @@ def segment(arguments: Namespace) -> None:
 
 def evaluate(arguments: Namespace) -> None:
     from ..batch.evaluation import Evaluation
-    from ..batch.tasks import run_task
-    from ..io.lists import read_pairs
 
     if not arguments.results and not arguments.output_dir:
         raise InputError("give --results to score, or --output-dir to register and score")
@@ -99,7 +98,7 @@ def evaluate(arguments: Namespace) -> None:
         points_space=arguments.points_space,
         overwrite=arguments.overwrite,
     )
-    run_task(task, read_pairs(arguments.pairs), arguments.jobs)
+    _run_on_list(task, arguments)
 
 
 def compare(arguments: Namespace) -> None:
@@ -117,6 +116,22 @@ def package(arguments: Namespace) -> None:
     from ..zoo import packaging
 
     show(packaging.package(arguments.model, arguments.output_dir, arguments.name, arguments.overwrite))
+
+
+def _run_on_list(task: "Task", arguments: Namespace) -> None:
+    from ..batch.tasks import run_task
+    from ..io.lists import read_pairs
+    from ..runtime.ranks import ranks_if_launched
+
+    with ranks_if_launched(arguments.device):
+        run_task(task, read_pairs(arguments.pairs), arguments.jobs, _named_inputs(arguments))
+
+
+def _named_inputs(arguments: Namespace) -> list[object]:
+    """The files that flags name, besides scans."""
+    from ..io.transforms import transform_files
+
+    return [arguments.pairs, arguments.model, *(transform_files(arguments.initial) if arguments.initial else ())]
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import shutil
+import unicodedata
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -45,18 +46,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 os.fsync(written.fileno())
         scratch.replace(path)
     finally:
-        _remove(scratch)
+        remove(scratch)
 
 
 @contextmanager
 def scratch_folder(beside: Path) -> Iterator[Path]:
-    remove_leftovers(beside)
     scratch = _scratch_beside(beside)
     scratch.mkdir()
     try:
         yield scratch
     finally:
-        _remove(scratch)
+        remove(scratch)
 
 
 def check_folder(folder: Path) -> None:
@@ -66,16 +66,27 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{folder}: cannot be the output folder, since {nearest} is not a writable folder")
 
 
+def leftovers(folder: Path) -> Iterator[tuple[Path, Path]]:
+    """Each path in ``folder`` that has a scratch copy, and that copy."""
+    for scratch in folder.glob(f"{_PARTIAL}????????-?*"):
+        yield folder / scratch.name[len(_PARTIAL) + 9 :], scratch
+
+
 def remove_leftovers(path: Path) -> None:
-    """Delete the scratch copies of ``path`` that killed runs left beside it."""
-    for leftover in path.parent.glob(f"{_PARTIAL}*"):
-        if leftover.name[len(_PARTIAL) + 9 :] == path.name:
-            _remove(leftover)
+    """Delete the scratch copies that killed runs left. Only the holder of its lock can know that none is alive."""
+    for owner, scratch in leftovers(path.parent):
+        if owner.name == path.name:
+            remove(scratch)
 
 
-def refuse_existing(path: PathLike, overwrite: bool) -> None:
-    if Path(path).exists() and not overwrite:
-        raise InputError(f"{path}: exists already; choose another place, or pass --overwrite to replace it")
+def final_name(path: PathLike) -> str:
+    """What a message calls a file that is being written in a scratch folder."""
+    return str(Path(*(part for part in Path(path).parts if not part.startswith(_PARTIAL))))
+
+
+def folder_key(name: str) -> str:
+    """Equal for names that some file system takes for the same folder."""
+    return unicodedata.normalize("NFC", name).casefold().rstrip(". ")
 
 
 def read_json_object(path: Path) -> dict[str, Any]:
@@ -105,9 +116,13 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]], columns: list[s
         csv.writer(file).writerows(table)
 
 
+def is_filled(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
 def is_litter(path: Path) -> bool:
-    """Whether macOS or Windows left this file beside the user's own."""
-    return path.name.startswith("._") or path.name in (".DS_Store", "Thumbs.db", "desktop.ini")
+    """Whether macOS, Windows or a killed run left this file beside the user's own."""
+    return path.name.startswith(("._", ".sitreg-", _PARTIAL)) or path.name in (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def files_under(folder: Path) -> list[Path]:
@@ -149,7 +164,7 @@ def _scratch_beside(path: Path) -> Path:
     return path.with_name(f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:

@@ -19,7 +19,8 @@ from ..errors import InputError, check_choice, check_positive, warn
 from ..networks.kinds import NETWORKS, OwnNetwork
 from ..networks.wrapped import WrappedNetwork
 from .bundle import bundle_file, ships_hippocampus
-from .files import PathLike, reading, refuse_existing, replacing
+from .claims import claimed_file
+from .files import PathLike, reading, replacing
 
 Network = OwnNetwork | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
@@ -134,13 +135,13 @@ def save_model(
         1.5
     """
     model = network if isinstance(network, Model) else Model.of(network)
-    refuse_existing(path, overwrite)
     given = {"prealign": prealign, "spacing": spacing, "window": window, "apply_mask": apply_mask}
     # As Python's own numbers, since a file with NumPy's would not load as plain weights.
     changes: Any = {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
     preprocessing, terms = replace(model.preprocessing, **changes), joined_terms(model.terms, terms or "")
     scores = model.scores if isinstance(network, Model) else {}  # a bare network may have learnt since
-    write_model(path, replace(model, preprocessing=preprocessing, terms=terms, scores=scores))
+    with claimed_file(path, overwrite):
+        write_model(path, replace(model, preprocessing=preprocessing, terms=terms, scores=scores))
 
 
 def write_model(path: PathLike, model: Model) -> None:

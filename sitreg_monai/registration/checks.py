@@ -3,11 +3,14 @@
 import numpy as np
 
 from ..errors import InputError, warn
+from ..geometry import Grid
 from ..io.images import ImageSource, open_as_stored, open_image
 from ..io.images.header import Header
 from ..io.models import Model
 from .memory import check_memory
 from .options import Options
+
+_MOST_SIZE_RATIO = 50  # well below a hundredfold, since the fields of view differ too
 
 
 def open_pair(fixed: ImageSource, moving: ImageSource, model: Model | None, options: Options) -> tuple[Header, Header]:
@@ -33,6 +36,8 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         raise InputError(
             f"{fixed.name}: is {fixed.grid.ndim}D, but the initial transform is {len(options.initial_pose) - 1}D"
         )
+    if options.initial is None:
+        check_units((fixed.name, moving.name), (fixed.grid, moving.grid), options.prealign == "none")
     if model is not None:
         model.warn_of_missing_transforms()
     if model is None and (options.refine, options.variant, options.precision) != (False, "complete", "auto"):
@@ -50,6 +55,19 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         if not aligns and options.similarity != "correlation":  # which released configs name by default
             warn("similarity", "belongs to the pre-alignment and the optimisation, and neither runs here")
     check_memory(fixed, moving, model, options)
+
+
+def check_units(names: tuple[str, str], grids: tuple[Grid, Grid], placed_by_headers: bool = False) -> None:
+    """Headers may place a small scan inside a far larger one, but then its voxels are not as much smaller too."""
+    sizes = [grid.extent.max() for grid in grids]
+    voxels = [grid.spacing.min() for grid in grids]
+    ratio = max(sizes) / min(sizes)
+    if ratio > _MOST_SIZE_RATIO and not (placed_by_headers and max(voxels) / min(voxels) < _MOST_SIZE_RATIO):
+        raise InputError(
+            f"{names[0]}: measures {_sizes(grids[0].extent)} mm, but {names[1]} measures {_sizes(grids[1].extent)} mm, "
+            f"which differs {ratio:.0f}-fold. Are their units unlike, such as µm and mm? Correct the voxel size in the "
+            "header, or give the pose with --initial"
+        )
 
 
 def warn_if_unlike_training(name: str, spacing: np.ndarray, extent: np.ndarray, model: Model) -> None:

@@ -1,14 +1,10 @@
 """Refusing a pair that would not fit in memory, before it is read."""
 
-import os
-from pathlib import Path
-
-import numpy as np
-
 from ..errors import InputError
 from ..io.images.header import Header
 from ..io.models import Model, Network
 from ..networks import CLapIRNBaseline, ICONBaseline, SITReg
+from ..runtime.memory import Limit, process_limit
 from .options import Options
 from .working_grid import MOST_DEFAULT_VOXELS
 
@@ -25,7 +21,7 @@ def memory_needed(fixed: Header, moving: Header, model: Model | None, options: O
 
 def check_memory(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
     native, working = _needs(fixed, moving, model, options)
-    limit = options.max_memory * 1e9 if options.max_memory else machine_memory()
+    limit, source = Limit(options.max_memory * 1e9, "--max-memory") if options.max_memory else process_limit()
     if _PROGRAM + native + working <= limit:
         return
     if (left := limit - _PROGRAM - native) > 0:
@@ -36,7 +32,7 @@ def check_memory(fixed: Header, moving: Header, model: Model | None, options: Op
     raise InputError(
         f"{max(fixed, moving, key=lambda header: header.grid.voxels).name}: registering this pair needs about "
         f"{(_PROGRAM + native + working) / 1e9:.3g} GB of memory, above the {limit / 1e9:.3g} GB of "
-        f"--max-memory; {remedy}"
+        f"{source}; {remedy}"
     )
 
 
@@ -65,11 +61,3 @@ def _network_bytes(network: Network) -> float:
     labels = len(network.architecture.get("segmented_labels", ()))
     additions = _PER_SEGMENTED_LABEL * labels + _MORE_IF_GUIDED * network.guided
     return _PER_NETWORK_VOXEL + additions / 2 ** (network.finest * network.spatial_dims)
-
-
-def machine_memory() -> float:
-    if not hasattr(os, "sysconf"):
-        return np.inf
-    physical, container = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), Path("/sys/fs/cgroup/memory.max")
-    allowed = container.read_text().strip() if container.exists() else ""
-    return min(physical, int(allowed)) if allowed.isdigit() else physical

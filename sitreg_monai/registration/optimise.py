@@ -13,12 +13,12 @@ from ..geometry.grid import homogeneous
 from ..geometry.steps import Spline
 from ..networks.updates import control_point_limit, symmetric_update
 from ..ops.separable import cell_means
+from ..runtime.progress import progress_bar
 from .agreement import coarse_spacing
 from .box import Box
 from .mismatch import Mismatch, lifted
 from .options import Options
 from .poses import Placements
-from .progress import progress_bar
 from .pyramid import Pyramids, own_order, usual
 from .schedule import Aim, Level, aim_for, are_unlike, schedule, steps_after
 from .update import fit_update

@@ -128,11 +128,11 @@ def register_with(
         raise InputError(f"{names}: {error}") from error
     for reason in findings.doubts:
         warn(names, reason)
-    fixed, moving = _finite(volumes[1]), _finite(volumes[0])
+    fixed, moving = finite(volumes[1]), finite(volumes[0])
     return found(Registration(deformation, fixed.grid, moving.grid, (fixed, moving)), findings)
 
 
-def _finite(volume: Volume) -> Volume:
+def finite(volume: Volume) -> Volume:
     """What was masked for not being finite becomes 0, like all that lies outside a scan."""
     if volume.values.dtype.kind != "f" or np.isfinite(volume.values).all():
         return volume

@@ -11,7 +11,8 @@ from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
 from ..geometry.interpolation import INTERPOLATIONS, interpolated
 from ..geometry.volume import Volume
-from ..io.files import PathLike, refuse_existing
+from ..io.claims import claimed_file
+from ..io.files import PathLike
 from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
@@ -76,8 +77,8 @@ class Registration:
         """
         if not str(path).lower().endswith(".npz"):
             raise InputError(f"{path}: a transform's file name ends in .npz; save_result() writes a result folder")
-        refuse_existing(path, overwrite)
-        write_transform(path, self.deformation, self.forward.source, self.inverse.source)
+        with claimed_file(path, overwrite):
+            write_transform(path, self.deformation, self.forward.source, self.inverse.source)
 
     @property
     def warped(self) -> "MetaTensor":

@@ -12,6 +12,7 @@ from .agreement import features
 from .pyramid import Pyramid, Pyramids
 
 _LEAST_OVERLAP = 0.3
+_MOST_VOXELS = 500_000  # bounds the memory where one scan is far larger than the other
 _FAST_SIZES = np.array(sorted(2**a * 3**b * 5**c for a in range(16) for b in range(4) for c in range(3)))
 
 
@@ -25,6 +26,7 @@ class Proposal(NamedTuple):
 def best_translations(pyramids: Pyramids, linear: np.ndarray, spacing: float, count: int) -> list[Proposal]:
     """Poses with the given ``linear`` part, by the correlation of the features times the root of their overlap."""
     n = len(linear)
+    spacing = max(spacing, *((x.scan.extent.prod() / _MOST_VOXELS) ** (1 / n) for x in pyramids))
     axes = pyramids[1].scan.grid.direction / abs(np.linalg.det(linear)) ** (0.5 / n)
     (to_moving, a), (to_fixed, b) = _view(pyramids[0], linear @ axes, spacing), _view(pyramids[1], axes, spacing)
     sizes, dims = np.array([a.shape[1:], b.shape[1:]]), tuple(range(1, n + 1))

@@ -61,7 +61,8 @@ def write_index(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
 
 def is_index(path: Path) -> bool:
     """Whether ``path`` is a page that :func:`write_index` made, and may make again."""
-    return path.is_file() and b"Made by sitreg-monai" in path.read_bytes()
+    page = path.read_bytes() if path.is_file() else b""
+    return b"<title>Registrations</title>" in page and b"Made by sitreg-monai" in page
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,10 @@ from monai.data import MetaTensor
 from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
-from ..io.files import replacing, settings_digest, write_json
+from ..io.files import is_filled, read_json_object, replacing, settings_digest, write_json
 from ..io.images import open_image, read_image, read_labels, read_mask
 from ..io.lists.cases import SIDES, Item, Pair, Subject
+from ..io.locks import make_once
 from ..io.models import Preprocessing
 from ..registration.poses import Placements
 from ..registration.prealign import prealign
@@ -21,6 +23,7 @@ from ..registration.pyramid import Pyramid
 from ..registration.scan import Scan, prepare_scan
 from ..transforms.pipeline import Pipeline, run_steps
 
+_SIZES = "sizes.json"
 _VERSION = 1  # part of every key: raise it when preparation changes
 _ALIGNMENT = 2  # likewise for pre-alignments. A run is known by its scans' keys alone, so it still resumes.
 
@@ -73,12 +76,13 @@ class Cache:
         """The moving and the fixed scan. A subject takes both parts, which a user's transforms may treat apart."""
         pair = as_pair(row)
         moving, fixed = folders = [self.folder / key for key in self._keys(pair)]
-        if not (moving.exists() and (fixed.exists() or isinstance(row, Subject))):
+        is_shared = isinstance(row, Subject) and not fixed.exists()
+        if not (_is_whole(moving) and (is_shared or _is_whole(fixed))):
             item = run_steps(self.pipeline.deterministic, pair.item())
             # The moving scan's folder comes last, since it says that a subject is done.
             if fixed != moving and not (isinstance(row, Subject) and _sides_are_equal(item)):
-                self._store(item, "fixed", fixed)
-            self._store(item, "moving", moving)
+                make_once(fixed, partial(self._store, item, "fixed", fixed), _is_whole)
+            make_once(moving, partial(self._store, item, "moving", moving), _is_whole)
         folders = folders if fixed.exists() else [moving, moving]
         return CachedScan(str(pair.moving.files[0]), folders[0]), CachedScan(str(pair.fixed.files[0]), folders[1])
 
@@ -91,8 +95,6 @@ class Cache:
         return [settings_digest([scan, settings]) for scan in scans]
 
     def _store(self, item: Item, side: str, folder: Path) -> None:
-        if folder.exists():
-            return
         assert self.preprocessing.spacing is not None
         header = open_image(item[side], f"the {side} image", self.channels)
         check_dimensions(header.name, header.grid, self.spatial_dims)
@@ -111,6 +113,15 @@ class Cache:
             for name, array in arrays.items():
                 if array is not None:
                     np.save(scratch / f"{name}.npy", np.asarray(array))
+            write_json(scratch / _SIZES, {file.name: file.stat().st_size for file in scratch.iterdir()})
+
+
+def _is_whole(folder: Path) -> bool:
+    """Clusters purge old files one by one, and a scan without its mask or labels would still train."""
+    sizes = read_json_object(folder / _SIZES)
+    if not sizes:  # as in the caches of version 0.1.0
+        return all(is_filled(file) for file in (folder / "image.npy", *folder.glob("*")))
+    return all(is_filled(folder / name) and (folder / name).stat().st_size == size for name, size in sizes.items())
 
 
 def as_pair(row: Pair | Subject) -> Pair:
@@ -124,9 +135,12 @@ def check_dimensions(name: str, grid: Grid, spatial_dims: int) -> None:
 
 def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Placements:
     path = moving.folder.with_name(f"{moving.folder.name}-{fixed.folder.name}-{kind}-{_ALIGNMENT}.json")
-    if not path.exists():
+
+    def align() -> None:
         placements = prealign((Pyramid(moving.scan()), Pyramid(fixed.scan())), kind).placements
         write_json(path, [placement.matrix.tolist() for placement in placements])
+
+    make_once(path, align)
     to_moving, to_fixed = map(Deformation.from_matrix, json.loads(path.read_text()))
     return to_moving, to_fixed
 

@@ -1,8 +1,10 @@
 """A training run's folder: the best model, and the checkpoint from which a killed run goes on."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +12,16 @@ from ignite.engine import Engine, Events
 from monai.engines import Evaluator
 from monai.utils import is_scalar
 
-from ..batch.ranks import gather, is_main_rank
+from .. import __version__
 from ..errors import InputError, check_choice
 from ..io.checkpoint_file import read_checkpoint, write_checkpoint
 from ..io.describing import described, flattened
-from ..io.files import PathLike, remove_leftovers, settings_digest
-from ..io.models import (
-    Model,
-    Network,
-    Preprocessing,
-    load_weights,
-    write_model,
-)
+from ..io.files import PathLike, settings_digest
+from ..io.inputs import is_same_file, stamp_of
+from ..io.locks import check_unlocked, locked_folder
+from ..io.models import Model, Network, Preprocessing, load_weights, read_model, write_model
+from ..runtime.config import running_config
+from ..runtime.ranks import held_by_main_rank, is_main_rank, on_main_rank, world_size
 from .datasets import TrainingPairs
 from .pretrained import inherited_terms
 
@@ -39,7 +39,7 @@ class RunFolder:
         network: what is trained.
         dataset: what it is trained on.
         settings: whatever else must stay the same when a run goes on.
-        overwrite: start again in a folder that holds another run.
+        overwrite: start again in a folder that holds another run. The very same run goes on all the same.
         pretrained: the model that the run starts from, which must not be in the folder.
         bundle_root: a folder that is named after its run goes under ``runs`` here.
     """
@@ -60,13 +60,37 @@ class RunFolder:
         self.settings = {name: settings_digest(value) for name, value in known_by.items()}
         self.path = Path(str(output_dir or Path(bundle_root, "runs", f"train-{settings_digest(self.settings)[:8]}")))
         self.model, self.checkpoint = self.path / "model.pt", self.path / "checkpoint.pt"
-        if pretrained is not None and Path(str(pretrained)).resolve() in (self.path.resolve(), self.model.resolve()):
-            raise InputError(f"{self.path}: holds the weights that this run starts from; choose another --output_dir")
-        self.saved = None if overwrite else self._earlier_state()
-        gather(None)  # no rank writes before all have looked
-        if overwrite and is_main_rank():
-            for curve in (self.path / "tensorboard").glob("events.out.tfevents.*"):
-                curve.unlink()
+        if pretrained is not None:
+            start = Path(str(pretrained))
+            if any(is_same_file(x, self.model) for x in (start, start / "model.pt")) or is_same_file(start, self.path):
+                raise InputError(
+                    f"{self.path}: holds the weights that this run starts from; choose another --output_dir"
+                )
+        on_main_rank(lambda: check_unlocked(self.path))
+        self.seen = stamp_of(self.checkpoint)
+        self.origin = _origin(network, self.settings)
+        self.saved = self._state_of_this_very_run() if overwrite else self._earlier_state()
+        if self.saved is not None and self.saved.get("origin") != self.origin:  # as when a run is lengthened
+            self.origin = None
+        self.old_curves = list(self.path.glob("tensorboard/events.out.tfevents.*")) if overwrite else []
+
+    @contextmanager
+    def _claimed(self) -> Iterator[None]:
+        """The folder is locked only while the trainer runs, since a config may be built and never run."""
+        with locked_folder(self.path):
+            if stamp_of(self.checkpoint) != self.seen:
+                raise InputError(f"{self.path}: another run has written here since this one started; start it again")
+            try:
+                yield
+            finally:
+                self.seen = stamp_of(self.checkpoint)
+
+    def _state_of_this_very_run(self) -> dict[str, Any] | None:
+        with suppress(InputError):
+            saved = read_checkpoint(self.checkpoint)
+            if self.origin is not None and saved.get("origin") == self.origin:
+                return saved
+        return None
 
     def add_settings(self, settings: dict[str, Any]) -> None:
         """Also know the run by ``settings``. One that an earlier release did not record is not held against a run."""
@@ -108,22 +132,38 @@ class Checkpointer:
             load_weights(trainer.network, saved["network"], self.folder.checkpoint)
             trainer.optimizer.load_state_dict(saved["optimizer"])
             trainer.state.epoch, trainer.state.iteration = saved["epoch"], saved["iteration"]
-            self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
+            if self._has_model() or saved["best"][1] < 1:
+                self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
+            else:
+                _logger.warning(f"{self.folder.model}: is missing or damaged, so the best is chosen anew from here on.")
             _logger.info(f"Resuming from {self.folder.checkpoint} after epoch {saved['epoch']}.")
+        trainer.run_contexts.append(partial(self._running, trainer))
         if is_main_rank():
-            for file in (self.folder.checkpoint, self.folder.model):
-                remove_leftovers(file)
-            if saved is None:  # a model that is overwritten must not pass for this run's
-                trainer.add_event_handler(Events.STARTED, self._clear_model)
             trainer.add_event_handler(Events.STARTED | Events.EPOCH_COMPLETED, self)
 
-    def _clear_model(self, trainer: Any) -> None:
-        if trainer.state.iteration == 0:  # a federated client starts the same trainer in every round
-            self.folder.model.unlink(missing_ok=True)
+    @contextmanager
+    def _running(self, trainer: Any) -> Iterator[None]:
+        folder = self.folder
+        with held_by_main_rank(folder._claimed()):
+            # A federated client starts the same trainer in every round.
+            if is_main_rank() and folder.saved is None and trainer.state.iteration == 0:
+                for file in (folder.model, *folder.old_curves):  # they must not pass for this run's
+                    file.unlink(missing_ok=True)
+            is_finished = trainer.state.epoch >= trainer.state.max_epochs
+            if is_finished and folder.saved is not None and not on_main_rank(self._has_model):
+                self.validator.run(trainer.state.epoch)
+                on_main_rank(partial(self, trainer))
+            yield
+
+    def _has_model(self) -> bool:
+        with suppress(InputError):
+            return bool(read_model(self.folder.model))
+        return False
 
     def __call__(self, trainer: Any) -> None:
         state = {
             "settings": self.folder.settings,
+            "origin": self.folder.origin,
             "network": trainer.network.state_dict(),
             "optimizer": trainer.optimizer.state_dict(),
             "epoch": trainer.state.epoch,
@@ -169,6 +209,14 @@ class BestModelSaver:
             scores = {name: float(value) for name, value in state.metrics.items() if is_scalar(value)}
             write_model(self.path, replace(self.model, scores=scores))
             _logger.info(f"Saved the best model so far as {self.path}.")
+
+
+def _origin(network: Network, settings: dict[str, str]) -> str | None:
+    """All that decides a run. Under ``overwrite``, one goes on only if starting again would give the same."""
+    if (parser := running_config().parser) is None:
+        return None
+    config = {id_: value for id_, value in parser.get().items() if id_ not in ("overwrite", "output_dir", "cache_dir")}
+    return settings_digest([repr(config), settings, described(network.state_dict()), world_size(), __version__])
 
 
 def _settings_of(trainer: Any, validator: Evaluator) -> dict[str, Any]:

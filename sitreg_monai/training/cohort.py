@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..batch.ranks import is_main_rank, main_rank_first
 from ..errors import InputError, check_count
 from ..geometry import Deformation
 from ..geometry.grid import homogeneous, nearest_orthonormal
@@ -17,11 +16,14 @@ from ..io.files import PathLike, settings_digest, write_json
 from ..io.images import open_image
 from ..io.lists import cases_of, find_list, pairs_of, read_pairs
 from ..io.lists.cases import SIDES, Item, Pair
+from ..io.locks import make_once
 from ..io.models import Preprocessing
+from ..registration.checks import check_units
 from ..registration.poses import shift
-from ..registration.progress import progress_bar
 from ..registration.scores import read_landmarks
 from ..registration.working_grid import typical_spacing
+from ..runtime.progress import progress_bar
+from ..runtime.ranks import is_main_rank, main_rank_first
 from ..transforms.pipeline import Pipeline, run_steps
 from .cache import Cache, CachedScan, as_pair, cached_placements, check_dimensions
 from .lists import Rows, check_files, split_off_validation, subjects_of, training_items
@@ -145,10 +147,13 @@ def _spacing(rows: Rows, cache: Cache) -> float:
             check_dimensions(header.name, header.grid, cache.spatial_dims)
         return typical_spacing([header.grid for header in headers])
     path = cache.folder / f"spacing-{settings_digest([steps, [scan.digest() for scan in subjects_of(rows)]])}.json"
-    if not path.exists():
+
+    def measure() -> None:
         items = (run_steps(cache.pipeline.deterministic, as_pair(row).item()) for row in _progress(rows, "Measuring"))
         grids = [open_image(item[side], channels=cache.channels).grid for item in items for side in SIDES]
         write_json(path, typical_spacing(grids))
+
+    make_once(path, measure)
     return json.loads(path.read_text())
 
 
@@ -162,12 +167,14 @@ def _training_groups(rows: Rows, cache: Cache) -> list[Group]:
 
 def _placed(pair: Pair, cache: Cache, landmarks: tuple[np.ndarray, np.ndarray] | None = None) -> Group:
     (moving, fixed), (start, goal) = cache.scans(pair), landmarks or (None, None)
+    _check_units([moving, fixed])
     to_moving, to_fixed = cached_placements(moving, fixed, cache.preprocessing.prealign)
     return Member(moving, to_moving, goal), Member(fixed, to_fixed, start)
 
 
 def _common_space(scans: list[CachedScan], kind: str) -> list[Deformation]:
     """Each scan is aligned once, to the first; the space then takes the cohort's mean size and orientation."""
+    _check_units(scans)
     middles = [scan.scan().grid.middle_voxel for scan in scans]
     if kind in ("none", "centre"):
         return [shift(origin) for origin in (middles if kind == "centre" else [middles[0]] * len(scans))]
@@ -176,6 +183,11 @@ def _common_space(scans: list[CachedScan], kind: str) -> list[Deformation]:
     mean = np.mean(matrices, axis=0)[:-1, :-1]
     unbias = np.linalg.inv(homogeneous(nearest_orthonormal(mean) if kind == "rigid" else mean, np.zeros(len(mean))))
     return [Deformation.from_matrix(matrix @ unbias) for matrix in matrices]
+
+
+def _check_units(scans: list[CachedScan]) -> None:
+    for other in scans[1:]:
+        check_units((other.name, scans[0].name), (other.scan().grid, scans[0].scan().grid))
 
 
 def _progress(items: Sequence[_Work], title: str) -> Iterator[_Work]:

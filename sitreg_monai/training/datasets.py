@@ -16,13 +16,13 @@ from monai.transforms import LoadImaged
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from ..batch.ranks import own_share, rank, world_size
 from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.lists.cases import SIDES, Item
 from ..registration.poses import shift
 from ..registration.working_grid import working_grid
+from ..runtime.ranks import own_share, rank, world_size
 from ..transforms.pipeline import Pipeline, keys_of
 from .augmentation import Augmentation
 from .cohort import Cohort, Group, Member

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..batch.ranks import main_rank_first
 from ..errors import InputError
 from ..io.files import PathLike
 from ..io.lists import find_list, read_pairs, read_training_list
 from ..io.lists.cases import Item, Pair, Subject
+from ..runtime.ranks import main_rank_first
 from .phantoms import write_phantoms
 
 Rows = Sequence[Pair | Subject]

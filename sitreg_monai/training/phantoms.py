@@ -1,5 +1,6 @@
 """Generated head-like scans with labels, for trying the workflows without data."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from ..geometry import Deformation, Grid
 from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
-from ..io.files import write_csv
+from ..io.files import remove_leftovers, write_csv
 from ..io.images import write_image
+from ..io.locks import make_once
 from ..networks.updates import random_deformation
 
 _SHAPE, _SPACING = (40, 48, 36), 4.0
@@ -46,12 +48,16 @@ def phantom(seed: int, spatial_dims: int = 3, pose: Deformation | None = None) -
 def write_phantoms(folder: Path, spatial_dims: int, training: int = 24, validation: int = 6) -> tuple[Path, Path]:
     """Write the scans, unless they are there, and return the lists of training subjects and validation pairs."""
     subjects, pairs = folder / "train.csv", folder / "val_pairs.csv"
-    if pairs.exists():
-        return subjects, pairs
+    make_once(pairs, partial(_write_phantoms, subjects, pairs, spatial_dims, training, validation))
+    return subjects, pairs
+
+
+def _write_phantoms(subjects: Path, pairs: Path, spatial_dims: int, training: int, validation: int) -> None:
     rows = [{"image": f"images/{i:02}.nii.gz", "label": f"labels/{i:02}.nii.gz"} for i in range(training + validation)]
     for seed, row in enumerate(rows):
         for name, volume in zip(row.values(), phantom(seed, spatial_dims), strict=True):
-            write_image(folder / name, volume)
+            remove_leftovers(pairs.parent / name)
+            write_image(pairs.parent / name, volume)
     held_out = rows[training:]
     listed = [
         {"fixed": a["image"], "moving": b["image"], "fixed_label": a["label"], "moving_label": b["label"]}
@@ -59,4 +65,3 @@ def write_phantoms(folder: Path, spatial_dims: int, training: int = 24, validati
     ]
     write_csv(subjects, rows[:training], list(rows[0]))
     write_csv(pairs, listed, list(listed[0]))
-    return subjects, pairs

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from operator import gt
 from typing import Any
 
@@ -12,11 +13,11 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..batch.outputs import Outputs, key_and_additional, postprocess
-from ..batch.ranks import is_distributed
 from ..errors import InputError, check_count, check_positive
 from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import RegistrationLoss
+from ..runtime.ranks import is_distributed
 from .datasets import StepSampler
 from .objective import Objective, PredictionInferer
 from .samples import pair_outputs
@@ -89,10 +90,17 @@ class PairTrainer(SupervisedTrainer):
         self.objective: nn.Module = Objective(network, inferer, loss_function, group_weight)
         self.group_weight, self.skipped_steps = group_weight, 0
         self.gives_pairs = decollate or key is not None or postprocessing is not None
+        self.run_contexts: list[Callable[[], AbstractContextManager]] = []  # Ignite has no event for every way to end
         self._register_handlers(train_handlers or ())  # only now, since they may look at all of the above
 
     def run(self) -> None:  # type: ignore[override]
         """Train from where the state stands."""
+        with ExitStack() as stack:
+            for context in self.run_contexts:
+                stack.enter_context(context())
+            self._train()
+
+    def _train(self) -> None:
         if self.state.epoch >= self.state.max_epochs:
             _logger.info(f"All {self.state.max_epochs} epochs are done already; raise --epochs to go on.")
             return

@@ -12,8 +12,7 @@ from monai.utils import is_scalar
 
 from ..batch.evaluation import Evaluation
 from ..batch.outputs import Outputs, key_and_additional, postprocess, with_pred_and_label
-from ..batch.ranks import gather, is_main_rank, own_share
-from ..batch.tasks import Loading, Outcome, Record, Task, attempt, raise_failures
+from ..batch.tasks import Loading, Outcome, Record, Task, claimed_folder, headline
 from ..errors import InputError, noted_warnings
 from ..geometry.fields import DenseMap
 from ..io.files import PathLike
@@ -21,6 +20,9 @@ from ..io.images import open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.lists import find_list, pairs_of, read_pairs
 from ..io.lists.cases import Item, Pair
+from ..runtime.config import configured
+from ..runtime.ranks import gather, on_every_rank, on_main_rank
+from ..runtime.workload import Workload, raise_failures
 from ..transforms.pipeline import Pipeline, run_steps, steps_of
 from .models import PairInferer
 
@@ -107,41 +109,41 @@ class PairEvaluator(SupervisedEvaluator):
         if not self.pairs:
             raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
         self.state.epoch_length, self.refusal = None, None
-        super().run(global_epoch)
-        if self.refusal is not None:
-            raise self.refusal
-        if is_main_rank():
+        listed = find_list(configured("datalist"), configured("dataset_dir"))
+        with claimed_folder(self.task, [listed, listed / "dataset.json", configured("checkpoint")]):
+            super().run(global_epoch)
+            if self.refusal is not None:
+                raise self.refusal
             metrics = {name: float(value) for name, value in self.state.metrics.items() if is_scalar(value)}
-            self.task.finish(self.records, *([metrics] if isinstance(self.task, Evaluation) else []))
-            raise_failures(self.records)
+            on_main_rank(
+                lambda: self.task.finish(self.records, *([metrics] if isinstance(self.task, Evaluation) else []))
+            )
+        raise_failures(self.records)
 
-    def _outcomes(self) -> Iterator[tuple[Pair, Outcome]]:
+    def _outcomes(self) -> Iterator[tuple[Record, tuple[Pair, Outcome]]]:
         """This rank's pairs that succeed. The task starts here, after handlers have had the chance to load weights."""
+        workload = Workload(self._outcome, {pair.id: pair for pair in self.pairs}, headline=headline)
         try:
-            self._start_task()
+            on_every_rank(self._start_task)
+            yield from workload
         except InputError as refusal:  # raised outside the engine, which would log a traceback
             self.refusal = refusal
             self._drop_metrics()
             return
-        share, records = own_share(self.pairs), []
-        for number, pair in enumerate(share, start=1):
-            outcome = attempt(self.task, pair, f"{number}/{len(share)}")
-            records.append(outcome.record)
-            if "error" not in outcome.record:
-                yield pair, outcome
-        shares = gather(records)
-        by_id = {record["id"]: record for part in shares for record in part}
-        self.records, self.latest = [by_id[pair.id] for pair in self.pairs], None
-        if self.attached and any(all("error" in record for record in part) for part in shares):
+        self.records, self.latest = workload.records, None
+        if self.attached and not all(gather(bool(workload.finished))):
             _logger.warning(f"{', '.join(self.attached)}: left out, since a process has finished no pair.")
             self._drop_metrics()
+
+    def _outcome(self, pair: Pair) -> tuple[Record, tuple[Pair, Outcome]]:
+        outcome = self.task.outcome(pair) if isinstance(self.task, Task) else Outcome(self.task(pair))
+        return outcome.record, (pair, outcome)
 
     def _start_task(self) -> None:
         if isinstance(self.inferer, PairInferer):
             self.inferer.begin(self.pipeline.added)
         self.task.loading = Loading(self._loaded, self.pipeline.digests(self.pipeline.steps))
         self.task.start(self.pairs)
-        gather(None)  # no rank writes before all have looked
 
     def _drop_metrics(self) -> None:
         """MONAI's metrics raise if they have seen nothing, or wait for ever for a rank that has not."""
@@ -157,7 +159,7 @@ class PairEvaluator(SupervisedEvaluator):
         return self.latest[1]
 
     def _iteration(self, engine: Any, batchdata: Any) -> Any:
-        pair, (record, forward, inverse) = batchdata
+        record, (pair, (_, forward, inverse)) = batchdata
         if not self.is_watched or forward is None:
             return record
         with noted_warnings(logged=False):

@@ -15,7 +15,7 @@ from monai.utils import ensure_tuple
 
 from ..errors import InputError
 from ..io.bundle import bundle_file
-from .running import RunningConfig
+from ..runtime.config import RunningConfig
 
 Id = tuple[str, ...]
 _WORKFLOWS = {"training": "train.json", "inference": "inference.json", "evaluating": "evaluate.json"}

@@ -12,13 +12,14 @@ from typing import Any
 import torch
 from monai.bundle import ConfigParser, ConfigWorkflow
 
-from ..batch.ranks import is_distributed
 from ..errors import InputError, InputWarning, causes_of
 from ..io.bundle import bundle_file
-from ..io.files import PathLike, check_folder
+from ..io.files import PathLike
+from ..io.locks import check_unlocked
 from ..registration.options import usable_device
+from ..runtime.config import running_config
+from ..runtime.ranks import is_distributed, on_main_rank
 from .ids import check_ids
-from .running import running_config
 
 _logger = logging.getLogger(__name__)
 
@@ -42,12 +43,13 @@ def check_launch(device: str | torch.device | None = None, output_dir: PathLike 
     if device is None:
         return
     usable_device(device)
-    if output_dir is not None:
-        check_folder(Path(str(output_dir)))
-        if Path(str(output_dir)).resolve() == bundle_file("models", "model.pt").parent.resolve():
-            raise InputError(f"{output_dir}: holds the shipped weights; choose another --output_dir")
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not is_distributed():
         raise InputError("config_file: under torchrun, add configs/multi_gpu_train.json or multi_gpu_evaluate.json")
+    if output_dir is not None:
+        folder = Path(str(output_dir))
+        if folder.resolve() == bundle_file("models", "model.pt").parent.resolve():
+            raise InputError(f"{output_dir}: holds the shipped weights; choose another --output_dir")
+        on_main_rank(lambda: check_unlocked(folder))
 
 
 def _restore_nulls(parser: ConfigParser, overrides: dict[str, Any]) -> None:

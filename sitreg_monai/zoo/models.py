@@ -17,7 +17,7 @@ from ..io.lists.cases import Item, Pair
 from ..io.models import Model, Network, is_from_file, read_model
 from ..registration.options import Options
 from ..registration.result import Registration
-from .running import running_config
+from ..runtime.config import running_config
 
 _NO_MODEL = (None, "null", "none", "None")  # the command line leaves JSON's spelling as text
 _logger = logging.getLogger(__name__)

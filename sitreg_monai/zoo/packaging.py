@@ -12,7 +12,9 @@ from typing import Any
 
 from ..errors import InputError
 from ..io.bundle import bundle_file
-from ..io.files import PathLike, refuse_existing, replacing
+from ..io.claims import claimed_file
+from ..io.files import PathLike, replacing
+from ..io.inputs import Inputs
 from ..io.models import Model, model_path, read_model
 
 _LIBRARY = Path(__file__).resolve().parents[1]
@@ -28,7 +30,6 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(f"name: expected letters, digits, '_', '-' and '.', got {name!r}")
     archive_path = output_dir / f"{name}.zip"
-    refuse_existing(archive_path, overwrite)
 
     sources = {"LICENSE": bundle_file("LICENSE"), "models/model.pt": weights}
     sources["tests/test_bundle.py"] = bundle_file("tests", "test_bundle.py")
@@ -46,7 +47,11 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
         )
         contents["docs/README.md"] = _model_card(loaded, name).encode()
         contents["docs/data_license.txt"] = f"{loaded.terms or 'The model file states no terms of use.'}\n".encode()
-    with replacing(archive_path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
+    with (
+        claimed_file(archive_path, overwrite, Inputs([weights])),
+        replacing(archive_path) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
         for path, content in sorted(contents.items()):
             archive.writestr(f"{name}/{path}", content)
     return archive_path

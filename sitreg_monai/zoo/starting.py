@@ -5,8 +5,8 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.files import PathLike
 from ..io.models import Network, check_storable
+from ..runtime.config import configured
 from ..training.pretrained import load_pretrained, network_to_tune
-from .running import running_config
 
 
 def starting_network(untrained: Network, pretrained: PathLike | None, checkpointing: bool = False) -> Network:
@@ -31,12 +31,8 @@ def starting_network(untrained: Network, pretrained: PathLike | None, checkpoint
 
 
 def _resumed_folder() -> Path | None:
-    """Read from the running config, since users' copies of ``train.json`` do not pass it."""
-    parser = running_config().parser
-    if parser is None:
-        return None
-    folder, overwrite = (parser.get_parsed_content(id_, default=None) for id_ in ("output_dir", "overwrite"))
-    if folder is None or overwrite:
+    folder = configured("output_dir")
+    if folder is None or configured("overwrite"):
         return None
     folder = Path(str(folder))
     return folder if all((folder / name).is_file() for name in ("checkpoint.pt", "model.pt")) else None

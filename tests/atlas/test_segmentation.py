@@ -1,12 +1,12 @@
 import csv
 import json
-import sys
+import re
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import FIXTURES, load, run, save, save_phantom, sitreg
+from helpers import FIXTURES, TORCHRUN, load, run, save, save_phantom, sitreg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -84,12 +84,11 @@ def test_a_list_with_a_model_goes_on_after_a_bad_scan_and_skips_what_is_done(cap
     assert record["dice"] == pytest.approx(dice(load("out/fine.nii.gz")))
     assert Path("out/volumes.csv").read_text().startswith("id,verdict,1,2,3,4,5,6\nfine,")
     assert sitreg(*command) == 1
-    assert "fine.nii.gz: exists already" in capsys.readouterr().err
+    assert "out: holds fine.nii.gz from other inputs or options" in capsys.readouterr().err
 
 
 def test_two_ranks_give_the_labels_of_one():
-    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc_per_node=2"
-    said = run([sys.executable, *launcher, "-m", "sitreg_monai.cli", *COMMAND, "two.nii.gz"], cwd=Path.cwd()).stdout
-    assert said.count("2/2 ") == 2
+    said = run([*TORCHRUN, "-m", "sitreg_monai.cli", *COMMAND, "two.nii.gz"], cwd=Path.cwd()).stdout
+    assert sorted(re.findall(r"(\d)/4 ", said)) == list("1234")
     assert sitreg(*COMMAND, "one.nii.gz") == 0
     np.testing.assert_allclose(load("two_confidence.nii.gz"), load("one_confidence.nii.gz"), atol=1e-4)

@@ -1,11 +1,10 @@
 import json
-import sys
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import affine, load, run, save, save_phantom, sitreg
+from helpers import TORCHRUN, affine, load, run, save, save_phantom, sitreg
 
 from sitreg_monai import Registration, build_template
 from sitreg_monai.atlas import template, template_results
@@ -67,7 +66,7 @@ def test_two_sizes_and_places_meet_half_way_and_a_turn_does_not_shrink():
 
 
 def test_max_memory_holds_in_every_round(monkeypatch):
-    monkeypatch.setattr(memory, "machine_memory", lambda: 1e6)
+    monkeypatch.setattr(memory, "process_limit", lambda: (1e6, "this machine"))
     assert build_template(["s0.nii.gz", "s1.nii.gz"], rounds=1, max_memory=8).max() > 0.5
 
 
@@ -125,7 +124,6 @@ def test_a_failed_scan_comes_first_and_is_no_measure_for_the_others(largest, exp
 
 
 def test_two_ranks_build_the_same_template():
-    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc_per_node=2"
-    said = run([sys.executable, *launcher, "-m", "sitreg_monai.cli", *command("ranks")], cwd=Path.cwd()).stdout
+    said = run([*TORCHRUN, "-m", "sitreg_monai.cli", *command("ranks")], cwd=Path.cwd()).stdout
     assert sorted(line[:3] for line in said.splitlines() if line[1:3] == "/6") == [f"{i}/6" for i in range(1, 7)]
     assert np.abs(load("ranks/template.nii.gz") - load("out/template.nii.gz")).mean() < 2e-3

@@ -102,7 +102,7 @@ def test_a_rerun_skips_only_what_has_the_same_inputs_and_options(flat, capsys):
     assert "1 of 2 pairs failed:\n  two: out/two: holds a result from other inputs" in capsys.readouterr().err
     assert written() == before
     assert sitreg(*LIST, "--overwrite") == 0
-    assert not written().items() & before.items()
+    assert {file.parent.name for file, _ in written().items() - before.items()} == {"two"}
 
 
 @pytest.mark.parametrize("exists", [False, True])

@@ -15,7 +15,7 @@ from nibabel.spatialimages import SpatialImage
 
 from ...errors import InputError, warn
 from ...geometry.volume import Volume
-from ..files import PathLike, content_digest, is_litter, reading
+from ..files import PathLike, content_digest, final_name, is_litter, reading
 from . import dicom, nrrd, picture, tiff
 from .header import Header
 from .itk import open_itk_image, write_itk
@@ -27,9 +27,11 @@ ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK
 
 _NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
 _VOXELS_OF_A_PAIR = (".img", ".img.gz")
+_PAIRED = (".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR)
+_DETACHED = (".mhd", ".nhdr")
 _READERS = {
     (*_NIFTI, *_MGH): open_nibabel_file,
-    (".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR): open_pair,
+    _PAIRED: open_pair,
     (".mha", ".mhd"): open_metaimage,
     nrrd.SUFFIXES: nrrd.open_nrrd,
     tiff.SUFFIXES: tiff.open_tiff,
@@ -177,25 +179,29 @@ def write_image(path: PathLike, volume: Volume) -> None:
         else:
             write_itk(Path(path), volume)
     except ValueError as error:
-        raise InputError(f"{path}: cannot be written: {error}") from error
+        raise InputError(f"{final_name(path)}: cannot be written: {error}") from error
+
+
+def image_files(path: Path) -> list[Path]:
+    """The files that hold an image: those of a DICOM folder, or a header and the voxels beside it."""
+    if os.path.isdir(path):  # noqa: PTH112  (pathlib raises for a name that is too long)
+        return dicom.dicom_files(path)
+    if path.name.lower().endswith(_PAIRED):
+        stem = re.sub(r"(?i)(hdr|img)(\.gz)?$", "", path.name)
+        return sorted(path.parent.glob(glob.escape(stem) + "[hiHI][dmDM][rgRG]*"))
+    if path.suffix.lower() in _DETACHED and path.is_file():
+        named = re.findall(rb"(?im)^(?:ElementDataFile *=|data ?file:) *(.*\S)", path.read_bytes())
+        return [path, *(path.parent / os.fsdecode(name) for name in named)]
+    return [path]
 
 
 def image_digest(path: Path | tuple[Path, ...]) -> str:
     """A hash of an image's content, also where the voxels lie in a file beside the header."""
     if isinstance(path, tuple):
         return "".join(map(image_digest, path))
-    if path.name.lower().endswith((".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR)):
-        return "".join(
-            map(
-                content_digest,
-                sorted(
-                    path.parent.glob(
-                        glob.escape(re.sub(r"(?i)(hdr|img)(\.gz)?$", "", path.name)) + "[hiHI][dmDM][rgRG]*"
-                    )
-                ),
-            )
-        )
-    if path.suffix.lower() in (".mhd", ".nhdr"):
+    if path.name.lower().endswith(_PAIRED):
+        return "".join(map(content_digest, image_files(path)))
+    if path.suffix.lower() in _DETACHED:
         return content_digest(path) + hashlib.sha256(open_as_stored(path).load().tobytes()).hexdigest()
     return content_digest(path)
 

@@ -30,6 +30,11 @@ def is_dicom(path: Path) -> bool:
     return has_preamble(path) or (start[:2] in (b"\2\0", b"\x08\0") and start[3:] == b"\0" and path.suffix != ".raw")
 
 
+def dicom_files(folder: Path) -> list[Path]:
+    visible = (file for file in files_under(folder) if not file.name.startswith("."))
+    return [file for file in visible if file.suffix.lower() in SUFFIXES or is_dicom(file)]
+
+
 def open_dicom(path: Path) -> Header:
     """Frames are placed by their own positions. ITK would straighten a tilted stack, and trust a file's order."""
     files = _one_series(path) if path.is_dir() else [_one_file(path)]
@@ -67,14 +72,13 @@ def _one_series(folder: Path) -> list["Frames"]:
     from .dicom_frames import frames_of
 
     series = defaultdict(list)
-    for file in files_under(folder):
-        if not file.name.startswith(".") and (is_dicom(file) or file.suffix.lower() in SUFFIXES):
-            with reading(file, "a DICOM image"):
-                frames = frames_of(file)
-            if frames is None:
-                warn(str(file), "is left out: it is damaged, or a DICOM file that holds no image")
-            else:
-                series[frames.tags.get("SeriesInstanceUID")].append(frames)
+    for file in dicom_files(folder):
+        with reading(file, "a DICOM image"):
+            frames = frames_of(file)
+        if frames is None:
+            warn(str(file), "is left out: it is damaged, or a DICOM file that holds no image")
+        else:
+            series[frames.tags.get("SeriesInstanceUID")].append(frames)
     if not series:
         raise InputError(f"{folder}: is a folder without DICOM images")
     if len(series) > 1:

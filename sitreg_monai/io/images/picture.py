@@ -10,7 +10,7 @@ from PIL import Image
 
 from ...errors import warn
 from ...geometry.volume import Volume
-from ..files import replacing
+from ..files import final_name, replacing
 from .header import Header, lps_grid
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
@@ -56,7 +56,7 @@ def write_picture(path: Path, volume: Volume) -> None:
     if values.dtype.kind == "f" and np.abs(values - values.round()).max() > 1e-3:
         if np.ptp(values) < 64:
             raise ValueError("it holds only whole numbers, which would lose these fractions; use TIFF or NIfTI")
-        warn(str(path), "holds only whole numbers, so the values were rounded; TIFF and NIfTI keep fractions")
+        warn(final_name(path), "holds only whole numbers, so the values were rounded; TIFF and NIfTI keep fractions")
     is_wide = values.max() > 255 or (suffix == ".png" and values.dtype.kind in "iu" and values.itemsize == 2)
     pixels = np.ascontiguousarray(values.round(), np.uint16 if is_wide else np.uint8)
     warn_of_lost_placement(path, volume)
@@ -67,7 +67,9 @@ def write_picture(path: Path, volume: Volume) -> None:
 def warn_of_lost_placement(path: Path, volume: Volume) -> None:
     grid = volume.grid
     if not grid.matches(lps_grid(grid.shape, np.zeros(grid.ndim), np.diag(grid.spacing), str(path))):
-        warn(str(path), "holds no origin or orientation, so it will not overlay the fixed image; NIfTI keeps them")
+        warn(
+            final_name(path), "holds no origin or orientation, so it will not overlay the fixed image; NIfTI keeps them"
+        )
 
 
 def _spacing(path: Path, picture: Image.Image) -> np.ndarray:
@@ -96,7 +98,7 @@ def _other(path: Path, pixels: np.ndarray, spacing: np.ndarray) -> bytes:
     if is_jpeg:
         warn(str(path), "JPEG changes the values slightly; PNG keeps them")
     if not has_dpi and not np.allclose(spacing, 1):
-        warn(str(path), "cannot hold this pixel size; PNG and TIFF can")
+        warn(final_name(path), "cannot hold this pixel size; PNG and TIFF can")
     settings = {"quality": 95, "subsampling": 0, "dpi": tuple(dpi * has_dpi)} if is_jpeg else {}
     Image.fromarray(pixels).save(file, "JPEG" if is_jpeg else "BMP", **settings)
     return file.getvalue()

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, warn
-from ..files import PathLike, reading
+from ..files import PathLike, folder_key, reading
 from ..text import parsed_decodings
 from .cases import (
     COLUMNS,
@@ -26,7 +26,6 @@ from .cases import (
     column_for,
     column_of,
     default_id,
-    folder_key,
 )
 from .csv_list import csv_rows
 from .folder import folder_rows

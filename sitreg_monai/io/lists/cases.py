@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,8 +9,8 @@ from typing import Any, NamedTuple
 
 from ...errors import InputError
 from ..describing import described
-from ..files import content_digest
-from ..images import image_digest
+from ..files import content_digest, folder_key
+from ..images import image_digest, image_files
 from ..text import column_name
 
 Item = dict[str, Any]
@@ -54,6 +53,11 @@ class Subject:
         images = self.image if isinstance(self.image, tuple) else (self.image,)
         return [file for file in (*images, self.label, self.mask, self.points) if file is not None]
 
+    def stored_files(self) -> list[Path]:
+        """All that may be read for this scan, with the files of a DICOM folder and those of further columns."""
+        others = [Path(value) for value in self.others.values() if isinstance(value, str) and os.path.isfile(value)]  # noqa: PTH113
+        return [file for path in (*self.files, *others) for file in image_files(path)]
+
     def digest(self) -> list[str | None]:
         """What tells these inputs from any others, wherever they are kept."""
         images = [image_digest(file) if file else None for file in (self.image, self.label, self.mask)]
@@ -81,6 +85,9 @@ class Pair:
     def item(self) -> Item:
         return {"id": self.id} | self.fixed.item("fixed") | self.moving.item("moving")
 
+    def stored_files(self) -> list[Path]:
+        return [*self.fixed.stored_files(), *self.moving.stored_files()]
+
     def check_files(self) -> None:
         for file in (*self.fixed.files, *self.moving.files):
             if not file.exists():
@@ -95,11 +102,6 @@ def column_for(image_column: str, part: str) -> str:
 def default_id(*paths: Path) -> str:
     stems = (Path(re.sub(r"(?i)\.gz$", "", path.name)).stem for path in paths)
     return re.sub(r"[\x00-\x1f:]", "_", "_".join(stem[: 50 // len(paths)] for stem in stems)).strip(". ")
-
-
-def folder_key(name: str) -> str:
-    """Equal for names that some file system takes for the same folder."""
-    return unicodedata.normalize("NFC", name).casefold().rstrip(". ")
 
 
 def check_id(name: str, where: str) -> None:

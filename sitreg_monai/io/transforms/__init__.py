@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from ...errors import InputError, warn
 from ...geometry.steps import Affine
 from ..files import PathLike, is_litter
-from .ants import read_ants_folder, stage_of
+from ..images import image_files
+from .ants import is_transform_file, read_ants_folder, stage_of
 from .fields import read_field_transform
 from .itk import is_itk_transform, read_itk_transform
 from .npz import FILE_NAME, Transform, both_ways, read_transform
@@ -29,6 +30,15 @@ def open_transform(path: PathLike) -> Transform:
         inverse = _only(files, "inverse.")
         return both_ways(_from_file(forward), _from_file(inverse) if inverse else None)
     return read_ants_folder(path, files)
+
+
+def transform_files(path: PathLike) -> list[Path]:
+    """The files that hold a transform. Its folder may have others, such as warped images."""
+    path = Path(path)
+    if not path.is_dir():
+        return image_files(path)
+    files = [file for file in path.iterdir() if file.is_file()]
+    return [x for x in files if x.name.startswith((FILE_NAME, "forward.", "inverse.")) or is_transform_file(x)]
 
 
 def _from_file(path: Path) -> Transform:

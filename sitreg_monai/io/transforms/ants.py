@@ -39,9 +39,13 @@ def stage_of(file: Path) -> Stage | None:
     return Stage(prefix, number, bool(parts["field"] or parts["whole"]), bool(parts["inverse"]), file)
 
 
+def is_transform_file(file: Path) -> bool:
+    return bool(stage_of(file) or is_itk_transform(file) or _OTHER_TRANSFORMS.fullmatch(file.name))
+
+
 def read_ants_folder(folder: Path, files: list[Path]) -> Transform:
     stages = sorted(filter(None, map(stage_of, files)))
-    others = [x for x in files if not stage_of(x) and (is_itk_transform(x) or _OTHER_TRANSFORMS.fullmatch(x.name))]
+    others = [x for x in files if is_transform_file(x) and not stage_of(x)]
     if not stages and len(others) == 1:
         return _read(others[0])
     if others:

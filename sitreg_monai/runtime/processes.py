@@ -1,5 +1,6 @@
 """Sharing work among processes of this machine."""
 
+import functools
 import logging
 import multiprocessing
 import os
@@ -11,13 +12,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from typing import Any, TypeVar
 
 import torch
 
 from ..errors import InputError, check_count
-from ..registration.memory import machine_memory
+from .memory import shared_limit
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -25,11 +27,12 @@ _logger = logging.getLogger("sitreg_monai")
 _worker: dict[str, Any] = {}
 
 
-def suitable_jobs(count: int, bytes_each: float, device: str | torch.device = "cpu") -> int:
+def suitable_jobs(bytes_each: float, device: str | torch.device = "cpu") -> int:
     """One process for each thread, which is faster than several threads on one item, within half the memory."""
     if torch.device(device).type != "cpu":
         return 1
-    return max(1, int(min(torch.get_num_threads(), count, machine_memory() / 2 / max(bytes_each, 1))))
+    own_memory = shared_limit().size / int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    return max(1, int(min(torch.get_num_threads(), own_memory / 2 / max(bytes_each, 1))))
 
 
 def in_processes(work: Callable[[_Item], _Result], items: Sequence[_Item], jobs: int) -> Iterator[_Result]:
@@ -39,25 +42,44 @@ def in_processes(work: Callable[[_Item], _Result], items: Sequence[_Item], jobs:
     if jobs <= 1:
         yield from map(work, items)
         return
-    threads = max(1, torch.get_num_threads() // jobs)
-    # A fork needs no imports, but OpenMP hangs in one that starts threads, and a GPU cannot be shared with one.
-    forks = sys.platform == "linux" and threads == 1 and not torch.cuda.is_initialized()
-    context, settings = (
-        multiprocessing.get_context("fork" if forks else "spawn"),
-        (work, threads, _logger.getEffectiveLevel()),
-    )
-    pool, waiting = ProcessPoolExecutor(jobs, context, _begin, settings), deque[Future]()
-    try:
+    waiting = deque[Future]()
+    with _pool(work, jobs) as pool:
         for item in items:
             waiting.append(pool.submit(_do, item))
             if len(waiting) > 3 * jobs:
                 yield _taken(waiting.popleft())
         while waiting:
             yield _taken(waiting.popleft())
+
+
+@contextmanager
+def _pool(work: Callable, jobs: int) -> Iterator[ProcessPoolExecutor]:
+    threads = max(1, torch.get_num_threads() // jobs)
+    # A fork needs no imports, but OpenMP hangs in one that starts threads, and a GPU cannot be shared with one.
+    forks = sys.platform == "linux" and threads == 1 and not torch.cuda.is_initialized()
+    context: Any = multiprocessing.get_context("fork" if forks else "spawn")
+    if not forks:
+        _check_spawning(context)
+    pool = ProcessPoolExecutor(jobs, context, _begin, (work, threads, _logger.getEffectiveLevel()))
+    try:
+        yield pool
     except BrokenProcessPool as error:
         raise InputError("jobs: a process was killed, perhaps for want of memory; finished results are kept") from error
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _check_spawning(context: Any) -> None:
+    """A spawned process runs the user's script again. If it dies of that, sending it large work would hang."""
+    trial = context.Process(target=int)
+    trial.start()
+    trial.join()
+    if trial.exitcode:
+        raise InputError(
+            "jobs: a new process could not start. It imports your script again, so put the script's work under "
+            '`if __name__ == "__main__":`, or pass jobs=1'
+        )
 
 
 def _taken(future: Future) -> Any:

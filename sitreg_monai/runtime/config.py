@@ -39,3 +39,9 @@ def running_config() -> RunningConfig:
             break
         frame = frame.f_back
     return found
+
+
+def configured(id_: str) -> Any:
+    """The value of an id that users' copies of a config do not pass on, or ``None``."""
+    parser = running_config().parser
+    return None if parser is None else parser.get_parsed_content(id_, default=None)

@@ -1,8 +1,8 @@
 """Several processes under ``torchrun``. Without it there is one rank, and nothing here communicates."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -59,6 +59,35 @@ def gather(item: _Item) -> list[_Item]:
     return items
 
 
+def on_every_rank(work: Callable[[], _Item]) -> _Item:
+    """Gives the first rank's value. If any rank is refused, all are, so that none is left waiting."""
+    value: Any = None
+    refusal = None
+    try:
+        value = work()
+    except (InputError, OSError) as error:
+        refusal = error
+    values, refusals = zip(*gather((value, refusal)), strict=True)
+    if refusal := refusal or next(filter(None, refusals), None):
+        raise refusal
+    return values[0]
+
+
+def on_main_rank(work: Callable[[], _Item]) -> _Item:
+    """Only the first rank calls ``work``, and all get its value or its refusal."""
+    nothing: Any = None
+    return on_every_rank(work if is_main_rank() else lambda: nothing)
+
+
+@contextmanager
+def held_by_main_rank(context: AbstractContextManager) -> Iterator[None]:
+    """All ranks run the block, while the first is inside ``context``."""
+    with ExitStack() as stack:
+        on_main_rank(lambda: bool(stack.enter_context(context)))
+        yield
+        on_main_rank(stack.close)
+
+
 @contextmanager
 def main_rank_first() -> Iterator[None]:
     """The other ranks enter the block when the first has left it, and so find what it cached."""
@@ -70,11 +99,16 @@ def main_rank_first() -> Iterator[None]:
 
 
 @contextmanager
-def ranks_if_launched() -> Iterator[None]:
-    """Under ``torchrun``, join the other ranks for the length of a block. They exchange only arrays of the CPU."""
+def ranks_if_launched(device: str | None = None) -> Iterator[None]:
+    """Under ``torchrun``, join the other ranks for the length of a block. They exchange only arrays of the CPU.
+
+    The ``device`` ``cuda`` then means each rank's own GPU.
+    """
     joins = "RANK" in os.environ and "MASTER_ADDR" in os.environ and not is_distributed()
     if joins:
         dist.init_process_group("gloo", timeout=timedelta(hours=12))
+    if joins and device == "cuda" and torch.cuda.is_available():
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
     yield
     if joins:
         gather(None)
