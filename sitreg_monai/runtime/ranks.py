@@ -111,5 +111,5 @@ def ranks_if_launched(device: str | None = None) -> Iterator[None]:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
     yield
     if joins:
-        gather(None)
+        dist.barrier()  # and no gather, right after which PyTorch 2.5 can hang in the next line
         dist.destroy_process_group()
