@@ -22,6 +22,12 @@ from sitreg_monai.training.phantoms import phantom
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 TORCHRUN = sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc_per_node=2"
+ORIENTATIONS = {
+    "RAS": ((1, 1, 1), (0, 0, 0), (0, 1, 2)),
+    "LAS": ((-1, 1, 1), (0, 0, 0), (0, 1, 2)),
+    "LPS": ((-1, -1, 1), (0, 0, 0), (0, 1, 2)),
+    "oblique": ((1, -1, 1), (14, -9, 21), (2, 0, 1)),
+}
 TINY = {"network_def#channels": [6, 8, 8], "network_def#head_channels": [0, 8, 8]}
 
 
@@ -50,6 +56,15 @@ def affine(spacing=(1, 1, 1), degrees=(0, 0, 0), origin=(0, 0, 0)):
     matrix[:3, :3] = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix() * spacing
     matrix[:3, 3] = origin
     return matrix
+
+
+def grid_of(orientation, shape, spacing, centre=(0, 0, 0)):
+    """A grid around ``centre`` in one of the ``ORIENTATIONS``. ``shape`` and ``spacing`` count along R, A and S."""
+    signs, degrees, order = ORIENTATIONS[orientation]
+    matrix = affine(np.multiply(signs, spacing), degrees)[:, [*order, 3]]
+    shape = tuple(np.take(shape, order))
+    matrix[:3, 3] = centre - Grid(shape, matrix).centre
+    return Grid(shape, matrix)
 
 
 @st.composite

@@ -6,12 +6,18 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import FIXTURES, TORCHRUN, load, run, save, save_phantom, sitreg
+from helpers import FIXTURES, ORIENTATIONS, TORCHRUN, grid_of, load, run, save, save_phantom, sitreg
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sitreg_monai import fuse_labels, register
+from sitreg_monai.atlas.fusion import votes_of
+from sitreg_monai.atlas.segmentation import volumes_of
 from sitreg_monai.atlas.votes import Votes, boxes_of
+from sitreg_monai.geometry import Deformation, Grid
+from sitreg_monai.geometry.fields import DenseMap
+from sitreg_monai.geometry.volume import Volume
+from sitreg_monai.io.images import read_image
 from sitreg_monai.metrics.overlap import dice_scores
 
 ATLASES = [(f"{name}.nii.gz", f"{name}_label.nii.gz") for name in "bcde"]
@@ -92,3 +98,19 @@ def test_two_ranks_give_the_labels_of_one():
     assert sorted(re.findall(r"(\d)/4 ", said)) == list("1234")
     assert sitreg(*COMMAND, "one.nii.gz") == 0
     np.testing.assert_allclose(load("two_confidence.nii.gz"), load("one_confidence.nii.gz"), atol=1e-4)
+
+
+@pytest.mark.parametrize("orientation", ORIENTATIONS)
+def test_volumes_are_positive_on_any_grid(orientation):
+    labels = np.zeros((grid := grid_of(orientation, (4, 5, 6), (1, 2, 3))).shape, int)
+    labels[:2, :2, :2] = 7
+    assert volumes_of(Volume(labels, grid)) == pytest.approx({7: 48})
+
+
+def test_an_atlas_does_not_vote_outside_its_field_of_view():
+    scan, labels = read_image("a.nii.gz"), read_image("a_label.nii.gz")
+    half = Grid((20, 48), scan.grid.affine)
+    atlas = Volume(scan.values[:20], half), Volume(labels.values[:20], half)
+    votes = votes_of(scan, *atlas, DenseMap(Deformation.from_matrix(np.eye(3)), scan.grid, half))
+    assert (votes.total[:20] > 0).all()
+    assert not votes.total[20:].any()

@@ -127,3 +127,12 @@ def test_two_ranks_build_the_same_template():
     said = run([*TORCHRUN, "-m", "sitreg_monai.cli", *command("ranks")], cwd=Path.cwd()).stdout
     assert sorted(line[:3] for line in said.splitlines() if line[1:3] == "/6") == [f"{i}/6" for i in range(1, 7)]
     assert np.abs(load("ranks/template.nii.gz") - load("out/template.nii.gz")).mean() < 2e-3
+
+
+@pytest.mark.parametrize(("odd", "expected"), [(0.5, [5]), (0.99, [])])
+def test_a_scan_stands_out_by_agreeing_less_and_not_by_agreeing_more(odd, expected):
+    agreements = enumerate([0.8, 0.81, 0.79, 0.8, 0.82, odd])
+    records = [
+        {"id": i, "doubts": [], "sd_log_jacobian": 0.1, "evidence": {"agreement_after": x}} for i, x in agreements
+    ]
+    assert list(template_results._outliers(records)) == expected

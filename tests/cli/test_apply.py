@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import affine, load, save, sitreg, smooth
+from helpers import ORIENTATIONS, affine, grid_of, load, save, sitreg, smooth
 from PIL import Image
 from vtkmodules import vtkIOGeometry, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -182,3 +182,48 @@ def test_an_option_without_effect_is_refused(capsys, source, flags, cause):
     same = transform("a", np.eye(3), Grid((9, 9), np.eye(3)))
     assert sitreg("apply", "--transform", same, "--input", source, "--output", "out.nii", *flags) == 1
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("orientation", ORIENTATIONS)
+def test_a_chain_starts_on_the_first_moving_grid_and_ends_on_the_last_fixed_one(orientation):
+    start, middle = grid_of(orientation, (20, 16, 12), (1, 1.5, 2)), grid_of("LAS", (9, 10, 11), (2, 2, 2))
+    end = grid_of("oblique", (14, 18, 10), (1.5, 1, 2.5))
+    first = Registration(Deformation.from_matrix(TURN), middle, start)
+    second = Registration(Deformation.from_matrix(affine(origin=(1, 2, 0))), end, middle)
+    first.save("a.npz")
+    second.save("b.npz")
+    for source, goal, flags in ((start, end, ()), (end, start, ("--inverse",))):
+        image = save("in.nii", smooth(1, source.shape)[0, 0].numpy(), source.affine)
+        assert applied(image, "--transform", "a.npz", "--transform", "b.npz", *flags).shape == goal.shape
+        np.testing.assert_allclose(nib.load("out.nii").affine, goal.affine, atol=1e-4)
+        in_python = first.then(second).apply(image, inverse=bool(flags))
+        np.testing.assert_allclose(in_python[0], load("out.nii"), atol=1e-4)
+
+
+@pytest.mark.parametrize("interpolation", ["nearest", "cubic"])
+def test_every_volume_of_a_series_gets_the_interpolation(interpolation):
+    series = save("in.nii", np.stack([VALUES] * 3, axis=-1), LPS)
+    moved = applied(series, "--transform", transform("a", TURN), "--interpolation", interpolation)
+    np.testing.assert_array_equal(moved[..., 2], moved[..., 0])
+
+
+@pytest.mark.parametrize(
+    ("stated", "given", "is_ras"), [("", "ras", True), ("", "lps", False), ("SPACE=RAS", "lps", True)]
+)
+def test_points_space_serves_a_mesh_that_states_none(stated, given, is_ras):
+    Path("in.vtk").write_text(MESH.format(stated, " ".join(map(str, VERTICES.ravel()))))
+    shift = transform("a", affine(origin=(-1, -2, -3)))
+    moved = mesh_of(applied("in.vtk", "--transform", shift, "--points-space", given, output="out.vtk"))
+    np.testing.assert_allclose(
+        vtk_to_numpy(moved.GetPoints().GetData()) - VERTICES, [[1, 2, 3] if is_ras else [-1, -2, 3]] * 3
+    )
+
+
+def test_a_giftis_matrix_takes_its_vertices_to_the_scanner():
+    to_scanner = affine(degrees=(0, 0, 90), origin=(3, -20, 1))
+    system = nib.gifti.GiftiCoordSystem(0, 1, to_scanner)
+    nib.save(
+        nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(VERTICES.astype("f4"), "pointset", coordsys=system)]), "in.gii"
+    )
+    moved = nib.load(applied("in.gii", "--transform", transform("a", np.eye(4)), output="out.gii")).agg_data()
+    np.testing.assert_allclose(moved, [[-6, -11, 10], [-6, -8, 10], [-9, -11, 10]], atol=1e-4)

@@ -5,7 +5,7 @@ import torch
 from helpers import smooth
 from scipy.sparse.linalg import spsolve
 
-from sitreg_monai import ops
+from sitreg_monai import InputWarning, ops
 from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.steps import Spline
 from sitreg_monai.networks.updates import random_deformation, symmetric_update
@@ -122,3 +122,13 @@ def test_a_chain_in_tiles_is_the_chain_step_by_step(shape):
     torch.testing.assert_close(fused, plain, atol=1e-4, rtol=0)
     assert 0.3 < inside.float().mean() < 0.99
     assert (inside != plainly_inside).sum() <= 1
+
+
+def test_a_chain_says_when_an_inversion_does_not_converge(each_path):
+    folding = Spline(
+        40 * smooth(2, (12, 12)) + 9 * torch.randn(1, 2, 12, 12, generator=torch.Generator().manual_seed(0)),
+        1,
+        (24, 24),
+    )
+    with pytest.warns(InputWarning, match="did not converge"):
+        Deformation.of(folding).inverse().map_voxels((24, 24))

@@ -96,3 +96,18 @@ def test_only_a_network_that_aligns_the_scans_itself_may_start_lower(
         return register(scan, scan, model=network, **options).verdict
 
     assert (verdict(least_start - 0.01), verdict(least_start + 0.01)) == ("check", "good")
+
+
+def test_the_stretch_is_the_ratio_of_the_largest_scale_to_the_smallest():
+    b = nib.load("b.nii.gz")
+    squashed = nib.Nifti1Image(b.dataobj, affine((1.5, 0.6, 1)) @ b.affine)
+    with pytest.warns(InputWarning, match=r"stretches one direction 2\.5 times"):
+        register(b, squashed, initial=np.diag([1.5, 0.6, 1]), prealign="none", linear_only=True)
+
+
+@pytest.mark.parametrize(("before", "at_start", "advice"), [(0.8, 0.4, "--prealign none"), (0.4, 0.8, "--smoothness")])
+def test_agreeing_less_than_at_either_earlier_point_is_flagged(monkeypatch, before, at_start, advice):
+    evidence = Evidence(1, before, at_start, agreement_after=0.6, rival_start=0, stretch=1, distorted=0)
+    monkeypatch.setattr("sitreg_monai.registration.pipeline.gather_evidence", lambda *_: evidence)
+    with pytest.warns(InputWarning, match=f"agree less than they did before; try {advice}"):
+        register("a.nii.gz", "b.nii.gz", linear_only=True)
