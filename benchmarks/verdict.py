@@ -20,6 +20,7 @@ from scipy.spatial.transform import Rotation
 
 from sitreg_monai import InputError, register
 from sitreg_monai.errors import noted_warnings
+from sitreg_monai.evaluation.scores import Truth, accuracy, read_truth
 from sitreg_monai.geometry import Grid
 from sitreg_monai.geometry.grid import homogeneous, transform_points
 from sitreg_monai.geometry.volume import Volume
@@ -29,8 +30,7 @@ from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.lists.cases import Pair
 from sitreg_monai.io.models import Model, read_model
 from sitreg_monai.ops.separable import gaussian_filter
-from sitreg_monai.registration.result import findings_of
-from sitreg_monai.registration.scores import Truth, accuracy, read_truth
+from sitreg_monai.registration import findings_of
 from sitreg_monai.runtime.processes import in_processes
 
 Work = tuple[int, Pair, Pair, str | None]

@@ -10,7 +10,7 @@ __all__, __getattr__ = lazy_exports(
         ".io.models": ["load_model", "save_model"],
         ".registration": ["Registration", "register"],
         ".atlas": ["build_template", "fuse_labels"],
-        ".batch.applying": ["apply_transforms"],
+        ".apply": ["apply_transforms"],
         ".batch.results": ["save_result"],
     },
 )

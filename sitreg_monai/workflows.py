@@ -6,7 +6,7 @@ __all__, __getattr__ = lazy_exports(
     "sitreg_monai",
     {
         ".io.models": ["Preprocessing"],
-        ".registration.options": ["Options"],
+        ".registration": ["Options"],
         ".training.augmentation": ["Augmentation"],
         ".training.checkpoints": ["BestModelSaver", "Checkpointer", "RunFolder"],
         ".training.cohort": ["load_cohort"],

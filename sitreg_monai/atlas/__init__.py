@@ -13,8 +13,7 @@ from ..io.images import ImageSource, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.lists import read_subjects
 from ..io.models import Model
-from ..registration.options import Options
-from ..registration.pipeline import as_model
+from ..registration import Options, as_model
 from .segmentation import Segmenter, volumes_of
 from .sources import as_files
 from .template import Template

@@ -12,7 +12,7 @@ from ..geometry.interpolation import interpolated
 from ..geometry.volume import Volume
 from ..ops.sampling import compose, identity_grid
 from ..ops.separable import gaussian_filter
-from ..registration.scan import Scan
+from ..registration import Scan
 
 _OUTSIDE = 0.02  # what a scan counts beyond its field of view, where its edge continues
 _SHAPE_DETAIL = 1.0  # voxels over which the mean shape is smoothed, which keeps it invertible

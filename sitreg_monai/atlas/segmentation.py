@@ -22,9 +22,7 @@ from ..io.lists import read_subjects
 from ..io.lists.cases import Pair, Subject
 from ..io.locks import locked_folder
 from ..metrics.overlap import dice_scores, label_positions, labels_in, shared_labels
-from ..registration.checks import open_pair
-from ..registration.memory import memory_needed
-from ..registration.result import findings_of, images_of
+from ..registration import findings_of, images_of, memory_needed, open_pair
 from ..report.atlas_pages import write_segmentation_report
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import gather, held_by_main_rank, on_main_rank

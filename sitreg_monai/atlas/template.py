@@ -26,13 +26,17 @@ from ..io.images.header import Header
 from ..io.lists.cases import Subject
 from ..io.locks import locked_folder
 from ..io.models import Preprocessing
-from ..registration.checks import open_pair
-from ..registration.memory import memory_needed
-from ..registration.options import Options
-from ..registration.poses import shift, turn_and_stretches
-from ..registration.result import findings_of
-from ..registration.scan import Scan, prepare_scan
-from ..registration.working_grid import typical_spacing
+from ..registration import (
+    Options,
+    Scan,
+    findings_of,
+    memory_needed,
+    open_pair,
+    prepare_scan,
+    rotation_and_scales,
+    shift,
+    typical_spacing,
+)
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import gather, held_by_main_rank, is_main_rank, on_main_rank, rank, world_size
 from ..runtime.workload import Workload, raise_failures
@@ -181,7 +185,7 @@ class Template:
                     max_memory=options.max_memory,
                 )
             )
-        is_early = number < self.last_round and self.method.model is None
+        is_early = number < self.last_round and self.method.model is None and options.recipe is None
         return Method(replace(options, preset="fast"), None) if is_early else self.method
 
     def _spacing(self) -> float:
@@ -235,7 +239,7 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
         )
     linear, evidence = linear_part(registration.deformation), findings_of(registration).evidence
     is_sure = evidence["agreement_at_start"] > _SURE and evidence["rival_start"] < _RIVALLED
-    is_sure = is_sure and (turn_and_stretches(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
+    is_sure = is_sure and (rotation_and_scales(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
     say = 1.0 if evidence["agreement_after"] > _SURE else _SAY_OF_A_MISFIT
     return found, sums_of(scan, registration.deformation, grid, linear, say)

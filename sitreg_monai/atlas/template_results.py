@@ -14,7 +14,7 @@ from ..io.claims import Claim, Place
 from ..io.images import open_image, read_labels, write_image
 from ..io.lists.cases import Item, Pair, Subject
 from ..metrics.overlap import dice_scores, shared_labels
-from ..registration.prealign import FITTED
+from ..registration import FITTED
 from ..report.atlas_pages import write_template_page
 from ..runtime.ranks import on_main_rank
 from ..runtime.workload import Workload, raise_failures
@@ -66,7 +66,9 @@ def _write_summary(claim: Claim, records: list[Record], rounds: list[tuple[Volum
 
 def starting_from(pose: Pose, method: Method) -> Method:
     """The pose of the round before spares a search."""
-    kind = method.options.prealign or (method.model.preprocessing.prealign if method.model else "affine")
+    recipe = method.options.given_recipe
+    kind = recipe.initialisation.kind if recipe else method.options.prealign
+    kind = kind or (method.model.preprocessing.prealign if method.model else "affine")
     return Method(replace(method.options, initial=pose), method.model) if kind in FITTED else method
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, check_choice, noted_warnings, warn
+from ..evaluation.scores import read_truth, round_trip_error, score
 from ..geometry.deformation import dimensions_of
 from ..geometry.fields import DenseMap
 from ..io.claims import Claim, Place
@@ -16,7 +17,6 @@ from ..io.images.header import Header
 from ..io.lists.cases import Pair, Subject
 from ..io.points import SPACES
 from ..io.transforms import open_transform
-from ..registration.scores import read_truth, round_trip_error, score
 from ..report.pages import FIGURES
 from ..runtime.ranks import is_main_rank
 from .provenance import check_belongs, scans_digest

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import check_choice, noted_warnings
+from ..evaluation.scores import read_truth
 from ..io.claims import Claim, Place, claimed_file, refuse_shared_names
 from ..io.files import PathLike
 from ..io.inputs import Inputs
 from ..io.lists.cases import Pair
 from ..io.points import SPACES
-from ..registration.result import Registration
-from ..registration.scores import read_truth
+from ..registration import Registration
 from ..report.pages import is_index, write_index
 from ..runtime.ranks import is_main_rank
 from .evaluation import evaluation_of

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ..errors import InputError, warn
+from ..evaluation.scores import image_correlation
 from ..geometry.fields import DenseMap
 from ..io.claims import is_intact
 from ..io.files import read_json_object, settings_digest
@@ -10,8 +11,7 @@ from ..io.images import image_digest, read_image
 from ..io.images.header import Header
 from ..io.lists.cases import Pair
 from ..io.transforms.npz import FILE_NAME
-from ..registration.pipeline import finite
-from ..registration.scores import image_correlation
+from ..registration import finite
 from .results import RECORD
 
 

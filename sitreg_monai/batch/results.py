@@ -10,19 +10,19 @@ import numpy as np
 import torch
 
 from ..errors import check_choice, warn
+from ..evaluation.scores import Scores, Truth, accuracy, image_correlation, regularity, round_trip_error
 from ..geometry.deformation import linear_part
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..io.claims import Claim, Place
-from ..io.files import PathLike
+from ..io.files import PathLike, write_json
 from ..io.images import write_image
 from ..io.images.header import grey
 from ..io.inputs import Inputs
 from ..io.transforms.fields import write_field, write_voxel_field
 from ..io.transforms.itk import write_itk_affine
-from ..io.transforms.npz import FILE_NAME
-from ..registration.result import Registration, findings_of, images_of
-from ..registration.scores import Scores, Truth, accuracy, image_correlation, regularity, round_trip_error
+from ..io.transforms.npz import FILE_NAME, write_transform
+from ..registration import RECIPE_FILE, Registration, findings_of, images_of
 from ..report.pages import write_report
 from ..report.pictures import Scene
 
@@ -30,7 +30,7 @@ RECORD = "metrics.json"
 EXPORTS = ("ras", "learn2reg", "jacobian")
 _FIELDS = [f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg")]
 _IMAGES = ("warped.nii.gz", "warped_label.nii.gz", "jacobian.nii.gz")
-_FILES = (FILE_NAME, *_FIELDS, *_IMAGES, "affine.mat", "report.html", "overview.png")
+_FILES = (FILE_NAME, *_FIELDS, *_IMAGES, "affine.mat", RECIPE_FILE, "report.html", "overview.png")
 
 
 def save_result(
@@ -69,7 +69,8 @@ def write_result(
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
     warped = forward.pull(moving, fill=moving.background)
     labels = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
-    doubts, evidence, compared_by = findings_of(registration)
+    doubts, evidence, recipe = findings_of(registration)
+    compared_by = list(map(str, recipe.levels if recipe else ()))
     record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
     scene = Scene(forward, _shown(fixed), _shown(moving), truth.fixed_label, truth.moving_label)
     staged = claim.stage()
@@ -83,7 +84,9 @@ def write_result(
             return {"inverse_error_mm2": round_trip_error(forward, inverse, truth.region)}
 
         def write_the_rest() -> Scores:
-            registration.save(staged / FILE_NAME)
+            write_transform(staged / FILE_NAME, registration.deformation, fixed.grid, moving.grid)
+            if recipe:
+                write_json(staged / RECIPE_FILE, recipe.as_json())
             write_itk_affine(staged / "affine.mat", linear_part(registration.deformation))
             write_image(staged / "warped.nii.gz", warped)
             if "jacobian" in export:

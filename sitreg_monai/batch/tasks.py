@@ -14,16 +14,13 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError, check_count, noted_warnings
 from ..geometry.fields import DenseMap
+from ..io.files import settings_digest
 from ..io.images.header import Header
 from ..io.inputs import Inputs
 from ..io.lists.cases import Item, Pair
 from ..io.locks import locked_folder
 from ..io.models import Model
-from ..registration.checks import open_pair
-from ..registration.memory import memory_needed
-from ..registration.options import Options
-from ..registration.pipeline import register_with
-from ..registration.result import Registration
+from ..registration import Options, Registration, memory_needed, open_pair, register_with
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import held_by_main_rank, is_main_rank, on_every_rank, on_main_rank
 from ..runtime.workload import Record, Workload, raise_failures
@@ -51,6 +48,7 @@ class Method:
         """All that decides a result, besides the pair."""
         options = {name: value for name, value in asdict(self.options).items() if name not in ("device", "max_memory")}
         options["initial"] = None if (pose := self.options.initial_pose) is None else pose.round(9).tolist()
+        options["recipe"] = (recipe := self.options.given_recipe) and settings_digest(recipe.as_json())
         return {"model": self.model and self.model.digest()[:16], **options, "version": __version__}
 
 

@@ -102,6 +102,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> Callable:
     add("--smoothness", type=float, metavar="WEIGHT", help="larger is smoother; default: 1")
     add("--similarity", choices=("auto", "correlation", "mi", "mind"), help="what is compared; default: auto")
     add("--spacing", type=float, metavar="MM", help="of the working grid; default: the model's, or the scans'")
+    add("--recipe", type=Path, metavar="FILE", help="replay another result's recipe.json, and choose nothing anew")
     add("--variant", choices=("complete", "standard"), help="how a network's updates compose; default: complete")
     add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")
     add("--device", help="a PyTorch device; default: cpu")

@@ -47,7 +47,7 @@ def register(arguments: Namespace) -> None:
 
 
 def apply(arguments: Namespace) -> None:
-    from ..batch.applying import apply_transforms
+    from ..apply import apply_transforms
 
     names = ("inverse", "labels", "interpolation", "fill", "reference", "points_space", "overwrite")
     apply_transforms(
@@ -57,11 +57,11 @@ def apply(arguments: Namespace) -> None:
 
 def template(arguments: Namespace) -> None:
     from ..atlas.template import Template
-    from ..runtime.ranks import ranks_if_launched
+    from ..runtime.ranks import join_if_launched
 
-    with ranks_if_launched(arguments.device):
-        flags = {name: getattr(arguments, name) for name in ("rounds", "jobs", "overwrite")}
-        Template(arguments.subjects, arguments.output_dir, _method(arguments), **flags).build()
+    join_if_launched(arguments.device)
+    flags = {name: getattr(arguments, name) for name in ("rounds", "jobs", "overwrite")}
+    Template(arguments.subjects, arguments.output_dir, _method(arguments), **flags).build()
 
 
 def segment(arguments: Namespace) -> None:
@@ -71,14 +71,14 @@ def segment(arguments: Namespace) -> None:
 
     from ..atlas.segmentation import Segmenter
     from ..io.lists.cases import Subject
-    from ..runtime.ranks import ranks_if_launched
+    from ..runtime.ranks import join_if_launched
 
-    with ranks_if_launched(arguments.device):
-        segmenter = Segmenter(arguments.atlases, _method(arguments), arguments.jobs, arguments.overwrite)
-        if arguments.image:
-            segmenter.write(Subject(arguments.image), arguments.output)
-        else:
-            segmenter.write_all(arguments.subjects, arguments.output_dir)
+    join_if_launched(arguments.device)
+    segmenter = Segmenter(arguments.atlases, _method(arguments), arguments.jobs, arguments.overwrite)
+    if arguments.image:
+        segmenter.write(Subject(arguments.image), arguments.output)
+    else:
+        segmenter.write_all(arguments.subjects, arguments.output_dir)
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -121,21 +121,27 @@ def package(arguments: Namespace) -> None:
 def _run_on_list(task: "Task", arguments: Namespace) -> None:
     from ..batch.tasks import run_task
     from ..io.lists import read_pairs
-    from ..runtime.ranks import ranks_if_launched
+    from ..runtime.ranks import join_if_launched
 
-    with ranks_if_launched(arguments.device):
-        run_task(task, read_pairs(arguments.pairs), arguments.jobs, _named_inputs(arguments))
+    join_if_launched(arguments.device)
+    run_task(task, read_pairs(arguments.pairs), arguments.jobs, _named_inputs(arguments))
 
 
 def _named_inputs(arguments: Namespace) -> list[object]:
     """The files that flags name, besides scans."""
     from ..io.transforms import transform_files
 
-    return [arguments.pairs, arguments.model, *(transform_files(arguments.initial) if arguments.initial else ())]
+    recipes = [arguments.recipe, arguments.recipe / "recipe.json"] if arguments.recipe else []
+    return [
+        arguments.pairs,
+        arguments.model,
+        *recipes,
+        *(transform_files(arguments.initial) if arguments.initial else ()),
+    ]
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    from ..registration.options import Options
+    from ..registration import Options
 
     given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
     return {name: value for name, value in given.items() if value is not None}
@@ -143,7 +149,6 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 def _method(arguments: Namespace) -> "Method":
     from ..batch.tasks import Method
-    from ..registration.options import Options
-    from ..registration.pipeline import as_model
+    from ..registration import Options, as_model
 
     return Method(Options(**_options(arguments)), as_model(arguments.model))

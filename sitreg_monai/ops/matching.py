@@ -2,7 +2,7 @@
 
 Volumes here are ``(C, X, Y, Z)`` without a batch axis, and a 2D image has ``Y = 1``. The two images are the first
 and the second half of the channels. A *cell* is two voxels a side. *Terms* are ``(9, *cells)``: for each cell, the
-gradient of the mismatch (x, y, z) and its Gauss–Newton matrix (xx, yy, zz, xy, xz, yz), summed over its voxels.
+gradient of the dissimilarity (x, y, z) and its Gauss–Newton Hessian (xx, yy, zz, xy, xz, yz), summed over its voxels.
 They are taken with respect to ``v``, where the first image is read at ``x + 2v`` and the second at ``x − 2v``.
 """
 
@@ -68,16 +68,18 @@ class Matcher:
         terms = self.terms(a, b, slopes, (alpha, torch.where(at_voxels(cross) > 0, -beta, beta)))
         return terms, (weight * square)[covariance > 0].sum().item(), (weight * square)[covariance < 0].sum().item()
 
-    def self_similarity_terms(self, images: Tensor) -> Tensor:
-        """For the summed squared difference of the two images' merged :func:`self_similarity`."""
+    def self_similarity_terms(self, images: Tensor) -> tuple[Tensor, float]:
+        """For the summed squared difference of the images' merged :func:`self_similarity`. Also returns that sum."""
         if self.kernels:
             return self.kernels.self_similarity_terms(images, FLOOR)
         a, b = self_similarity(images[None], merged=True)[0].chunk(2)
         root = torch.full_like(a[:1, :1, :1, :1], 2**0.5)
-        return self.terms(a, b, (2 * (a - b), 2 * (b - a)), (root, root))
+        return self.terms(a, b, (2 * (a - b), 2 * (b - a)), (root, root)), (
+            (a - b).square() * self.weights
+        ).sum().item()
 
     def terms(self, a: Tensor, b: Tensor, slopes: Sequence[Tensor], roots: Sequence[Tensor]) -> Tensor:
-        """From a mismatch's derivatives by the values of ``a`` and ``b``, and the roots of its second derivatives."""
+        """From a dissimilarity's derivatives by the values of ``a`` and ``b``, and the roots of its curvatures."""
         of_a, of_b = ([x.roll(-1, dim) - x.roll(1, dim) for dim in (1, 2, 3)] for x in (a, b))
         gradient = [slopes[0] * p - slopes[1] * q for p, q in zip(of_a, of_b, strict=True)]
         rows = [roots[0] * p + roots[1] * q for p, q in zip(of_a, of_b, strict=True)]

@@ -1,6 +1,39 @@
-"""Two images in, a :class:`Registration` out."""
+"""Two images in, a :class:`Registration` out. Other packages import only the names below."""
 
-from .pipeline import register
-from .result import Registration
+from .api import as_model, finite, prealignment, register, register_with
+from .checks import check_units, open_pair
+from .grids import typical_spacing, working_grid
+from .halves import Halves, rotation_and_scales, shift
+from .memory import memory_needed
+from .options import Options
+from .preparation import prepare_scan
+from .recipe import FITTED, RECIPE_FILE
+from .result import Registration, chosen_interpolation, findings_of, images_of, read_to_resample, resample
+from .scan import Scan
 
-__all__ = ["Registration", "register"]
+__all__ = [
+    "FITTED",
+    "RECIPE_FILE",
+    "Halves",
+    "Options",
+    "Registration",
+    "Scan",
+    "as_model",
+    "check_units",
+    "chosen_interpolation",
+    "findings_of",
+    "finite",
+    "images_of",
+    "memory_needed",
+    "open_pair",
+    "prealignment",
+    "prepare_scan",
+    "read_to_resample",
+    "register",
+    "register_with",
+    "resample",
+    "rotation_and_scales",
+    "shift",
+    "typical_spacing",
+    "working_grid",
+]

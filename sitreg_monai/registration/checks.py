@@ -36,6 +36,9 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         raise InputError(
             f"{fixed.name}: is {fixed.grid.ndim}D, but the initial transform is {len(options.initial_pose) - 1}D"
         )
+    if (recipe := options.given_recipe) and recipe.model != (model and model.digest()[:16]):
+        needed = "without a model" if recipe.model is None else f"with the model of digest {recipe.model}"
+        raise InputError(f"{options.recipe}: was made {needed}, and is replayed only so")
     if options.initial is None:
         check_units((fixed.name, moving.name), (fixed.grid, moving.grid), options.prealign == "none")
     if model is not None:

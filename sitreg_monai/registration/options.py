@@ -1,6 +1,5 @@
 """The options of a registration, the same for the library, the command line and the workflows."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,9 +11,11 @@ from ..errors import InputError, check_choice, check_positive
 from ..io.files import PathLike
 from ..io.models import PREALIGNMENTS
 from ..io.transforms import read_linear
-from .mismatch import SIMILARITIES
+from ..runtime.devices import PRECISIONS, usable_device
+from .recipe import Recipe, read_recipe
+from .terms import TERMS
 
-PRECISIONS = ("auto", "float32", "bfloat16")
+_IN_A_RECIPE = ("refine", "prealign", "preset", "smoothness", "similarity", "spacing", "linear_only")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class Options:
     """The options of :func:`sitreg_monai.register`, which explains each.
 
     They are ``refine``, ``prealign``, ``preset``, ``smoothness``, ``similarity``, ``spacing``, ``variant``,
-    ``precision``, ``device``, ``max_memory``, ``linear_only`` and ``initial``.
+    ``precision``, ``device``, ``max_memory``, ``linear_only``, ``initial`` and ``recipe``.
     """
 
     refine: bool = False
@@ -37,13 +38,14 @@ class Options:
     max_memory: float | None = None
     linear_only: bool = False
     initial: PathLike | ArrayLike | None = None
+    recipe: PathLike | None = None
 
     def __post_init__(self) -> None:
         check_choice("refine", self.refine, (False, True))
         if self.prealign is not None:
             check_choice("prealign", self.prealign, PREALIGNMENTS)
         check_choice("preset", self.preset, ("fast", "accurate"))
-        check_choice("similarity", self.similarity, SIMILARITIES)
+        check_choice("similarity", self.similarity, ("auto", *TERMS))
         check_choice("variant", self.variant, ("complete", "standard"))
         check_choice("precision", self.precision, PRECISIONS)
         for name in ("smoothness", "spacing", "max_memory"):
@@ -57,34 +59,15 @@ class Options:
             raise InputError("initial: gives the start, so prealign cannot be centre; none keeps it as it is")
         usable_device(self.device)
         _ = self.initial_pose
+        if self.given_recipe and (chosen := [x for x in _IN_A_RECIPE if getattr(self, x) != getattr(Options, x)]):
+            raise InputError(f"recipe: holds every choice, so it cannot go with {', '.join(chosen)}")
+
+    @cached_property
+    def given_recipe(self) -> Recipe | None:
+        """What the file ``recipe`` holds."""
+        return None if self.recipe is None else read_recipe(self.recipe)
 
     @cached_property
     def initial_pose(self) -> np.ndarray | None:
         """The matrix of ``initial``, from the fixed world to the moving one."""
         return None if self.initial is None else read_linear(self.initial)
-
-
-def usable_device(name: str | torch.device) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device: {name!r} cannot be used: {str(error).splitlines()[0]}") from error
-
-
-def uses_bfloat16(precision: str, device: torch.device) -> bool:
-    """``auto`` takes bfloat16 where the processor has instructions for it; emulated, it is slower than float32."""
-    check_choice("precision", precision, PRECISIONS)
-    if precision != "auto":
-        return precision == "bfloat16"
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    if not hasattr(torch.cpu, "get_capabilities"):  # older releases of PyTorch have only a private test
-        return device.type == "cpu" and getattr(torch._C._cpu, "_is_avx512_bf16_supported", bool)()
-    capabilities = torch.cpu.get_capabilities()
-    return device.type == "cpu" and bool(capabilities.get("amx_bf16") or capabilities.get("avx512_bf16"))
-
-
-def autocast(precision: str, device: torch.device) -> AbstractContextManager:
-    if uses_bfloat16(precision, device):
-        return torch.autocast(device.type, torch.bfloat16)
-    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()

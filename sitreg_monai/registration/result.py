@@ -17,17 +17,18 @@ from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
 from ..io.transforms.npz import write_transform
+from .recipe import Recipe
 
 if TYPE_CHECKING:
     from monai.data import MetaTensor
 
 
 class Findings(NamedTuple):
-    """Reasons to check a registration, the figures behind them, and what each of its levels compared."""
+    """Reasons to check a registration, the figures behind them, and the choices that it made."""
 
     doubts: list[str]
     evidence: dict[str, float]
-    compared_by: list[str]
+    recipe: Recipe | None
 
 
 class Registration:
@@ -129,7 +130,7 @@ def found(registration: Registration, findings: Findings) -> Registration:
 
 
 def findings_of(registration: Registration) -> Findings:
-    return registration._findings or Findings([], {}, [])
+    return registration._findings or Findings([], {}, None)
 
 
 def images_of(registration: Registration) -> tuple[Volume, Volume]:

@@ -98,18 +98,13 @@ def main_rank_first() -> Iterator[None]:
         dist.barrier()
 
 
-@contextmanager
-def ranks_if_launched(device: str | None = None) -> Iterator[None]:
-    """Under ``torchrun``, join the other ranks for the length of a block. They exchange only arrays of the CPU.
+def join_if_launched(device: str | None = None) -> None:
+    """Under ``torchrun``, join the other ranks. They exchange only arrays of the CPU.
 
-    The ``device`` ``cuda`` then means each rank's own GPU.
+    The ``device`` ``cuda`` then means each rank's own GPU. The group ends with the process, since PyTorch 2.5 can
+    hang in leaving one.
     """
-    joins = "RANK" in os.environ and "MASTER_ADDR" in os.environ and not is_distributed()
-    if joins:
+    if "RANK" in os.environ and "MASTER_ADDR" in os.environ and not is_distributed():
         dist.init_process_group("gloo", timeout=timedelta(hours=12))
-    if joins and device == "cuda" and torch.cuda.is_available():
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
-    yield
-    if joins:
-        dist.barrier()  # and no gather, right after which PyTorch 2.5 can hang in the next line
-        dist.destroy_process_group()
+        if device == "cuda" and torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())

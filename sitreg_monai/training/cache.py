@@ -17,10 +17,7 @@ from ..io.images import open_image, read_image, read_labels, read_mask
 from ..io.lists.cases import SIDES, Item, Pair, Subject
 from ..io.locks import make_once
 from ..io.models import Preprocessing
-from ..registration.poses import Placements
-from ..registration.prealign import prealign
-from ..registration.pyramid import Pyramid
-from ..registration.scan import Scan, prepare_scan
+from ..registration import Halves, Scan, prealignment, prepare_scan
 from ..transforms.pipeline import Pipeline, run_steps
 
 _SIZES = "sizes.json"
@@ -133,16 +130,15 @@ def check_dimensions(name: str, grid: Grid, spatial_dims: int) -> None:
         raise InputError(f"{name}: is {grid.ndim}D, but --spatial_dims is {spatial_dims}")
 
 
-def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Placements:
+def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Halves:
     path = moving.folder.with_name(f"{moving.folder.name}-{fixed.folder.name}-{kind}-{_ALIGNMENT}.json")
 
     def align() -> None:
-        placements = prealign((Pyramid(moving.scan()), Pyramid(fixed.scan())), kind).placements
+        placements = prealignment(moving.scan(), fixed.scan(), kind)
         write_json(path, [placement.matrix.tolist() for placement in placements])
 
     make_once(path, align)
-    to_moving, to_fixed = map(Deformation.from_matrix, json.loads(path.read_text()))
-    return to_moving, to_fixed
+    return Halves(*map(Deformation.from_matrix, json.loads(path.read_text())))
 
 
 def _sides_are_equal(item: Item) -> bool:

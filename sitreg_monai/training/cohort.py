@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..errors import InputError, check_count
+from ..evaluation.scores import read_landmarks
 from ..geometry import Deformation
 from ..geometry.grid import homogeneous, nearest_orthonormal
 from ..io.files import PathLike, settings_digest, write_json
@@ -18,10 +19,7 @@ from ..io.lists import cases_of, find_list, pairs_of, read_pairs
 from ..io.lists.cases import SIDES, Item, Pair
 from ..io.locks import make_once
 from ..io.models import Preprocessing
-from ..registration.checks import check_units
-from ..registration.poses import shift
-from ..registration.scores import read_landmarks
-from ..registration.working_grid import typical_spacing
+from ..registration import check_units, shift, typical_spacing
 from ..runtime.progress import progress_bar
 from ..runtime.ranks import is_main_rank, main_rank_first
 from ..transforms.pipeline import Pipeline, run_steps

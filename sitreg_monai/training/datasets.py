@@ -20,8 +20,7 @@ from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.lists.cases import SIDES, Item
-from ..registration.poses import shift
-from ..registration.working_grid import working_grid
+from ..registration import shift, working_grid
 from ..runtime.ranks import own_share, rank, world_size
 from ..transforms.pipeline import Pipeline, keys_of
 from .augmentation import Augmentation

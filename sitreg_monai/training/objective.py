@@ -11,7 +11,7 @@ from ..io.models import Network
 from ..losses import GroupConsistencyLoss, RegistrationLoss
 from ..losses.overlap import segmentation_loss
 from ..networks import Prediction
-from ..registration.options import autocast, uses_bfloat16
+from ..runtime.devices import autocast, uses_bfloat16
 
 
 class PredictionInferer(Inferer):

@@ -19,9 +19,7 @@ from ..io.images import open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.models import Model
 from ..io.transforms.npz import packed, unpacked
-from ..registration.options import Options
-from ..registration.pipeline import as_model, register_with
-from ..registration.result import resample
+from ..registration import Options, as_model, register_with, resample
 from .meta import recorded, undoing
 from .warp import interpolation_mode
 

@@ -110,7 +110,7 @@ class PairEvaluator(SupervisedEvaluator):
             raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
         self.state.epoch_length, self.refusal = None, None
         listed = find_list(configured("datalist"), configured("dataset_dir"))
-        with claimed_folder(self.task, [listed, listed / "dataset.json", configured("checkpoint")]):
+        with claimed_folder(self.task, [listed, listed / "dataset.json", *map(configured, ("checkpoint", "recipe"))]):
             super().run(global_epoch)
             if self.refusal is not None:
                 raise self.refusal

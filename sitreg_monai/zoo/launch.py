@@ -16,8 +16,8 @@ from ..errors import InputError, InputWarning, causes_of
 from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.locks import check_unlocked
-from ..registration.options import usable_device
 from ..runtime.config import running_config
+from ..runtime.devices import usable_device
 from ..runtime.ranks import is_distributed, on_main_rank
 from .ids import check_ids
 

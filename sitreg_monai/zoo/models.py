@@ -15,8 +15,7 @@ from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.lists.cases import Item, Pair
 from ..io.models import Model, Network, is_from_file, read_model
-from ..registration.options import Options
-from ..registration.result import Registration
+from ..registration import Options, Registration
 from ..runtime.config import running_config
 
 _NO_MODEL = (None, "null", "none", "None")  # the command line leaves JSON's spelling as text

@@ -19,7 +19,7 @@ from ..io.models import Model, model_path, read_model
 
 _LIBRARY = Path(__file__).resolve().parents[1]
 # What only the command line uses, and this file.
-_LEFT_OUT = ("_bundle", "cli", "batch/applying.py", "batch/comparison.py", "report/boxplot.py", "zoo/packaging.py")
+_LEFT_OUT = ("_bundle", "cli", "apply.py", "batch/comparison.py", "report/boxplot.py", "zoo/packaging.py")
 
 
 def package(model: PathLike, output_dir: Path, name: str | None = None, overwrite: bool = False) -> Path:

@@ -19,6 +19,7 @@ FILES = {
     "inverse.nii.gz",
     "transform.npz",
     "affine.mat",
+    "recipe.json",
     "metrics.json",
     "report.html",
     "overview.png",

@@ -13,7 +13,7 @@ from sitreg_monai import ops, register
 from sitreg_monai.networks import SITReg
 from sitreg_monai.ops.matrices import exponential
 from sitreg_monai.ops.tensors import converted_like
-from sitreg_monai.registration.pipeline import _ready_on
+from sitreg_monai.registration.stages.network import _ready_on
 
 
 class Watching(TorchDispatchMode):

@@ -9,10 +9,10 @@ from sitreg_monai import InputWarning, ops
 from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.steps import Spline
 from sitreg_monai.networks.updates import random_deformation, symmetric_update
+from sitreg_monai.ops.gauss_newton import solve_step
 from sitreg_monai.ops.matching import MARGIN, Matcher
 from sitreg_monai.ops.sampling import read
 from sitreg_monai.ops.self_similarity import self_similarity
-from sitreg_monai.ops.springs import solve_springs
 
 SHAPES = [(20, 18, 32), (26, 1, 48)]
 
@@ -42,7 +42,8 @@ def test_the_kernels_give_the_plain_terms(shape, measure):
         matcher = Matcher(weights)
         warped = matcher.warp_apart(images, control_points)
         if measure == "self-similarity":
-            return matcher.smoothed(matcher.self_similarity_terms(warped), [0.5, 0.4, 0.3]), 0, 0
+            derivatives, value = matcher.self_similarity_terms(warped)
+            return matcher.smoothed(derivatives, [0.5, 0.4, 0.3]), value
         return matcher.correlation_terms(warped, [0.4, 1, 0.8], 1e-3)
 
     (fused, *fused_sums), (plain, *plain_sums) = on_both_paths(terms)
@@ -82,12 +83,12 @@ def test_self_similarity_follows_its_definition():
 
 
 @pytest.mark.parametrize("cells", [(5, 4, 8), (7, 1, 16)])
-def test_the_springs_settle_where_scipy_says(each_path, cells):
+def test_a_step_settles_where_scipy_says(each_path, cells):
     random, size = np.random.default_rng(0), np.prod(cells)
     rows, gradient, now = random.normal(size=(3, 3, size)), random.normal(size=(3, size)), random.normal(size=(3, size))
-    blocks, springs = np.einsum("kin,kjn->ijn", rows, rows), random.uniform(0, 0.4, (3, *cells))
+    blocks, weights = np.einsum("kin,kjn->ijn", rows, rows), random.uniform(0, 0.4, (3, *cells))
     index, laplacian = np.arange(size).reshape(cells), np.zeros((size, size))
-    for axis, k in enumerate(springs):
+    for axis, k in enumerate(weights):
         np.moveaxis(k, axis, 0)[-1] = 0
         difference = np.eye(size)[np.roll(index, -1, axis).ravel()] - np.eye(size)
         laplacian += difference.T * k.ravel() @ difference
@@ -97,8 +98,8 @@ def test_the_springs_settle_where_scipy_says(each_path, cells):
     expected = spsolve((data + scipy.sparse.kron(np.eye(3), laplacian)).tocsc(), data @ now.ravel() - gradient.ravel())
 
     terms = np.concatenate([gradient, blocks[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]])
-    terms, now, springs = (torch.tensor(x.reshape(-1, *cells), dtype=torch.float32) for x in (terms, now, springs))
-    solved = solve_springs(terms, [1] * 3 + [2] * 6, 1.5, now, springs).flatten().numpy()
+    terms, now, weights = (torch.tensor(x.reshape(-1, *cells), dtype=torch.float32) for x in (terms, now, weights))
+    solved = solve_step(terms, [1] * 3 + [2] * 6, 1.5, now, weights).flatten().numpy()
     assert np.abs(solved - expected).mean() < 0.15 * np.abs(now.flatten().numpy() - expected).mean()
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from sitreg_monai.evaluation.scores import round_trip_error
 from sitreg_monai.geometry import Deformation, Grid
 from sitreg_monai.geometry.fields import DenseMap
-from sitreg_monai.registration.scores import round_trip_error
 
 
 def test_the_inverse_error_is_in_square_millimetres_and_counts_only_its_region():

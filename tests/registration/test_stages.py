@@ -1,27 +1,22 @@
 """Each stage on its own, so that a later one cannot hide its faults, on grids of unlike shape and orientation."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 from helpers import ORIENTATIONS, affine, grid_of
 from scipy import ndimage
 
-from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.grid import nearest_orthonormal, transform_points
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
-from sitreg_monai.registration.affine import affine_steps
-from sitreg_monai.registration.agreement import UNMOVED
-from sitreg_monai.registration.mismatch import BOTH
-from sitreg_monai.registration.optimise import optimise
-from sitreg_monai.registration.options import Options
-from sitreg_monai.registration.poses import halves, pose_of
-from sitreg_monai.registration.prealign import Start, as_started, prealign
-from sitreg_monai.registration.pyramid import Pyramid
-from sitreg_monai.registration.rotations import best_rotations
-from sitreg_monai.registration.scan import prepare_scan
-from sitreg_monai.registration.translations import best_translations
+from sitreg_monai.registration import Halves, Options, prepare_scan
+from sitreg_monai.registration.initialise import initialise, masked
+from sitreg_monai.registration.pair import ImagePair
+from sitreg_monai.registration.plan import plan_and_fit, plan_initialisation
+from sitreg_monai.registration.search.poses import SEARCH_TERMS
+from sitreg_monai.registration.search.rotations import best_rotations
+from sitreg_monai.registration.search.translations import best_translations
+from sitreg_monai.registration.stages.affine import fit_affine
+from sitreg_monai.registration.stages.bspline import SplineFit
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64, 64)), 2.5)
 RADII = np.array([26, 32, 22])
@@ -39,13 +34,13 @@ def egg(points, shell=0.0):
 
 def scan(grid, anatomy=egg):
     points = grid.to_world(np.indices(grid.shape).reshape(3, -1).T).reshape(*grid.shape, 3)
-    return Pyramid(prepare_scan(Volume(anatomy(points), grid), None, Preprocessing()))
+    return prepare_scan(Volume(anatomy(points), grid), None, Preprocessing())
 
 
 def pair(orientation, to_fixed, contrast=lambda values: values):
-    """Moving first. ``to_fixed`` takes the moving scan's points to where the fixed one has the same anatomy."""
+    """``to_fixed`` takes the moving scan's points to where the fixed one has the same anatomy."""
     moving = scan(grid_of(orientation, (44, 40, 30), (2, 2.2, 2.5), (3, -2, 1)), lambda x: contrast(egg(to_fixed(x))))
-    return moving, scan(grid_of("LAS", (32, 42, 30), (2.2, 2, 2)))
+    return ImagePair(scan(grid_of("LAS", (32, 42, 30), (2.2, 2, 2))), moving)
 
 
 def posed(orientation, pose):
@@ -63,7 +58,7 @@ def test_the_translation_search_finds_shifts_of_either_sign(orientation, centre,
     pose = affine(origin=(70, -50, 30))
     whole = scan(grid_of(orientation, (34, 38, 28), (2, 2.2, 2.2), pose[:3, 3]), lambda x: egg(x - pose[:3, 3]))
     part = scan(grid_of("RAS", (18, 20, 14), (2, 2, 2), centre))
-    (found,) = best_translations((whole, part) if part_is_fixed else (part, whole), np.eye(3), 2.5, 1)
+    (found,) = best_translations(ImagePair(part, whole) if part_is_fixed else ImagePair(whole, part), np.eye(3), 2.5, 1)
     assert error(found.pose if part_is_fixed else np.linalg.inv(found.pose), pose) < 2.5
 
 
@@ -78,23 +73,22 @@ def test_the_rotation_search_comes_within_reach_of_the_affine_fit(orientation):
 @pytest.mark.parametrize("scales", [(1, 1, 1), (1.08, 0.94, 1.03)], ids=["rigid", "affine"])
 def test_the_affine_fit_finds_a_nearby_pose(orientation, scales):
     pose, rigid = affine(scales, (5, -4, 7), (3, -2, 2)), scales == (1, 1, 1)
-    *_, placements = islice(
-        affine_steps(posed(orientation, pose), halves(np.eye(4), np.zeros(3)), 2.5, BOTH, rigid), 25
-    )
-    assert error(pose_of(placements), pose) < 0.3
+    found = fit_affine(posed(orientation, pose), Halves.of_pose(np.eye(4), np.zeros(3)), 2.5, SEARCH_TERMS, rigid, 25)
+    assert error(found.pose, pose) < 0.3
 
 
 def wave(points):
     return points + 2.5 * np.sin(points[..., ::-1] / 11 + [0, 1, 2])
 
 
-def deformed(pyramids):
+def deformed(scans):
     """The mean error after the deformable stage alone, and what that compared."""
-    same = Deformation.from_matrix(np.eye(4))
-    (to_moving, to_fixed), compared_by = optimise(pyramids, (same, same), UNMOVED, None, Options())
-    return np.linalg.norm(
-        to_moving.inverse().then(to_fixed).map_points(POINTS) - wave(POINTS), axis=1
-    ).mean(), compared_by
+    affines = Halves.of_pose(np.eye(4), np.zeros(3))
+    fit = plan_and_fit(
+        lambda: SplineFit(scans, affines, Halves()), None, Options(), lambda fit, level, _: fit.add(level)
+    )
+    missed = np.linalg.norm(fit.halves.joined().inverse().map_points(POINTS) - wave(POINTS), axis=1).mean()
+    return missed, list(map(str, fit.levels))
 
 
 @each_orientation
@@ -115,9 +109,10 @@ def test_the_background_of_the_stripped_scan_is_what_is_masked(stripped):
         grid_of("LPS", (36, 42, 32), (2.2, 2.2, 2.2)),
         lambda x: 0.4 * egg(x) + egg(x, 6) - egg(x) + 0.6 * noise(x.shape[:3]),
     )
-    pyramids = [whole, whole]
-    pyramids[stripped] = scan(grid_of("oblique", (32, 42, 30), (2.2, 2, 2)))
-    start = prealign(tuple(pyramids), "affine")
-    assert isinstance(start, Start)
-    assert [x.scan.mask is not None for x in as_started(pyramids, start)] == [index == stripped for index in (0, 1)]
-    assert error(pose_of(start.placements), np.eye(4)) < 1
+    scans = [whole, whole]
+    scans[stripped] = scan(grid_of("oblique", (32, 42, 30), (2.2, 2, 2)))
+    ordered = ImagePair(*scans).in_own_order()
+    start = initialise(ordered, plan_initialisation("affine", Options()), None, may_mask=True)
+    assert start.how.masked == (("fixed", "moving")[stripped],)
+    assert [x.mask is not None for x in masked(ordered, start.how).scans] == [False, True]
+    assert error(start.affines.pose, np.eye(4)) < 1

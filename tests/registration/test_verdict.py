@@ -8,7 +8,7 @@ from helpers import affine, load, save, save_phantom, sitreg
 
 from sitreg_monai import InputWarning, Registration, register, save_result
 from sitreg_monai.networks import SITReg
-from sitreg_monai.registration.verdict import Evidence
+from sitreg_monai.registration.quality import Evidence
 
 pytestmark = pytest.mark.usefixtures("flat")
 
@@ -92,7 +92,7 @@ def test_only_a_network_that_aligns_the_scans_itself_may_start_lower(
 
     def verdict(start):
         evidence = Evidence(1, start, start, agreement_after=0.7, rival_start=0, stretch=1, distorted=0)
-        monkeypatch.setattr("sitreg_monai.registration.pipeline.gather_evidence", lambda *_: evidence)
+        monkeypatch.setattr("sitreg_monai.registration.api.gather_evidence", lambda *_: evidence)
         return register(scan, scan, model=network, **options).verdict
 
     assert (verdict(least_start - 0.01), verdict(least_start + 0.01)) == ("check", "good")
@@ -108,6 +108,6 @@ def test_the_stretch_is_the_ratio_of_the_largest_scale_to_the_smallest():
 @pytest.mark.parametrize(("before", "at_start", "advice"), [(0.8, 0.4, "--prealign none"), (0.4, 0.8, "--smoothness")])
 def test_agreeing_less_than_at_either_earlier_point_is_flagged(monkeypatch, before, at_start, advice):
     evidence = Evidence(1, before, at_start, agreement_after=0.6, rival_start=0, stretch=1, distorted=0)
-    monkeypatch.setattr("sitreg_monai.registration.pipeline.gather_evidence", lambda *_: evidence)
+    monkeypatch.setattr("sitreg_monai.registration.api.gather_evidence", lambda *_: evidence)
     with pytest.warns(InputWarning, match=f"agree less than they did before; try {advice}"):
         register("a.nii.gz", "b.nii.gz", linear_only=True)

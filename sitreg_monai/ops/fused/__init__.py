@@ -20,11 +20,11 @@ try:
         inverse_gradient,
         solve_inverse,
     )
+    from .gauss_newton import solve_step
     from .matching import Matcher
     from .normalisation import normalise_groups_
     from .overlap import warped_label_volumes
     from .pull import pull_terms
-    from .springs import solve_springs
     from .winograd import convolve
 except ImportError:
     _enabled = False
@@ -46,7 +46,7 @@ __all__ = [
     "plain_pytorch",
     "pull_terms",
     "solve_inverse",
-    "solve_springs",
+    "solve_step",
     "warped_label_volumes",
 ]
 

@@ -53,19 +53,22 @@ class Matcher:
         agreeing, opposing = map(sum, zip(*sums, strict=True))
         return torch.from_numpy(terms), agreeing, opposing
 
-    def self_similarity_terms(self, images: Tensor, floor: float) -> Tensor:
+    def self_similarity_terms(self, images: Tensor, floor: float) -> tuple[Tensor, float]:
         source, terms, channels = images.numpy(), self._cleared("self-similarity"), len(images) // 2
         squares, described = (
             self._buffer("squares", 6, source.shape[1:]),
             self._buffer("described", 12, source.shape[1:]),
         )
         summed = 54 if source.shape[2] > 1 else 18
+        value = 0.0
         for channel in range(channels):
             for side in range(2):
                 self._run(kernels.diagonal_squares, self.outer, source, channel + side * channels, squares)
                 self._run(kernels.describe, self.spans, squares, floor * summed, side, described)
-            self._run(kernels.add_terms, self.inner, described, self.weights, 0, 6, _SQUARED_DIFFERENCE, terms)
-        return torch.from_numpy(terms)
+            value += sum(
+                self._run(kernels.add_terms, self.inner, described, self.weights, 0, 6, _SQUARED_DIFFERENCE, terms)
+            )
+        return torch.from_numpy(terms), value
 
     def smoothed(self, terms: Tensor, sides: Sequence[float]) -> Tensor:
         source, out = terms.numpy(), self._buffer("smoothed", 9)

@@ -208,13 +208,14 @@ def add_terms(
     count: int,
     slopes: Array,
     out: Array,
-) -> None:
-    """Add each cell's gradient and Gauss–Newton matrix for ``count`` channels.
+) -> float:
+    """Add each cell's gradient and Gauss–Newton Hessian for ``count`` channels, and sum their squared differences.
 
     ``slopes`` holds what :func:`correlation_slopes` gives, for each cell or as one vector for all.
     """
     (volume, plane, row), (field, cell_plane, _) = strides(images), strides(out)
     other, each_cell = len(images) // 2 * volume, slopes[0].size > 8
+    difference = 0.0
     for x in range(start, stop):
         for y in range(spans.shape[1]):
             for z in range(spans[x, y, 0], spans[x, y, 1], 8):
@@ -228,12 +229,13 @@ def add_terms(
                     root(_wide(slopes, i + 6 * step)),
                 )
                 beta = where_above(cross, zero, zero - beta, beta)
-                gx = gy = gz = xx = yy = zz = xy = xz = yz = zero
+                gx = gy = gz = xx = yy = zz = xy = xz = yz = squares = zero
                 for corner in range(4 if row else 2):
                     voxel = (2 * x + corner % 2) * plane + (2 * y + corner // 2) * row + 2 * z
                     w = load(weights, voxel, _VOXELS)
                     for i in range(channel * volume + voxel, (channel + count) * volume, volume):
                         a, b = load(images, i, _VOXELS), load(images, i + other, _VOXELS)
+                        squares = squares + w * (a - b) * (a - b)
                         ax, ay, az = _change(images, i, plane), _change(images, i, row), _change(images, i, 1)
                         j = i + other
                         bx, by, bz = _change(images, j, plane), _change(images, j, row), _change(images, j, 1)
@@ -251,6 +253,8 @@ def add_terms(
                         )
                 for number, term in enumerate((gx, gy, gz, xx, yy, zz, xy, xz, yz)):
                     store(out, number * field + at, load(out, number * field + at, _CELLS) + _in_pairs(term))
+                difference += total(_in_pairs(squares))
+    return difference
 
 
 @inlined

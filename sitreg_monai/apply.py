@@ -8,22 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..geometry import Deformation, Grid
-from ..geometry.deformation import dimensions_of
-from ..geometry.fields import DenseMap
-from ..geometry.interpolation import interpolated
-from ..geometry.volume import Volume
-from ..io import meshes, points
-from ..io.claims import claimed_file
-from ..io.files import PathLike
-from ..io.images import check_writable, image_files, nifti, open_as_stored, picture, write_image
-from ..io.images.header import Header
-from ..io.inputs import Inputs
-from ..io.transforms import open_transform, transform_files
-from ..io.transforms.npz import Transform
-from ..metrics.overlap import labels_in
-from ..registration.result import chosen_interpolation, read_to_resample, resample
+from .errors import InputError, warn
+from .geometry import Deformation, Grid
+from .geometry.deformation import dimensions_of
+from .geometry.fields import DenseMap
+from .geometry.interpolation import interpolated
+from .geometry.volume import Volume
+from .io import meshes, points
+from .io.claims import claimed_file
+from .io.files import PathLike
+from .io.images import check_writable, image_files, nifti, open_as_stored, picture, write_image
+from .io.images.header import Header
+from .io.inputs import Inputs
+from .io.transforms import open_transform, transform_files
+from .io.transforms.npz import Transform
+from .metrics.overlap import labels_in
+from .registration import chosen_interpolation, read_to_resample, resample
 
 
 def apply_transforms(

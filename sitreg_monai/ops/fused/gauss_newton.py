@@ -1,4 +1,4 @@
-"""The fused form of :func:`sitreg_monai.ops.springs.solve_springs`."""
+"""The fused form of :func:`sitreg_monai.ops.gauss_newton.solve_step`."""
 
 from collections.abc import Sequence
 
@@ -14,12 +14,12 @@ Array = np.ndarray
 _CELLS = (0,) * 8
 
 
-def solve_springs(terms: Tensor, scales: Sequence[float], now: Tensor, springs: Tensor, momenta: list[float]) -> Tensor:
+def solve_step(terms: Tensor, scales: Sequence[float], now: Tensor, laplacian: Tensor, momenta: list[float]) -> Tensor:
     system, planes, work = np.empty(terms.shape, np.float32), now.shape[1], now[0].numel() // 2
-    latest, before, ties = _among_zeros(now), _among_zeros(now), _among_zeros(springs)
-    in_parallel(_linear_system, planes, work, terms.numpy(), latest, ties, np.array(scales, np.float32), system)
+    latest, before, weights = _among_zeros(now), _among_zeros(now), _among_zeros(laplacian)
+    in_parallel(_linear_system, planes, work, terms.numpy(), latest, weights, np.array(scales, np.float32), system)
     for momentum in momenta:
-        in_parallel(_relax, planes, work, system, ties, latest, momentum, before)
+        in_parallel(_relax, planes, work, system, weights, latest, momentum, before)
         latest, before = before, latest
     return torch.from_numpy(latest)
 
@@ -34,7 +34,9 @@ def _among_zeros(values: Tensor) -> Array:
 
 
 @kernel
-def _linear_system(start: int, stop: int, terms: Array, now: Array, springs: Array, scales: Array, out: Array) -> None:
+def _linear_system(
+    start: int, stop: int, terms: Array, now: Array, laplacian: Array, scales: Array, out: Array
+) -> None:
     """For each cell: the inverse of its diagonal block, and that times the right-hand side."""
     field, plane, row = strides(terms)
     for i in range(start * plane, stop * plane, 8):
@@ -49,12 +51,12 @@ def _linear_system(start: int, stop: int, terms: Array, now: Array, springs: Arr
         store(out, i, xx * x + xy * y + xz * z - load(terms, i, _CELLS) * scales[0])
         store(out, i + field, xy * x + yy * y + yz * z - load(terms, i + field, _CELLS) * scales[1])
         store(out, i + 2 * field, xz * x + yz * y + zz * z - load(terms, i + 2 * field, _CELLS) * scales[2])
-        stiffness = filled(x, 0)
+        diagonal = filled(x, 0)
         for axis, step in enumerate((plane, row, 1)):
-            stiffness = (
-                stiffness + load(springs, axis * field + i, _CELLS) + load(springs, axis * field + i - step, _CELLS)
+            diagonal = (
+                diagonal + load(laplacian, axis * field + i, _CELLS) + load(laplacian, axis * field + i - step, _CELLS)
             )
-        xx, yy, zz = xx + stiffness, yy + stiffness, zz + stiffness
+        xx, yy, zz = xx + diagonal, yy + diagonal, zz + diagonal
         a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
         scale = filled(x, 1) / (xx * a + xy * b + xz * c)
         for number, entry in enumerate((a, xx * zz - xz * xz, xx * yy - xy * xy, b, c, xy * xz - xx * yz)):
@@ -62,13 +64,13 @@ def _linear_system(start: int, stop: int, terms: Array, now: Array, springs: Arr
 
 
 @kernel
-def _relax(start: int, stop: int, system: Array, springs: Array, now: Array, momentum: float, before: Array) -> None:
+def _relax(start: int, stop: int, system: Array, laplacian: Array, now: Array, momentum: float, before: Array) -> None:
     """One accelerated Jacobi sweep, which overwrites the iterate before ``now``."""
     field, plane, row = strides(now)
     for i in range(start * plane, stop * plane, 8):
         x, y, z = load(system, i, _CELLS), load(system, i + field, _CELLS), load(system, i + 2 * field, _CELLS)
         for axis, step in enumerate((plane, row, 1)):
-            ahead, behind = load(springs, axis * field + i, _CELLS), load(springs, axis * field + i - step, _CELLS)
+            ahead, behind = load(laplacian, axis * field + i, _CELLS), load(laplacian, axis * field + i - step, _CELLS)
             x = x + ahead * load(now, i + step, _CELLS) + behind * load(now, i - step, _CELLS)
             y = y + ahead * load(now, i + field + step, _CELLS) + behind * load(now, i + field - step, _CELLS)
             z = z + ahead * load(now, i + 2 * field + step, _CELLS) + behind * load(now, i + 2 * field - step, _CELLS)

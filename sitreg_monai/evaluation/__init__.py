@@ -1,0 +1,1 @@
+"""The figures of a registration, from labels, landmarks and the fields themselves."""

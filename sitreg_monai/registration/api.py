@@ -1,0 +1,208 @@
+"""The one way from two images to a result."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, warn
+from ..geometry import Deformation
+from ..geometry.steps import is_finite
+from ..geometry.volume import Volume
+from ..io.files import PathLike
+from ..io.images import ImageSource, read_image, read_mask
+from ..io.images.header import Header
+from ..io.models import Model, Preprocessing, read_model
+from ..runtime.devices import usable_device
+from ..runtime.progress import progress_bar
+from .checks import open_pair, warn_if_unlike_training
+from .halves import Halves
+from .initialise import initialise, made_precise, masked
+from .options import Options
+from .pair import ImagePair
+from .plan import plan_and_fit, plan_initialisation
+from .preparation import prepare_scan
+from .quality import doubts, gather_evidence
+from .recipe import Level, Recipe
+from .result import Findings, Registration, found
+from .scan import Scan
+from .stages.bspline import SplineFit
+from .stages.network import predict
+
+
+def register(
+    fixed: ImageSource,
+    moving: ImageSource,
+    *,
+    model: PathLike | Model | torch.nn.Module | None = None,
+    fixed_mask: ImageSource | None = None,
+    moving_mask: ImageSource | None = None,
+    refine: bool = False,
+    prealign: str | None = None,
+    preset: str = "accurate",
+    smoothness: float = 1.0,
+    similarity: str = "auto",
+    spacing: float | None = None,
+    variant: str = "complete",
+    precision: str = "auto",
+    device: str | torch.device = "cpu",
+    max_memory: float | None = None,
+    linear_only: bool = False,
+    initial: PathLike | ArrayLike | None = None,
+    recipe: PathLike | None = None,
+    progress: bool = False,
+) -> Registration:
+    """Register two 2D or 3D images, which may lie on any grids. Swapping them gives the inverse.
+
+    Args:
+        fixed: a path, a ``MetaTensor``, or an image of nibabel, ITK or SimpleITK. A list of these gives the
+            channels of one scan.
+        moving: likewise.
+        model: a model file, a shipped model's name, a loaded model, or a network. One that was not loaded from
+            a model file gets the training workflow's default preprocessing. Without a model, the pair is optimised.
+        fixed_mask: where the fixed image counts.
+        moving_mask: where the moving image counts.
+        refine: optimise the pair after the model's prediction.
+        prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's, or ``affine``.
+        preset: ``accurate`` or ``fast`` optimisation.
+        smoothness: weight of the optimisation's penalty on roughness, relative to the default. A cLapIRN
+            model takes it too.
+        similarity: what is compared: local ``correlation``, ``mind`` (self-similarity) or ``mi`` (mutual
+            information). ``auto`` mixes the first two as the pair needs.
+        spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
+        variant: ``complete`` composes a network's updates exactly; ``standard`` resamples them at each level.
+        precision: of a network's convolutions: ``auto``, ``float32`` or ``bfloat16``.
+        device: where the network and the optimisation run.
+        max_memory: gigabytes above which a pair is refused. By default the machine's memory.
+        linear_only: stop after the pre-alignment, which is then fitted more finely.
+        initial: a linear transform to start from, in place of the search: a file, or a homogeneous matrix from the
+            fixed image's RAS points to the moving one's. ``prealign="none"`` keeps it as it is.
+        recipe: another result's ``recipe.json``, or its folder. Its choices are replayed, and none is made anew.
+        progress: show a progress bar.
+
+    Raises:
+        InputError: if a file or option cannot be used.
+    """
+    options = Options(
+        refine=refine,
+        prealign=prealign,
+        preset=preset,
+        smoothness=smoothness,
+        similarity=similarity,
+        spacing=spacing,
+        variant=variant,
+        precision=precision,
+        device=device,
+        max_memory=max_memory,
+        linear_only=linear_only,
+        initial=initial,
+        recipe=recipe,
+    )
+    return register_with(options, as_model(model), (moving, fixed), (moving_mask, fixed_mask), progress)
+
+
+def as_model(model: PathLike | Model | torch.nn.Module | None) -> Model | None:
+    if isinstance(model, torch.nn.Module):
+        return Model.of(model)
+    return model if model is None or isinstance(model, Model) else read_model(model)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def register_with(
+    options: Options,
+    model: Model | None,
+    images: tuple[ImageSource, ImageSource],
+    masks: tuple[ImageSource | None, ImageSource | None],
+    progress: bool = False,
+) -> Registration:
+    """:func:`register`, with ``images`` and ``masks`` in the network's order, moving first."""
+    fixed_header, moving_header = open_pair(images[1], images[0], model, options)
+    moving, moving_scan = _read(moving_header, masks[0], model, options)
+    fixed, fixed_scan = _read(fixed_header, masks[1], model, options)
+    names = f"{fixed.name} and {moving.name}"
+    try:
+        deformation, findings = _register_pair(
+            ImagePair(fixed_scan, moving_scan).in_own_order(), model, options, progress
+        )
+    except InputError as error:
+        raise InputError(f"{names}: {error}") from error
+    for reason in findings.doubts:
+        warn(names, reason)
+    return found(Registration(deformation, fixed.grid, moving.grid, (finite(fixed), finite(moving))), findings)
+
+
+def prealignment(moving: Scan, fixed: Scan, kind: str) -> Halves:
+    """The affine halves that a network gets, in training as in registration."""
+    pair = ImagePair(fixed, moving).in_own_order()
+    return pair.as_given(initialise(pair, plan_initialisation(kind, Options()), None, may_mask=True).affines)
+
+
+def _read(header: Header, mask: ImageSource | None, model: Model | None, options: Options) -> tuple[Volume, Scan]:
+    volume = read_image(header)
+    region = None if mask is None else read_mask(mask, header, f"the mask of {header.name}")
+    scan = prepare_scan(volume, region, model.preprocessing if model else Preprocessing())
+    if model is not None:
+        warn_if_unlike_training(header.name, scan.grid.spacing, scan.extent, model)
+    return volume, scan.to(usable_device(options.device))
+
+
+def finite(volume: Volume) -> Volume:
+    """What was masked for not being finite becomes 0, like all that lies outside a scan."""
+    if volume.values.dtype.kind != "f" or np.isfinite(volume.values).all():
+        return volume
+    return replace(volume, values=np.nan_to_num(volume.values, posinf=0, neginf=0))
+
+
+def _register_pair(
+    pair: ImagePair, model: Model | None, options: Options, progress: bool
+) -> tuple[Deformation, Findings]:
+    """From the caller's fixed world to the moving one, by way of the half-way space."""
+    learnt = model.preprocessing if model else Preprocessing(prealign="affine")
+    given = options.given_recipe
+    spacing = given.spacing if given else options.spacing or learnt.spacing
+    how = given.initialisation if given else plan_initialisation(options.prealign or learnt.prealign, options)
+    # Training keeps its scans at the model's spacing, and aligns them there.
+    seen = pair.at_spacing(spacing) if model and spacing else pair
+
+    start = initialise(seen, how, options.initial_pose, may_mask=not given)
+    if how.is_precise:
+        start = made_precise(seen, start, spacing)
+    _check_finite(start.affines, "the alignment; try another --prealign")
+
+    deformable = Halves()
+    if model is not None:
+        deformable = predict(model.network, seen, start.affines, spacing, options)
+        _check_finite(deformable, "the network; its weights may have diverged, or try --precision float32")
+
+    levels: Sequence[Level] = ()
+    if given.levels if given else options.refine or not (model or options.linear_only):
+        new_fit = partial(SplineFit, masked(pair, start.how), start.affines, deformable)
+        with progress_bar("Optimising", 1, progress) as bar:
+
+            def add(fit: SplineFit, level: Level, schedule: Sequence[Level]) -> None:
+                work = sum(x.updates * x.iterations * fit.grid_of(x).voxels for x in schedule)
+                fit.add(level, partial(bar.update, fit.grid_of(level).voxels / work))
+
+            if given:
+                fit = new_fit()
+                for level in given.levels:
+                    add(fit, level, given.levels)
+            else:
+                fit = plan_and_fit(new_fit, spacing, options, add)
+        deformable, levels = fit.halves, fit.levels
+        _check_finite(deformable, "the optimisation; try another --similarity")
+
+    recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing)
+    evidence = gather_evidence(masked(seen, start.how), start, deformable)
+    reasons = doubts(evidence, pair.ndim, recipe, options.similarity)
+    return pair.as_given(deformable.then(start.affines)).joined(), Findings(reasons, asdict(evidence), recipe)
+
+
+def _check_finite(halves: Halves, source: str) -> None:
+    """The verdict would pass a result with NaN, since no comparison with it holds."""
+    if not all(is_finite(step) for half in halves for step in (*half.steps, *(half.inverse_steps or ()))):
+        raise InputError(f"values that are not finite came out of {source}")

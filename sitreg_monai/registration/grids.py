@@ -1,0 +1,108 @@
+"""The grids on which scans meet. Each comes from all of them alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import Deformation, Grid
+from ..geometry.grid import homogeneous, nearest_orthonormal, transform_points
+from ..ops.matching import DEPTH_STEP, MARGIN
+from .scan import Scan
+
+MOST_DEFAULT_VOXELS = 8_000_000
+_NETWORK_MARGIN = 4  # voxels around the foreground, where the scans have them
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box in the half-way space. Its axes are the columns of ``direction``.
+
+    Attributes:
+        low: millimetres along each axis where it starts.
+        high: where it ends.
+        voxel: the scans' typical voxel size along each axis.
+    """
+
+    direction: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    voxel: np.ndarray
+
+    @classmethod
+    def shared_by(cls, scans: Sequence[Scan], affines: Sequence[Deformation], margin: float) -> "Region":
+        """Around the shared foreground, with a ``margin`` where the scans have one. ``affines`` lead to them."""
+        grids = [
+            Grid(scan.grid.shape, np.linalg.solve(affine.matrix, scan.grid.affine))
+            for scan, affine in zip(scans, affines, strict=True)
+        ]
+        direction = nearest_orthonormal(np.sum([grid.canonical()[0].direction for grid in grids], axis=0))
+        bounds = [_bounds(scan, affine, direction, margin) for scan, affine in zip(scans, affines, strict=True)]
+        lows, highs = np.swapaxes(bounds, 0, 1)
+        shared = highs.min(0) - lows.max(0)
+        if (shared <= 0).any():
+            raise InputError("the scans do not overlap in world space; choose another --prealign")
+        # What only one scan has may yet be matched, but not if it is far from the other.
+        low = np.maximum(lows.min(0), lows.max(0) - shared / 4)
+        high = np.minimum(highs.max(0), highs.min(0) + shared / 4)
+        voxels = [np.linalg.norm(direction.T @ grid.affine[:-1, :-1], axis=1) for grid in grids]
+        return cls(direction, low, high, np.prod(voxels, axis=0) ** (1 / len(voxels)))
+
+    @property
+    def extent(self) -> np.ndarray:
+        return self.high - self.low
+
+    def longest_axis_last(self) -> "Region":
+        """The kernels sweep along the last axis."""
+        order = np.argsort(self.extent / self.voxel, kind="stable")
+        return Region(self.direction[:, order], self.low[order], self.high[order], self.voxel[order])
+
+    def steps(self, spacing: float, upsampling: float = 1) -> np.ndarray:
+        """``spacing`` along each axis, but at most ``upsampling`` steps to a thick voxel, and a few across a slab."""
+        finest = self.voxel / upsampling
+        return np.minimum(np.maximum(spacing, finest), np.maximum(self.extent / 4, finest))
+
+    def grid(self, steps: np.ndarray, margin: int = 0, multiple: Sequence[int] = (1,), least: int = 1) -> Grid:
+        """On the lattice through the origin, so that aligned scans of this spacing need no interpolation."""
+        first = np.floor(self.low / steps + 0.01) - margin
+        counts = np.maximum(np.ceil(self.high / steps - 0.01) + margin + 1 - first, least)
+        axes = self.direction * steps
+        return Grid(tuple(np.ceil(counts / multiple) * multiple), homogeneous(axes, axes @ first))
+
+    def matching_grid(self, steps: np.ndarray) -> Grid:
+        """With the margin and the shape that :mod:`sitreg_monai.ops.matching` asks for."""
+        return self.grid(steps, MARGIN, [2] * (len(steps) - 1) + [DEPTH_STEP])
+
+
+def grid_from(low: np.ndarray, high: np.ndarray, steps: np.ndarray, direction: np.ndarray) -> Grid:
+    """It starts at ``low`` along the columns of ``direction``, and reaches ``high``."""
+    return Grid(tuple(np.ceil((high - low) / steps) + 1), homogeneous(direction * steps, direction @ low))
+
+
+def typical_spacing(grids: Sequence[Grid]) -> float:
+    """The median over all axes, which keeps the in-plane detail of thick slices, without a header's rounding error."""
+    return float(f"{np.median([grid.spacing for grid in grids]):.4g}")
+
+
+def working_grid(scans: Sequence[Scan], affines: Sequence[Deformation], spacing: float | None) -> Grid:
+    """A network's grid: isotropic, around the foreground that the scans share.
+
+    Args:
+        affines: maps from the half-way space to each scan's world.
+        spacing: millimetres. By default that of the scans, or coarser if the grid would be very large.
+    """
+    step = spacing or typical_spacing([scan.grid for scan in scans])
+    region = Region.shared_by(scans, affines, _NETWORK_MARGIN * step)
+    ndim = len(region.extent)
+    if spacing is None:
+        step = max(step, float(f"{(region.extent.prod() / MOST_DEFAULT_VOXELS) ** (1 / ndim):.3g}"))
+    return region.grid(np.full(ndim, step), least=4)
+
+
+def _bounds(scan: Scan, affine: Deformation, direction: np.ndarray, margin: float) -> list[np.ndarray]:
+    back = np.linalg.inv(affine.matrix)
+    ends = np.indices([2] * scan.grid.ndim).reshape(scan.grid.ndim, -1).T * (np.array(scan.grid.shape) - 1)
+    corners = transform_points(back, scan.grid.to_world(ends)) @ direction
+    outline = transform_points(back, scan.outline) @ direction
+    return [np.maximum(outline.min(0) - margin, corners.min(0)), np.minimum(outline.max(0) + margin, corners.max(0))]

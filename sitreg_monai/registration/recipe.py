@@ -1,0 +1,132 @@
+"""Every choice of a registration, as data. A result keeps its recipe, and ``--recipe`` replays it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, check_choice, check_count, check_positive
+from ..io.files import PathLike, reading
+from ..io.models import PREALIGNMENTS
+from .regularise import Diffusion
+from .terms import TERMS, Term
+
+RECIPE_FILE = "recipe.json"
+FITTED = ("rigid", "affine")
+_FORMAT, _VERSION = "sitreg-recipe", 1
+
+
+@dataclass(frozen=True)
+class Initialisation:
+    """How the affine transform is found.
+
+    Attributes:
+        kind: as for ``--prealign``.
+        terms: what its fit minimises.
+        masked: the scans, ``fixed`` and ``moving``, whose blank background is missing data.
+        is_precise: it is fitted closely enough to be a result.
+    """
+
+    kind: str
+    terms: Sequence[Term]
+    masked: Sequence[str] = ()
+    is_precise: bool = False
+
+
+@dataclass(frozen=True)
+class Level:
+    """B-spline updates, with a control point for every two voxels, that minimise ``terms`` and ``regulariser``.
+
+    Attributes:
+        spacing: millimetres per voxel.
+        upsampling: the most voxels into which a thick slice is divided.
+        iterations: Gauss–Newton steps for each of the ``updates``.
+        smoothing: the weight of a voxel's neighbours in a filter of both scans.
+        trusted: the share of the deformation so far that the regulariser does not count.
+    """
+
+    spacing: float
+    upsampling: float
+    updates: int
+    iterations: int
+    terms: Sequence[Term]
+    regulariser: Diffusion
+    smoothing: float = 0.0
+    trusted: float = 0.0
+
+    def __str__(self) -> str:
+        terms = " and ".join(f"{term.weight:.2g} × {term.name}" for term in self.terms)
+        return f"{self.spacing:.3g} mm: {terms}, regularisation {self.regulariser.weight:.2g}"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """``model`` is the digest of the network that follows the initialisation, and ``spacing`` that of ``--spacing``."""
+
+    initialisation: Initialisation
+    levels: Sequence[Level] = ()
+    model: str | None = None
+    spacing: float | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        def described(stage: Initialisation | Level) -> dict[str, Any]:
+            return asdict(stage) | {"terms": [{"name": term.name, **asdict(term)} for term in stage.terms]}
+
+        stages = {"initialisation": described(self.initialisation), "levels": list(map(described, self.levels))}
+        return {"format": _FORMAT, "version": _VERSION, "model": self.model, "spacing": self.spacing, **stages}
+
+
+def read_recipe(path: PathLike) -> Recipe:
+    """From its file, or from a result folder."""
+    path = Path(path, RECIPE_FILE) if Path(path).is_dir() else Path(path)
+    with reading(path, "a recipe"):
+        content = dict(json.loads(path.read_bytes()))
+        kind = content.pop("format", None)
+        version = content.pop("version", 0)
+        if kind != _FORMAT or version > _VERSION:
+            raise ValueError(f"expected the {RECIPE_FILE} of a result, up to version {_VERSION}")
+        try:
+            initialisation = _initialisation(content.pop("initialisation"))
+            levels = tuple(map(_level, content.pop("levels")))
+            check_positive("spacing", content.get("spacing"))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        return Recipe(initialisation, levels, **content)
+
+
+def _initialisation(entry: dict[str, Any]) -> Initialisation:
+    initialisation = replace(Initialisation(**entry), terms=_terms(entry["terms"]))
+    check_choice("kind", initialisation.kind, PREALIGNMENTS)
+    check_choice("is_precise", initialisation.is_precise, (False, True))
+    for side in initialisation.masked:
+        check_choice("masked", side, ("fixed", "moving"))
+    return initialisation
+
+
+def _level(entry: dict[str, Any]) -> Level:
+    level = replace(Level(**entry), terms=_terms(entry["terms"]), regulariser=Diffusion(**entry["regulariser"]))
+    check_count("updates", level.updates)
+    check_count("iterations", level.iterations)
+    sizes = {"spacing": level.spacing, "upsampling": level.upsampling, "weight": level.regulariser.weight}
+    for name, value in sizes.items():
+        check_positive(name, value or 0)
+    for name, value in asdict(level.regulariser).items():
+        check_positive(name, value or None)
+    if not (0 <= level.smoothing <= 0.5 and 0 <= level.trusted <= 1):
+        raise InputError("smoothing and trusted: expected shares of at most 0.5 and 1")
+    return level
+
+
+def _terms(entries: list[dict[str, Any]]) -> tuple[Term, ...]:
+    names = [entry["name"] for entry in entries]
+    if not names or len(set(names)) < len(names):
+        raise InputError("terms: expected at least one, and none twice")
+    terms = []
+    for name, entry in zip(names, entries, strict=True):
+        check_choice("name", name, list(TERMS))
+        settings = {key: value for key, value in entry.items() if key != "name"}
+        for key, value in settings.items():
+            check_positive(key, value or 0)
+        terms.append(TERMS[name](**settings))
+    return tuple(terms)

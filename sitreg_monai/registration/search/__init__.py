@@ -1,0 +1,1 @@
+"""Poses that are too far away for the affine stage to find."""

@@ -1,0 +1,124 @@
+"""Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...geometry import Deformation, Grid
+from ...geometry.grid import homogeneous
+from ...geometry.steps import Spline
+from ...networks.updates import control_point_limit, symmetric_update
+from ...ops.gauss_newton import solve_step
+from ...ops.matching import ENTRIES
+from ...ops.separable import cell_means
+from ..halves import Halves
+from ..pair import ImagePair
+from ..recipe import Level
+from ..terms import linearise
+from ..views import Views, lifted
+
+_CURVATURE = 1.3  # below about 1, steps with momentum overshoot
+_MOMENTUM = 0.6
+_DAMPING = 0.003
+_CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
+
+
+class SplineFit:
+    """A deformation that grows level by level, between the ``affines`` of a pair.
+
+    Attributes:
+        halves: the deformable halves, as exact chains of updates.
+        levels: those that have been fitted.
+    """
+
+    def __init__(self, pair: ImagePair, affines: Halves, start: Halves) -> None:
+        self.pair = pair
+        self.affines = affines
+        self.region = pair.region(affines, 2 * pair.coarse_spacing())
+        self.halves = start
+        self.levels: list[Level] = []
+        self._sampled = start  # the same halves, resampled after each update
+        self._latest: tuple[Grid, Views, Tensor] | None = None
+
+    def grid_of(self, level: Level) -> Grid:
+        return self.region.matching_grid(self.region.steps(level.spacing, level.upsampling))
+
+    def views_for(self, level: Level) -> Views:
+        """The scans as they meet now. The level's first update uses them too."""
+        return self._state_on(self.grid_of(level))[1]
+
+    def add(self, level: Level, tick: Callable[[], object] = lambda: None) -> None:
+        """Fit the updates of ``level``, and call ``tick`` after each iteration."""
+        grid = self.grid_of(level)
+        trusted = level.trusted * self._state_on(grid)[2] if level.trusted else None
+        # A small grid's spline is sampled twice as finely, or the kinks between its samples would show.
+        fineness = 2 if grid.voxels < 100_000 else 1
+        limit = control_point_limit(grid.ndim, fineness) / fineness
+        for _ in range(level.updates):
+            _, views, displacement = self._state_on(grid)
+            self._latest = None
+            displacement = displacement if trusted is None else displacement - trusted
+            control_points = _fit_update(views.smoothed(level.smoothing), level, displacement, limit, tick)
+            del views  # before the next are made, since they are the peak of memory
+            delta = _update(control_points, grid, fineness)
+            update = Halves(delta, delta.inverse())
+            self.halves = update.then(self.halves)
+            self._sampled = update.then(self._sampled)
+        self.levels.append(level)
+
+    def _state_on(self, grid: Grid) -> tuple[Grid, Views, Tensor]:
+        """The views, and the displacement between the two scans on the cells, in voxels."""
+        if self._latest is None or not np.array_equal(self._latest[0].affine, grid.affine):
+            self._latest = None
+            fields = [half.between(grid, grid).field(grid.shape, self.pair.device) for half in self._sampled]
+            self._sampled = Halves(*(Deformation.from_fields(field).in_world(grid) for field in fields))
+            views = Views(self.pair.views(grid, self.affines, fields), grid)
+            self._latest = grid, views, _on_cells(fields[0]) - _on_cells(fields[1])
+        return self._latest
+
+
+def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, tick: Callable[[], object]) -> Tensor:
+    """Fit the control points ``c`` of one update ``u(c) ∘ u(−c)⁻¹`` by Gauss–Newton, within ``±limit`` voxels.
+
+    ``2·u(c)`` stands in for the update, which spares inversions. Each scan moves by it, so ``c`` adds ``4·c`` to the
+    ``displacement`` that is regularised.
+    """
+    spacing = views.spacing
+    millimetres = torch.tensor(spacing, dtype=displacement.dtype).to(displacement).reshape(3, 1, 1, 1)
+    start = displacement * millimetres
+    reach = 4 * millimetres * limit
+    # From sums over a cell and its neighbours, by voxels of c, to means by millimetres of displacement.
+    scales = [*(1 / (4 * spacing)), *(_CURVATURE / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES)]
+    scales = [scale / 4**views.ndim for scale in scales]
+    damping = _DAMPING / float(np.median(spacing)) ** 2
+    current = previous = start
+    for iteration in range(level.iterations):
+        ahead = torch.lerp(previous, current, 1 + _MOMENTUM) if iteration > 1 else current
+        moved = views.displaced((ahead - start).div_(2 * millimetres)) if iteration else views
+        derivatives = views.matcher.smoothed(linearise(level.terms, moved).derivatives, [0.5] * 3)
+        if iteration % 3 == 0:
+            laplacian = level.regulariser.hessian(ahead, 2 * spacing)
+        solved = solve_step(derivatives, scales, damping, ahead, laplacian)
+        previous = current
+        current = solved.sub_(start).clamp_(-reach, reach).add_(start)
+        tick()
+    return (current - start) / (4 * millimetres)
+
+
+def _on_cells(field: Tensor) -> Tensor:
+    """As ``(3, *cells)``, also in 2D."""
+    means = lifted(cell_means(field, 2)[0]).contiguous()
+    return means if len(means) == 3 else torch.stack([means[0], torch.zeros_like(means[0]), means[1]])
+
+
+def _update(control_points: Tensor, grid: Grid, fineness: int) -> Deformation:
+    """``δ`` as a map of the half-way space, on a lattice of ``fineness`` points to a voxel."""
+    points = control_points[None] if grid.ndim == 3 else control_points[None, ::2, :, 0]
+    points = (points / _CONTROL_STEP).round_().mul_(_CONTROL_STEP * fineness).add_(0.0).half()
+    finer = homogeneous(np.eye(grid.ndim) / fineness, np.full(grid.ndim, (1 / fineness - 1) / 2))
+    lattice = Grid(tuple(fineness * size for size in grid.shape), grid.affine @ finer)
+    forward = Spline(points, fineness, lattice.shape)
+    backward = Spline(points, fineness, lattice.shape, -1)
+    return symmetric_update(forward, backward).in_world(lattice)

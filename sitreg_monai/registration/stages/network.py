@@ -1,0 +1,37 @@
+"""Let a trained network deform the pair."""
+
+from copy import deepcopy
+
+import torch
+
+from ...geometry import Deformation
+from ...io.models import Network
+from ...runtime.devices import autocast
+from ..grids import working_grid
+from ..halves import Halves
+from ..options import Options
+from ..pair import ImagePair
+
+
+def predict(network: Network, pair: ImagePair, affines: Halves, spacing: float | None, options: Options) -> Halves:
+    """The deformable halves. ``pair`` is at ``spacing`` already, if there is one."""
+    if pair.is_swapped:  # a baseline is not symmetric, and must see the scans as the user gave them
+        return predict(network, pair.swapped(), affines.swapped(), spacing, options).swapped()
+    grid = working_grid(pair.scans, affines, spacing)
+    pair = pair if spacing else pair.at_spacing(grid.spacing[0])
+    images = torch.cat([scan.on(grid, affine).image for scan, affine in zip(pair.scans, affines, strict=True)], dim=1)
+    conditions = {"stiffness": options.smoothness} if hasattr(network, "stiffness_range") else {}
+    with autocast(options.precision, images.device):
+        prediction = _ready_on(images.device, network).predict(images, **conditions)
+    if options.variant == "standard":
+        return Halves(moving=Deformation.from_fields(prediction.forward, prediction.inverse).in_world(grid))
+    return Halves(*(half.in_world(grid) for half in prediction.half_way_chains(0)))
+
+
+def _ready_on(device: torch.device, network: Network) -> Network:
+    """The network, or a copy of it: ``to`` and ``eval`` work in place, and the network is the caller's."""
+    weights = list(network.parameters())
+    if not any(module.training for module in network.modules()) and all(x.device == device for x in weights):
+        return network
+    moved = {id(x): torch.nn.Parameter(x.detach().to(device), requires_grad=False) for x in weights}
+    return deepcopy(network, moved).to(device).eval()
