@@ -6,7 +6,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.matrices import solve
 from ..ops.sampling import identity_grid
-from ..ops.tensors import channels_last, full_precision
+from ..ops.tensors import channels_last, full_precision, is_recording
 from .shortcuts import CONVOLUTIONS, convolve_slab, joined, slabs_of, takes_slabs
 from .updates import control_point_limit
 
@@ -90,7 +90,7 @@ class ControlPointHead(nn.Module):
             for number, hint in enumerate(hints):
                 direct = self.shares[number] * hint
                 one_way, other_way = one_way + direct, other_way - direct
-        if one_way.requires_grad:
+        if one_way.requires_grad or (not torch.jit.is_scripting() and is_recording()):
             return self.limit * one_way.tanh(), self.limit * other_way.tanh()
         return one_way.tanh_().mul_(self.limit), other_way.tanh_().mul_(self.limit)
 

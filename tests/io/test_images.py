@@ -194,7 +194,7 @@ def test_a_flipped_bit_in_a_compressed_metaimage_is_noticed(tmp_path):
 
 
 def test_several_files_are_channels_on_the_grid_of_the_first(tmp_path):
-    other = nib.as_closest_canonical(nib.Nifti1Image(2 * VALUES, AFFINE)).slicer[::-1]
+    other = nib.as_closest_canonical(nib.Nifti1Image(2 * VALUES, AFFINE)).as_reoriented([[0, -1], [1, 1], [2, 1]])
     header = open_image([save(tmp_path / "a.nii", VALUES, AFFINE), other], channels=None)
     np.testing.assert_allclose(read_image(header).values, np.stack([VALUES, 2 * VALUES], axis=-1), atol=0.1)
 
@@ -237,7 +237,7 @@ def test_an_enormous_image_is_refused_from_its_header(tmp_path):
 
 def test_labels_and_masks_come_onto_their_images_grid(tmp_path):
     image = open_image(save(tmp_path / "a.nii", VALUES, AFFINE))
-    flipped = nib.as_closest_canonical(nib.Nifti1Image(VALUES.astype(np.float32), AFFINE)).slicer[::-1]
+    flipped = nib.as_closest_canonical(nib.Nifti1Image(VALUES.astype(np.float32), AFFINE)).as_reoriented([[0, -1], [1, 1], [2, 1]])
     np.testing.assert_array_equal(read_labels(flipped, image).values, VALUES)
     np.testing.assert_array_equal(read_mask(flipped, image).values, VALUES != 0)
     for values, matrix, cause in [
