@@ -8,7 +8,7 @@ from torch import Tensor
 from ..geometry.fields import DenseMap
 from ..geometry.interpolation import interpolated
 from ..geometry.volume import Volume
-from ..ops.sampling import within
+from ..metrics.overlap import labels_in
 from ..ops.separable import gaussian_filter
 from .votes import Votes, boxes_of
 
@@ -17,26 +17,27 @@ _SHADING_WIDTH, _PATCH_WIDTH = 1.5, 1.5
 _POWER, _LEAST_DIFFERENCE, _NOISE = 3.5, 0.01, 0.05
 
 
-def votes_of(scan: Volume, atlas: Volume, labels: Volume, mapping: DenseMap) -> Votes:
-    """A voxel hears the atlas's voxel that lies on it and that one's neighbours, which mends small misses."""
-    grid, n = scan.grid, scan.grid.ndim
-    warped, scales = (
-        interpolated(labels, mapping.points_in(labels.grid), "label", 0),
-        np.median(grid.spacing) / grid.spacing,
-    )
+def votes_of(scan: Volume, atlas: Volume, labels: Volume, measured: Volume, mapping: DenseMap) -> Votes:
+    """Patch-based weighted voting over the 6-neighbourhood (Coupé et al. 2011), where the atlas is ``measured``."""
+    grid = scan.grid
+    warped = interpolated(labels, mapping.points_in(labels.grid), "label", 0)
+    scales = np.median(grid.spacing) / grid.spacing
     first, second = (_standardised(x.tensor(), scales) for x in (scan, mapping.pull(atlas, fill=atlas.background)))
-    second, padded = F.pad(second, [1] * 2 * n, "replicate"), np.pad(warped, 1, "edge")
-    inside, votes = within(mapping.points, list(atlas.grid.shape))[0, 0].numpy(), Votes(grid.shape)
+    second = F.pad(second, [1] * 2 * grid.ndim, "replicate")
+    padded = np.pad(warped, 1, "edge")
+    inside = mapping.pull(measured, nearest=True).values
+    votes = Votes(grid.shape)
     votes.by_label = {label: (box, np.zeros(warped[box].shape, np.float32)) for label, box in boxes_of(warped, 1)}
-    steps = np.eye(n, dtype=int)[scales > 0.6]  # the next thick slice is too far away
-    for offset in (np.zeros(n, int), *steps, *-steps):
+    steps = np.eye(grid.ndim, dtype=int)[scales > 0.6]  # the next thick slice is too far away
+    for offset in (np.zeros(grid.ndim, int), *steps, *-steps):
         shifted = tuple(slice(1 + step, 1 + step + size) for step, size in zip(offset, grid.shape, strict=True))
         squares = (first - second[(slice(None), slice(None), *shifted)]).square_().mean(1, keepdim=True)
-        unlike = gaussian_filter(squares, (_PATCH_WIDTH * scales).tolist())
-        weights = unlike.add_(_LEAST_DIFFERENCE).pow_(-_POWER)[0, 0].numpy() * inside
+        distances = gaussian_filter(squares, (_PATCH_WIDTH * scales).tolist())
+        weights = distances.add_(_LEAST_DIFFERENCE).pow_(-_POWER)[0, 0].numpy() * inside
         votes.total += weights
         for label, (box, part) in votes.by_label.items():
             part += weights[box] * (padded[shifted][box] == label)
+    votes.backgrounds = {frozenset(filter(None, labels_in(labels.values))): votes.background()}
     return votes
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..batch.summaries import summary_rows
 from ..batch.tasks import Method, Record, headline
@@ -22,7 +23,7 @@ from ..io.lists import read_subjects
 from ..io.lists.cases import Pair, Subject
 from ..io.locks import locked_folder
 from ..metrics.overlap import dice_scores, label_positions, labels_in, shared_labels
-from ..registration import findings_of, images_of, memory_needed, open_pair
+from ..registration import findings_of, images_of, measured_voxels, memory_needed, open_pair
 from ..report.atlas_pages import write_segmentation_report
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import gather, held_by_main_rank, on_main_rank
@@ -73,9 +74,11 @@ class Segmenter:
             for other in others:
                 votes.merge(other)
             labels, confidence = (Volume(values, scan.grid, scan.name) for values in votes.winners())
-            doubts = _doubts(labels, len(doubted), len(records))
+            doubts = _doubts(labels, votes, len(doubted), len(records))
             for doubt in doubts:
                 warn(labels.name, doubt)
+            if partly_known := sorted(set(votes.by_label) - frozenset.intersection(*votes.backgrounds)):
+                warn(labels.name, f"only the atlases that have them decide on these labels: {_listed(partly_known)}")
             if 0 < len(doubted) < len(records):
                 warn(labels.name, f"these atlases did not register well, and are left out: {', '.join(doubted)}")
         record = {"image": labels.name, "verdict": "check" if doubts else "good", "doubts": doubts, "warnings": notes}
@@ -172,6 +175,7 @@ def _voted(method: Method, pair: Pair) -> tuple[Record, Votes]:
         registration = method.register(pair)
         scan, atlas = images_of(registration)
         labels = read_labels(pair.moving.label, open_as_stored(pair.moving.image))
+        measured = measured_voxels(registration, pair.moving.mask)
     doubts, evidence, _ = findings_of(registration)
     for note in notes:
         if not note.endswith(tuple(doubts)):
@@ -182,15 +186,28 @@ def _voted(method: Method, pair: Pair) -> tuple[Record, Votes]:
         "doubts": doubts,
         "agreement": evidence["agreement_after"],
     }
-    return record, votes_of(scan, atlas, labels, registration.forward)
+    return record, votes_of(scan, atlas, labels, measured, registration.forward)
 
 
-def _doubts(labels: Volume, doubted: int, atlases: int) -> list[str]:
+def _doubts(labels: Volume, votes: Votes, doubted: int, atlases: int) -> list[str]:
     if doubted > atlases / 2:
         return [f"{doubted} of the {atlases} atlases did not register well; are they of this anatomy?"]
     if not labels.values.any():
         return ["no voxel got a label; do the atlases' labels lie in this scan's field of view?"]
+    if cut_off := _cut_off(labels.values, votes.total == 0):
+        return [f"no atlas reaches beyond the edge of these labels, so they may be cut off: {_listed(cut_off)}"]
     return []
+
+
+def _cut_off(labels: np.ndarray, unreached: np.ndarray) -> list[int]:
+    """The labels that end at unreached voxels, along more than a quarter of their own cross-section."""
+    touching, counts = np.unique(labels[ndimage.binary_dilation(unreached) & (labels != 0)], return_counts=True)
+    sections = [np.count_nonzero(labels == label) ** (1 - 1 / labels.ndim) for label in touching]
+    return touching[4 * counts > sections].tolist()
+
+
+def _listed(labels: Sequence[int]) -> str:
+    return ", ".join(map(str, labels))
 
 
 def _figures(fused: Fused, subject: Subject) -> Record:

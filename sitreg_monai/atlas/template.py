@@ -17,7 +17,7 @@ from ..batch.tasks import Method, Record
 from ..errors import InputError, check_count, noted_warnings
 from ..geometry import Grid
 from ..geometry.deformation import linear_part
-from ..geometry.grid import homogeneous
+from ..geometry.grid import homogeneous, transform_points
 from ..geometry.volume import Volume
 from ..io.claims import Claim, Place
 from ..io.files import PathLike, folder_key, read_json_object, reading, replacing
@@ -30,6 +30,7 @@ from ..registration import (
     Options,
     Scan,
     findings_of,
+    measured_voxels,
     memory_needed,
     open_pair,
     prepare_scan,
@@ -46,6 +47,7 @@ from .template_results import OWN_FILES, TEMPLATE, starting_from, summary_place,
 
 _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
+_MARGIN = 1.06  # times what the grid must hold
 _SURE, _RIVALLED, _SLIGHT_TURN = 0.35, 0.8, 0.5  # agreement, share of the score, radians
 _SAY_OF_A_MISFIT = 0.01  # its pose is arbitrary and would drag the mean shape; not zero, since all may be misfits
 _SECONDS_BETWEEN_SAVES = 30
@@ -141,6 +143,8 @@ class Template:
         grid = template.grid if template else self._first_grid()
         before = read_json_object(self._file(number - 1, "json"))
         poses = before.get("poses", {})
+        if number == _LINEAR_ROUNDS + 1:
+            grid = _covering(grid, np.array(before["bounds"]))
         if number == _LINEAR_ROUNDS and list(poses.values()).count(None) > len(poses) / 5:
             template, poses = self._stand_in(before["likest"], grid), {}
 
@@ -199,7 +203,7 @@ class Template:
         grids = [header.grid.canonical()[0] for header in self.headers.values()]
         extent, voxel = (np.median([getattr(grid, name) for grid in grids], axis=0) for name in ("extent", "spacing"))
         steps = np.maximum(self._spacing(), voxel / 2)
-        shape, offsets = np.ceil(1.06 * extent / steps), []
+        shape, offsets = np.ceil(_MARGIN * extent / steps), []
         for name in list(self.subjects)[:_SCANS_FOR_THE_GRID]:
             scan = _prepared(self.subjects[name], self.headers[name].channels)[1]
             offsets.append(scan.grid.centre - scan.centroid)
@@ -223,7 +227,16 @@ def _round_record(number: int, records: list[Record], moved: float) -> Record:
         "shift_mm": moved,
         "likest": max(records, key=lambda record: record["agreement"])["id"],
         "poses": poses,
+        "bounds": [point for record in records for point in record["bounds"]],
     }
+
+
+def _covering(grid: Grid, offsets: np.ndarray) -> Grid:
+    """``grid`` with as many further voxels as it takes to hold the points at ``offsets`` from its centre."""
+    voxels = grid.to_voxels(grid.centre + offsets.reshape(-1, grid.ndim))
+    first = np.floor(voxels.min(axis=0, initial=0))
+    last = np.maximum(np.ceil(voxels.max(axis=0, initial=0)), np.array(grid.shape) - 1)
+    return Grid(tuple(last - first + 1), grid.affine @ homogeneous(np.eye(grid.ndim), first))
 
 
 def _contribution(method: Method, template: Volume | None, grid: Grid, given: tuple) -> tuple[Record, Sums]:
@@ -237,11 +250,16 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
         registration = starting_from(pose, method).register(
             {"fixed": fixed, "moving": moving, "moving_mask": subject.mask}
         )
+        measured = measured_voxels(registration, subject.mask)
     linear, evidence = linear_part(registration.deformation), findings_of(registration).evidence
     is_sure = evidence["agreement_at_start"] > _SURE and evidence["rival_start"] < _RIVALLED
     is_sure = is_sure and (rotation_and_scales(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
     say = 1.0 if evidence["agreement_after"] > _SURE else _SAY_OF_A_MISFIT
+    foreground = transform_points(np.linalg.inv(linear), scan.samples) - grid.centre
+    bounds = _MARGIN * np.array([foreground.min(axis=0), foreground.max(axis=0)])
+    found["bounds"] = bounds.tolist() if say == 1 else []
+    scan = replace(scan, mask=measured.tensor()) if not measured.values.all() else scan
     return found, sums_of(scan, registration.deformation, grid, linear, say)
 
 

@@ -14,7 +14,8 @@ from ..io.claims import Claim, Place
 from ..io.images import open_image, read_labels, write_image
 from ..io.lists.cases import Item, Pair, Subject
 from ..metrics.overlap import dice_scores, shared_labels
-from ..registration import FITTED
+from ..ops.sampling import within
+from ..registration import FITTED, Registration
 from ..report.atlas_pages import write_template_page
 from ..runtime.ranks import on_main_rank
 from ..runtime.workload import Workload, raise_failures
@@ -65,11 +66,14 @@ def _write_summary(claim: Claim, records: list[Record], rounds: list[tuple[Volum
 
 
 def starting_from(pose: Pose, method: Method) -> Method:
-    """The pose of the round before spares a search."""
-    recipe = method.options.given_recipe
-    kind = recipe.initialisation.kind if recipe else method.options.prealign
-    kind = kind or (method.model.preprocessing.prealign if method.model else "affine")
-    return Method(replace(method.options, initial=pose), method.model) if kind in FITTED else method
+    """The pose of the round before spares a search. Subjects differ in size, so no simpler start competes."""
+    options = method.options
+    if recipe := options.given_recipe:
+        kind = recipe.initialisation.kind
+    else:
+        kind = options.prealign or (method.model.preprocessing.prealign if method.model else "affine")
+        options = replace(options, prealign=kind)
+    return Method(replace(options, initial=pose), method.model) if kind in FITTED else method
 
 
 def _item(channels: int, pair: Pair) -> Item:
@@ -92,7 +96,8 @@ def _write_labels(folder: Path, staged: Path, template: Volume, records: list[Re
     files, votes = [folder / record["id"] / _LABELS for record in records], Votes(template.grid.shape)
     for file in files:
         labels = read_labels(file).values
-        votes.total += 1
+        forward = Registration.load(file.parent).forward
+        votes.total += within(forward.points, list(forward.target.shape))[0, 0].numpy()
         for label, box in boxes_of(labels):
             votes.add(label, box, (labels[box] == label).astype(np.float32))
     for label in votes.by_label:

@@ -11,10 +11,15 @@ Box = tuple[slice, ...]
 
 
 class Votes:
-    """For the labels other than 0. What is left of ``total`` is the background's."""
+    """For the labels other than 0. What is left of ``total`` is the background's.
+
+    An atlas that lacks a label does not know that structure, so its background is no vote against it. ``backgrounds``
+    holds those weights for each set of labels that atlases have.
+    """
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.total, self.by_label = np.zeros(shape, np.float32), dict[int, tuple[Box, np.ndarray]]()
+        self.backgrounds: dict[frozenset[int], np.ndarray] = {}
 
     def add(self, label: int, box: Box, weights: np.ndarray) -> None:
         old_box, old = self.by_label.get(label, (box, 0 * weights))
@@ -27,22 +32,38 @@ class Votes:
         self.total += other.total
         for label, part in other.by_label.items():
             self.add(label, *part)
+        for known, weights in other.backgrounds.items():
+            self.backgrounds[known] = self.backgrounds.get(known, 0) + weights
+
+    def background(self) -> np.ndarray:
+        weights = self.total.copy()
+        for box, own in self.by_label.values():
+            weights[box] -= own
+        return weights
 
     def probability(self, label: int) -> np.ndarray:
-        shares, (box, weights) = np.zeros_like(self.total), self.by_label[label]
-        shares[box] = weights / self.total[box].clip(1e-30)
+        shares = np.zeros_like(self.total)
+        shares[self.by_label[label][0]] = self._share(label)
         return shares
 
     def winners(self) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's label, and its share of the votes, which is 0 where there are none."""
-        kind = np.result_type(np.uint8, *map(np.min_scalar_type, self.by_label))
-        labels, most = np.zeros(self.total.shape, kind), self.total.copy()
-        for box, weights in self.by_label.values():
-            most[box] -= weights
-        for label, (box, weights) in sorted(self.by_label.items()):
-            labels[box][weights > most[box]] = label
-            np.maximum(most[box], weights, out=most[box])
-        return labels, (most / self.total.clip(1e-30)).clip(0, 1)
+        labels = np.zeros(self.total.shape, np.result_type(np.uint8, *map(np.min_scalar_type, self.by_label)))
+        shares = {label: self._share(label) for label in sorted(self.by_label)}
+        most = (self.total > 0).astype(np.float32)
+        for label, share in shares.items():
+            most[self.by_label[label][0]] -= share
+        for label, share in shares.items():
+            box = self.by_label[label][0]
+            labels[box][(share > most[box]) & (share > 0)] = label
+            np.maximum(most[box], share, out=most[box])
+        return labels, most.clip(0, 1)
+
+    def _share(self, label: int) -> np.ndarray:
+        """Inside its box, among the votes that could have been for it."""
+        box, weights = self.by_label[label]
+        abstained = sum(background[box] for known, background in self.backgrounds.items() if label not in known)
+        return weights / np.maximum(self.total[box] - abstained, np.maximum(weights, 1e-30))
 
 
 def boxes_of(labels: np.ndarray, margin: int = 0) -> Iterator[tuple[int, Box]]:

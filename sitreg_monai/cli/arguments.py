@@ -97,7 +97,9 @@ def _method_flags(parser: argparse.ArgumentParser) -> Callable:
     add = parser.add_argument_group("method").add_argument
     add("--model", metavar="NAME_OR_PATH", help="a model file, or 'hippocampus'; without one, each pair is optimised")
     add("--refine", action="store_true", default=None, help="optimise each pair after the model's prediction")
-    add("--prealign", choices=("none", "centre", "rigid", "affine"), help="default: the model's, or affine")
+    add(
+        "--prealign", choices=("none", "centre", "rigid", "affine"), help="default: the model's, or whichever ends best"
+    )
     add("--preset", choices=("fast", "accurate"), help="of the optimisation; default: accurate")
     add("--smoothness", type=float, metavar="WEIGHT", help="larger is smoother; default: 1")
     add("--similarity", choices=("auto", "correlation", "mi", "mind"), help="what is compared; default: auto")

@@ -1,6 +1,6 @@
 """Two images in, a :class:`Registration` out. Other packages import only the names below."""
 
-from .api import as_model, finite, prealignment, register, register_with
+from .api import as_model, finite, measured_voxels, prealignment, register, register_with
 from .checks import check_units, open_pair
 from .grids import typical_spacing, working_grid
 from .halves import Halves, rotation_and_scales, shift
@@ -24,6 +24,7 @@ __all__ = [
     "findings_of",
     "finite",
     "images_of",
+    "measured_voxels",
     "memory_needed",
     "open_pair",
     "prealignment",

@@ -16,10 +16,13 @@ def descriptors(image: Tensor, weights: Tensor) -> Tensor:
     """``(6·C, *shape)``: the MIND descriptor less its mean, which is 0 where the image is flat."""
     mind = self_similarity(image, merged=True)[0].unflatten(0, (-1, 6))
     mind = ((mind - mind.mean(dim=1, keepdim=True)) * weights[0].unsqueeze(1)).flatten(0, 1)
-    if image.dim() == 4:  # a plane's diagonal neighbours differ more than its others, in any image
-        length = mind.square().sum(dim=0).sqrt()
-        mind = mind - length * mind.sum(dim=(1, 2), keepdim=True) / length.sum().clamp(min=1e-9)
-    return mind
+    # A plane's diagonal neighbours differ more than its others, in any image.
+    return _centred(mind) if image.dim() == 4 else mind
+
+
+def _centred(mind: Tensor) -> Tensor:
+    length = mind.square().sum(dim=0).sqrt()
+    return mind - length * mind.sum(dim=tuple(range(1, mind.dim())), keepdim=True) / length.sum().clamp(min=1e-9)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Comparison:
         """The correlation of the descriptors: 1 for equal scans, and near 0 for unrelated ones."""
         moving, fixed = (x.cpu().double() for x in self.descriptors)
         return ((moving * fixed).sum() / (moving.square().sum() * fixed.square().sum()).sqrt().clamp(min=1e-9)).item()
+
+    @property
+    def local_agreement(self) -> float:
+        """Without what the scans share everywhere, such as layers or thick slices that lie the same way."""
+        return Comparison(list(map(_centred, self.descriptors)), self.fields).agreement
 
 
 def agreement(pair: ImagePair, affines: Halves, spacing: float, deformable: Halves = UNDEFORMED) -> float:

@@ -19,15 +19,16 @@ from ..io.models import Model, Preprocessing, read_model
 from ..runtime.devices import usable_device
 from ..runtime.progress import progress_bar
 from .checks import open_pair, warn_if_unlike_training
+from .evidence import Support
 from .halves import Halves
-from .initialise import initialise, made_precise, masked
+from .initialise import KINDS, Start, choose, for_a_network, made_precise, masked, replay
 from .options import Options
 from .pair import ImagePair
-from .plan import plan_and_fit, plan_initialisation
-from .preparation import prepare_scan
+from .plan import adapted, plan_initialisation, schedule
+from .preparation import prepare_scan, with_background_masked
 from .quality import doubts, gather_evidence
-from .recipe import Level, Recipe
-from .result import Findings, Registration, found
+from .recipe import FITTED, Level, Recipe
+from .result import Findings, Registration, findings_of, found, images_of
 from .scan import Scan
 from .stages.bspline import SplineFit
 from .stages.network import predict
@@ -66,7 +67,8 @@ def register(
         fixed_mask: where the fixed image counts.
         moving_mask: where the moving image counts.
         refine: optimise the pair after the model's prediction.
-        prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's, or ``affine``.
+        prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's. Without a model,
+            the headers' pose, a rigid fit and an affine fit compete.
         preset: ``accurate`` or ``fast`` optimisation.
         smoothness: weight of the optimisation's penalty on roughness, relative to the default. A cLapIRN
             model takes it too.
@@ -138,7 +140,18 @@ def register_with(
 def prealignment(moving: Scan, fixed: Scan, kind: str) -> Halves:
     """The affine halves that a network gets, in training as in registration."""
     pair = ImagePair(fixed, moving).in_own_order()
-    return pair.as_given(initialise(pair, plan_initialisation(kind, Options()), None, may_mask=True).affines)
+    return pair.as_given(for_a_network(pair, plan_initialisation(kind, Options(), True), None).affines)
+
+
+def measured_voxels(registration: Registration, mask: ImageSource | None = None) -> Volume:
+    """Where the moving scan has data, as the registration saw it: inside its ``mask``, and not in a masked blank."""
+    volume = images_of(registration)[1]
+    region = None if mask is None else read_mask(mask, Header(volume.name, volume.grid, volume.values.view))
+    scan = prepare_scan(volume, region, Preprocessing())
+    recipe = findings_of(registration).recipe
+    if recipe and "moving" in recipe.initialisation.masked:
+        scan = with_background_masked(scan, margin=False)
+    return Volume(np.ones(scan.grid.shape, bool) if scan.mask is None else scan.mask[0].any(dim=0).numpy(), scan.grid)
 
 
 def _read(header: Header, mask: ImageSource | None, model: Model | None, options: Options) -> tuple[Volume, Scan]:
@@ -161,15 +174,13 @@ def _register_pair(
     pair: ImagePair, model: Model | None, options: Options, progress: bool
 ) -> tuple[Deformation, Findings]:
     """From the caller's fixed world to the moving one, by way of the half-way space."""
-    learnt = model.preprocessing if model else Preprocessing(prealign="affine")
     given = options.given_recipe
-    spacing = given.spacing if given else options.spacing or learnt.spacing
-    how = given.initialisation if given else plan_initialisation(options.prealign or learnt.prealign, options)
+    spacing = given.spacing if given else options.spacing or (model.preprocessing.spacing if model else None)
     # Training keeps its scans at the model's spacing, and aligns them there.
-    seen = pair.at_spacing(spacing) if model and spacing else pair
+    seen = pair.map(lambda scan: scan.at_spacing(spacing)) if model and spacing else pair
 
-    start = initialise(seen, how, options.initial_pose, may_mask=not given)
-    if how.is_precise:
+    start = _start(seen, model, options)
+    if start.how.is_precise:
         start = made_precise(seen, start, spacing)
     _check_finite(start.affines, "the alignment; try another --prealign")
 
@@ -180,26 +191,38 @@ def _register_pair(
 
     levels: Sequence[Level] = ()
     if given.levels if given else options.refine or not (model or options.linear_only):
-        new_fit = partial(SplineFit, masked(pair, start.how), start.affines, deformable)
-        with progress_bar("Optimising", 1, progress) as bar:
-
-            def add(fit: SplineFit, level: Level, schedule: Sequence[Level]) -> None:
-                work = sum(x.updates * x.iterations * fit.grid_of(x).voxels for x in schedule)
-                fit.add(level, partial(bar.update, fit.grid_of(level).voxels / work))
-
-            if given:
-                fit = new_fit()
-                for level in given.levels:
-                    add(fit, level, given.levels)
-            else:
-                fit = plan_and_fit(new_fit, spacing, options, add)
-        deformable, levels = fit.halves, fit.levels
+        fit = SplineFit(masked(pair, start.how), start.affines, deformable)
+        _optimise(fit, spacing, options, start.support, progress)
+        deformable = fit.halves
+        levels = fit.levels
         _check_finite(deformable, "the optimisation; try another --similarity")
 
     recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing)
     evidence = gather_evidence(masked(seen, start.how), start, deformable)
-    reasons = doubts(evidence, pair.ndim, recipe, options.similarity)
+    is_searched = start.how.kind == "affine" or not (model or options.prealign or given)
+    reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     return pair.as_given(deformable.then(start.affines)).joined(), Findings(reasons, asdict(evidence), recipe)
+
+
+def _start(pair: ImagePair, model: Model | None, options: Options) -> Start:
+    if options.given_recipe:
+        return replay(pair, options.given_recipe.initialisation, options.initial_pose)
+    kind = options.prealign or (model.preprocessing.prealign if model else "affine")
+    how = plan_initialisation(kind, options, for_a_network=model is not None)
+    if model is not None:
+        return for_a_network(pair, how, options.initial_pose)
+    if options.linear_only and kind not in FITTED:
+        return replay(pair, how, options.initial_pose)
+    return choose(pair, how, options.initial_pose, (kind,) if options.prealign or options.linear_only else KINDS)
+
+
+def _optimise(fit: SplineFit, spacing: float | None, options: Options, support: Support | None, progress: bool) -> None:
+    given = options.given_recipe
+    levels = list(given.levels) if given else schedule(fit, spacing, options, support)
+    work = [level.updates * level.iterations * fit.grid_of(level).voxels for level in levels]
+    with progress_bar("Optimising", sum(work), progress) as bar:
+        for level, share in zip(levels if given else adapted(levels, fit, spacing, options), work, strict=True):
+            fit.add(level, partial(bar.update, share / level.updates / level.iterations))
 
 
 def _check_finite(halves: Halves, source: str) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from ..geometry.volume import border_value
 
 FAINT = 0.04  # of the intensity range; closer to the background than this, a voxel is a part of it
+_BLANK = 0.005  # and closer than this, it has not even noise
 
 
 def background_of(image: np.ndarray) -> np.ndarray:
@@ -29,3 +30,16 @@ def foreground_mass(image: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
         if (contrast > FAINT).any():
             return contrast * (contrast > FAINT)
     return image.sum(axis=0)
+
+
+def has_data(image: np.ndarray) -> np.ndarray:
+    """For each channel, the voxels that lie between others that are not blank, along every axis.
+
+    Padding, the rim of a round field of view and what was stripped off all lie outside. Dark anatomy lies inside.
+    """
+    filled = np.abs(image.T - background_of(image)).T > _BLANK
+    inside = np.ones_like(filled)
+    for axis in range(1, image.ndim):
+        inside &= np.logical_or.accumulate(filled, axis)
+        inside &= np.flip(np.logical_or.accumulate(np.flip(filled, axis), axis), axis)
+    return inside

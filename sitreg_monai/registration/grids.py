@@ -10,8 +10,9 @@ from ..geometry import Deformation, Grid
 from ..geometry.grid import homogeneous, nearest_orthonormal, transform_points
 from ..ops.matching import DEPTH_STEP, MARGIN
 from .scan import Scan
+from .tuning import MOST_VOXELS
 
-MOST_DEFAULT_VOXELS = 8_000_000
+OFF_LATTICE = 2 / np.pi**0.5  # steps of so many voxels fall on all offsets alike, so interpolation favours none
 _NETWORK_MARGIN = 4  # voxels around the foreground, where the scans have them
 
 
@@ -96,7 +97,7 @@ def working_grid(scans: Sequence[Scan], affines: Sequence[Deformation], spacing:
     region = Region.shared_by(scans, affines, _NETWORK_MARGIN * step)
     ndim = len(region.extent)
     if spacing is None:
-        step = max(step, float(f"{(region.extent.prod() / MOST_DEFAULT_VOXELS) ** (1 / ndim):.3g}"))
+        step = max(step, float(f"{(region.extent.prod() / MOST_VOXELS[3]) ** (1 / ndim):.3g}"))
     return region.grid(np.full(ndim, step), least=4)
 
 

@@ -5,8 +5,8 @@ from ..io.images.header import Header
 from ..io.models import Model, Network
 from ..networks import CLapIRNBaseline, ICONBaseline, SITReg
 from ..runtime.memory import Limit, process_limit
-from .grids import MOST_DEFAULT_VOXELS
 from .options import Options
+from .tuning import MOST_VOXELS
 
 # Bytes at the peak, fitted to what benchmarks/large_pair.py and comparison.py measure.
 _PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
@@ -45,7 +45,7 @@ def _needs(fixed: Header, moving: Header, model: Model | None, options: Options)
 
 
 def _working_spacing(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:
-    voxels = min(max(fixed.grid.voxels, moving.grid.voxels), MOST_DEFAULT_VOXELS)
+    voxels = min(max(fixed.grid.voxels, moving.grid.voxels), MOST_VOXELS[3])
     by_default = (_volume(fixed, moving) / voxels) ** (1 / fixed.grid.ndim)
     if (recipe := options.given_recipe) and (recipe.levels or recipe.spacing):
         return min(filter(None, [recipe.spacing, *(level.spacing for level in recipe.levels)]))

@@ -1,6 +1,6 @@
 """Two scans, and how they look from the half-way space."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.grid import transform_points
+from .background import has_data
 from .grids import Region
 from .halves import Halves
 from .scan import Scan, View
+from .tuning import SEARCH_VOXELS
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,14 @@ class ImagePair:
         """From this pair's order to the caller's, or back."""
         return halves.swapped() if self.is_swapped else halves
 
-    def at_spacing(self, spacing: float) -> "ImagePair":
-        return ImagePair(self.fixed.at_spacing(spacing), self.moving.at_spacing(spacing), self.is_swapped)
+    def name_of(self, scan: Scan) -> str:
+        """``fixed`` or ``moving``, as the caller gave it."""
+        return "fixed" if (scan is self.fixed) != self.is_swapped else "moving"
 
-    def coarse_spacing(self, voxels: float = 28) -> float:
+    def map(self, change: Callable[[Scan], Scan]) -> "ImagePair":
+        return ImagePair(change(self.fixed), change(self.moving), self.is_swapped)
+
+    def coarse_spacing(self, voxels: float = SEARCH_VOXELS) -> float:
         """That at which a volume has so many voxels a side, unless the scans have fewer."""
         side = np.sqrt(self.moving.side * self.fixed.side)
         finest = np.sqrt(self.moving.grid.spacing.min() * self.fixed.grid.spacing.min())
@@ -72,7 +78,31 @@ class ImagePair:
             _share_inside(self.fixed, pose, self.moving), _share_inside(self.moving, np.linalg.inv(pose), self.fixed)
         )
 
+    def shares_in_blanks(self, pose: np.ndarray) -> dict[str, float]:
+        """For each scan, the share of the other's foreground that lies deep in its blank surroundings."""
+        return {
+            self.name_of(self.moving): _share_in_blank(self.fixed, pose, self.moving),
+            self.name_of(self.fixed): _share_in_blank(self.moving, np.linalg.inv(pose), self.fixed),
+        }
+
+
+def _share_in_blank(scan: Scan, pose: np.ndarray, other: Scan) -> float:
+    """Points count only if they are still there when they have moved some way towards the centre."""
+    points = transform_points(pose, scan.samples)
+    inwards = other.centroid - points
+    inwards *= 0.08 * other.side / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-9)
+    points = (points + inwards)[_contains(other.grid, points)]
+    voxels = other.grid.to_voxels(points).round().astype(int).clip(0, np.array(other.grid.shape) - 1)
+    is_blank = ~has_data(other.image[0].cpu().numpy())[(slice(None), *voxels.T)]
+    if other.mask is not None:  # what is masked already needs no doubt
+        is_blank &= other.mask[0].cpu().numpy()[(slice(None), *voxels.T)] > 0.5
+    return float(is_blank.sum(axis=1).max()) / max(len(voxels), 1)
+
 
 def _share_inside(scan: Scan, pose: np.ndarray, other: Scan) -> float:
-    voxels = other.grid.to_voxels(transform_points(pose, scan.samples))
-    return float(((voxels > -0.5) & (voxels < np.array(other.grid.shape) - 0.5)).all(axis=1).mean())
+    return float(_contains(other.grid, transform_points(pose, scan.samples)).mean())
+
+
+def _contains(grid: Grid, points: np.ndarray) -> np.ndarray:
+    voxels = grid.to_voxels(points)
+    return ((voxels > -0.5) & (voxels < np.array(grid.shape) - 0.5)).all(axis=1)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
@@ -10,7 +11,7 @@ from ..geometry import Grid
 from ..geometry.volume import Volume
 from ..io.models import Preprocessing
 from ..ops.separable import gaussian_filter
-from .background import FAINT, foreground_mass
+from .background import foreground_mass, has_data
 from .scan import Scan
 
 _BELOW_AIR = -1100  # Hounsfield units; a background of air is part of the scan
@@ -38,13 +39,24 @@ def unmasked(scan: Scan) -> Scan:
     return scan if scan.mask is None else _scan_of(scan.image, None, scan.grid)
 
 
-def with_background_masked(scan: Scan) -> Scan | None:
-    """With only its foreground counting, if it lies in a blank background, as a skull-stripped brain does."""
-    if scan.mask is not None or (scan.image == 0).float().mean() <= 0.2:
-        return None
-    foreground = (scan.image > FAINT).any(dim=1, keepdim=True).float()
-    sigmas = (scan.side / 100 / scan.grid.spacing).tolist()
-    return replace(scan, mask=(gaussian_filter(foreground, sigmas) > 0.4).float())
+def with_background_masked(scan: Scan, margin: bool = True) -> Scan:
+    """With each channel's blank surroundings as missing data, and a ``margin`` of voxels that are partly blank."""
+    mask = torch.from_numpy(has_data(scan.image[0].cpu().numpy()))[None].to(scan.image)
+    if margin:
+        mask = (gaussian_filter(mask, [1.0] * scan.grid.ndim) > 0.9).float()
+    mask = torch.where(mask.flatten(2).any(dim=2).reshape(1, -1, *[1] * scan.grid.ndim), mask, 1)
+    return replace(scan, mask=mask if scan.mask is None else mask * scan.mask)
+
+
+def equalised(scan: Scan, share: float) -> Scan:
+    """Each channel, mixed with that ``share`` of its histogram's equalisation. A blank background stays blank."""
+    channels = []
+    for channel in scan.image[0].cpu().numpy():
+        some = channel.ravel()[:: channel.size // 100_000 + 1]
+        ranks = np.linspace(0, 1, 33)
+        quantiles = np.quantile(some[some > 0], ranks[1:]) if (some > 0).any() else ranks[1:]
+        channels.append(np.interp(channel, [0, *quantiles], ranks).astype(np.float32))
+    return replace(scan, image=scan.image.lerp(torch.from_numpy(np.stack(channels))[None].to(scan.image), share))
 
 
 def _scan_of(image: Tensor, counted: np.ndarray | None, grid: Grid) -> Scan:

@@ -12,6 +12,7 @@ from .halves import Halves, rotation_and_scales
 from .initialise import Start
 from .pair import ImagePair
 from .recipe import FITTED, Recipe
+from .tuning import AFFINE_VOXELS
 
 # Chosen with benchmarks/verdict.py.
 _LEAST_OVERLAP, _MOST_LOSS, _BEYOND_DOUBT = 0.5, 0.9, 0.85
@@ -45,7 +46,7 @@ class Evidence:
 
 
 def gather_evidence(pair: ImagePair, start: Start, deformable: Halves) -> Evidence:
-    spacing = pair.coarse_spacing(42 if pair.ndim == 3 else 22)
+    spacing = pair.coarse_spacing(AFFINE_VOXELS if pair.ndim == 3 else 22)
     headers = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
     try:
         before = agreement(pair, headers, spacing) * pair.overlap(headers) ** 0.5
@@ -74,12 +75,12 @@ def _distorted_share(comparison: Comparison) -> float:
     return ((structure * is_distorted).sum() / structure.sum().clamp(min=1e-9)).item()
 
 
-def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str) -> list[str]:
-    """The reasons to check a result, each with what to try."""
+def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_searched: bool) -> list[str]:
+    """The reasons to check a result, each with what to try. ``is_searched`` says that affine poses were tried."""
     reasons = []
     prealign = recipe.initialisation.kind
     network_alone = recipe.model is not None and not recipe.levels
-    realign = "try --initial with a rough alignment, or masks" if prealign == "affine" else "try --prealign affine"
+    realign = "try --initial with a rough alignment, or masks" if is_searched else "try --prealign affine"
     if evidence.overlap < _LEAST_OVERLAP:
         reasons.append(f"the scans overlap by only {evidence.overlap:.0%}; {realign}")
     at_start, after = _LEAST_AGREEMENTS[ndim]
@@ -107,6 +108,6 @@ def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str) -> li
             "check the voxel sizes, or try --prealign rigid"
         )
     if evidence.distorted > _MOST_DISTORTED:
-        remedy = "try --smoothness 3, or masks" if prealign == "affine" else realign
+        remedy = "try --smoothness 3, or masks" if is_searched else realign
         reasons.append(f"{evidence.distorted:.0%} of the structure changes its volume more than threefold; {remedy}")
     return reasons

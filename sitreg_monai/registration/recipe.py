@@ -23,13 +23,17 @@ class Initialisation:
 
     Attributes:
         kind: as for ``--prealign``.
+        searched: the kind of pose that the search looks for, ``rigid`` or ``affine``.
         terms: what its fit minimises.
+        equalisation: the share of histogram equalisation in the scans that it fits.
         masked: the scans, ``fixed`` and ``moving``, whose blank background is missing data.
         is_precise: it is fitted closely enough to be a result.
     """
 
     kind: str
+    searched: str
     terms: Sequence[Term]
+    equalisation: float = 0.0
     masked: Sequence[str] = ()
     is_precise: bool = False
 
@@ -42,8 +46,8 @@ class Level:
         spacing: millimetres per voxel.
         upsampling: the most voxels into which a thick slice is divided.
         iterations: Gauss–Newton steps for each of the ``updates``.
-        smoothing: the weight of a voxel's neighbours in a filter of both scans.
         trusted: the share of the deformation so far that the regulariser does not count.
+        trusted_width: that share is first smoothed over so many control points.
     """
 
     spacing: float
@@ -52,8 +56,8 @@ class Level:
     iterations: int
     terms: Sequence[Term]
     regulariser: Diffusion
-    smoothing: float = 0.0
     trusted: float = 0.0
+    trusted_width: float = 0.0
 
     def __str__(self) -> str:
         terms = " and ".join(f"{term.weight:.2g} × {term.name}" for term in self.terms)
@@ -98,6 +102,8 @@ def read_recipe(path: PathLike) -> Recipe:
 def _initialisation(entry: dict[str, Any]) -> Initialisation:
     initialisation = replace(Initialisation(**entry), terms=_terms(entry["terms"]))
     check_choice("kind", initialisation.kind, PREALIGNMENTS)
+    check_choice("searched", initialisation.searched, FITTED)
+    _check_share("equalisation", initialisation.equalisation)
     check_choice("is_precise", initialisation.is_precise, (False, True))
     for side in initialisation.masked:
         check_choice("masked", side, ("fixed", "moving"))
@@ -109,13 +115,19 @@ def _level(entry: dict[str, Any]) -> Level:
     check_count("updates", level.updates)
     check_count("iterations", level.iterations)
     sizes = {"spacing": level.spacing, "upsampling": level.upsampling, "weight": level.regulariser.weight}
+    sizes["quiet_strain"] = level.regulariser.quiet_strain
     for name, value in sizes.items():
         check_positive(name, value or 0)
     for name, value in asdict(level.regulariser).items():
         check_positive(name, value or None)
-    if not (0 <= level.smoothing <= 0.5 and 0 <= level.trusted <= 1):
-        raise InputError("smoothing and trusted: expected shares of at most 0.5 and 1")
+    check_positive("trusted_width", level.trusted_width or None)
+    _check_share("trusted", level.trusted)
     return level
+
+
+def _check_share(name: str, value: float) -> None:
+    if not 0 <= value <= 1:
+        raise InputError(f"{name}: expected a share from 0 to 1, got {value!r}")
 
 
 def _terms(entries: list[dict[str, Any]]) -> tuple[Term, ...]:

@@ -28,7 +28,7 @@ class Scan:
 
     Attributes:
         image: ``(1, channels, *shape)``, in [0, 1] and with its axes closest to RAS.
-        mask: weights ``(1, 1, *shape)``, or ``None`` if every voxel counts.
+        mask: weights ``(1, 1, *shape)`` or one for each channel, or ``None`` if every voxel counts.
         outline: RAS points ``(N, n)`` around the foreground.
         centroid: the RAS centre of mass.
     """
@@ -92,7 +92,7 @@ class Scan:
         eighths = round(8 * np.log2(spacing / finest))  # of an octave; spacings that are so close share their scan
         if eighths not in self._antialiased:
             spacing = finest * 2 ** (eighths / 8)
-            source = self._pyramid_level(spacing / 2.8)
+            source = self.thinned(spacing)
             sigmas = _antialiasing(spacing / source.grid.spacing, 1.35)
             self._antialiased[eighths] = source._filtered(sigmas, [1] * len(sigmas))
         return self._antialiased[eighths]
@@ -105,8 +105,9 @@ class Scan:
     def _pyramid(self) -> list["Scan"]:
         return [replace(self, image=self._filled_from_inside())]
 
-    def _pyramid_level(self, spacing: float) -> "Scan":
-        """The first whose voxels are larger than ``spacing``."""
+    def thinned(self, spacing: float) -> "Scan":
+        """The coarsest level of the pyramid that can still be sampled every ``spacing`` millimetres."""
+        spacing /= 2.8
         while self._pyramid[-1].grid.spacing.min() <= spacing:
             last = self._pyramid[-1]
             cells = np.where(last.grid.spacing < 1.5 * last.grid.spacing.min(), 2, 1).tolist()

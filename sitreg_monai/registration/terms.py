@@ -59,10 +59,13 @@ class LocalCorrelation(Term):
         derivatives, positive, negative = views.matcher.correlation_terms(views.images, views.window, self.epsilon)
         return Linearisation(-positive - negative, derivatives).scaled_(self.weight / views.channels)
 
-    def by_sign(self, views: Views) -> tuple[float, float]:
-        """The mean of ``ρ²``, split into its parts where ``ρ`` is positive and where it is negative."""
-        _, positive, negative = views.matcher.correlation_terms(views.images, views.window, self.epsilon)
-        return positive / views.count / views.channels, negative / views.count / views.channels
+    def positive_mean(self, views: Views) -> float:
+        """The mean of ``ρ²``, with a negative ``ρ`` counted as 0."""
+        total = 0.0
+        for share, group in views.groups():
+            _, positive, _ = group.matcher.correlation_terms(group.images, group.window, self.epsilon)
+            total += share * positive / group.count / group.channels
+        return total
 
 
 @dataclass(frozen=True)
@@ -106,9 +109,9 @@ TERMS: dict[str, type[Term]] = {term.name: term for term in (LocalCorrelation, M
 
 def linearise(terms: Sequence[Term], views: Views) -> Linearisation:
     """Of the sum of ``terms``, which are of different kinds."""
-    value, derivatives = terms[0].linearise(views)
-    for term in terms[1:]:
-        part = term.linearise(views)
+    parts = (term.linearise(group).scaled_(share) for share, group in views.groups() for term in terms)
+    value, derivatives = next(parts)
+    for part in parts:
         value += part.value
         derivatives.add_(part.derivatives)
     return Linearisation(value, derivatives)

@@ -1,6 +1,6 @@
 """Two scans on one grid of the half-way space, laid out for the kernels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from copy import copy
 
 import numpy as np
@@ -17,7 +17,7 @@ class Views:
 
     Attributes:
         images: ``(2·C, X, Y, Z)``, the moving scan's channels first.
-        weights: ``(X, Y, Z)``.
+        weights: ``(X, Y, Z)``, where any channel counts.
         count: the sum of the weights.
         spacing: millimetres along the three axes.
     """
@@ -27,16 +27,18 @@ class Views:
         self.ndim = grid.ndim
         self.spacing = np.insert(grid.spacing, 1, np.median(grid.spacing)) if grid.ndim == 2 else grid.spacing
         self.images = lifted(torch.cat([moving.image[0], fixed.image[0]])).contiguous()
-        self.weights = lifted((moving.weights * fixed.weights)[0])[0]
+        weights = lifted((moving.weights * fixed.weights)[0])
         del moving, fixed  # this is the peak of memory
-        for dim, size in enumerate(self.weights.shape):
+        for dim, size in enumerate(weights.shape[1:], start=1):
             if size > 1:
-                self.weights.narrow(dim, 0, MARGIN).zero_()
-                self.weights.narrow(dim, size - MARGIN, MARGIN).zero_()
-        if self.weights.numel() > 100_000:
-            self.weights *= _near_structure(self.images)
+                weights.narrow(dim, 0, MARGIN).zero_()
+                weights.narrow(dim, size - MARGIN, MARGIN).zero_()
+        if weights[0].numel() > 100_000:
+            weights *= _near_structure(self.images)
+        self.weights = weights[0] if len(weights) == 1 else weights.amax(dim=0)
         self.matcher = Matcher(self.weights)
-        self.count = max(self.weights.sum(dim=(1, 2)).cpu().double().sum().item(), 1.0)
+        self.count = _total(self.weights)
+        self._by_channel = [Matcher(own) for own in weights] if len(weights) > 1 else []
 
     @property
     def channels(self) -> int:
@@ -47,13 +49,17 @@ class Views:
         """The weight of a cell's neighbours along each axis, so that a window is about as wide along a thick one."""
         return np.minimum(1, (np.median(self.spacing) / self.spacing) ** 2).tolist()
 
-    def smoothed(self, share: float) -> "Views":
-        """By the filter ``[share, 1 − 2·share, share]`` along each axis, and less along a thick one."""
-        other = copy(self)
-        for dim, side in enumerate(self.window if share else (), start=1):
-            neighbours = (other.images.roll(1, dim) + other.images.roll(-1, dim)).mul_(0.5)
-            other.images = other.images.lerp(neighbours, 2 * share * side)
-        return other
+    def groups(self) -> Iterator[tuple[float, "Views"]]:
+        """The channels that share their weights, each group with its share of all channels."""
+        if not self._by_channel:
+            yield 1.0, self
+        for channel, matcher in enumerate(self._by_channel):
+            part = copy(self)
+            part.images = self.images[channel :: self.channels].contiguous()
+            part.weights = matcher.weights
+            part.matcher = matcher
+            part.count = _total(part.weights)
+            yield 1 / self.channels, part
 
     def displaced(self, control_points: Tensor) -> "Views":
         """With the moving scan read at ``x + u`` and the fixed one at ``x − u``. The next call overwrites it."""
@@ -65,6 +71,10 @@ class Views:
 def lifted(volume: Tensor) -> Tensor:
     """``(C, X, Z)`` as ``(C, X, 1, Z)``; a 3D volume stays as it is."""
     return volume.unsqueeze(2) if volume.dim() == 3 else volume
+
+
+def _total(weights: Tensor) -> float:
+    return max(weights.sum(dim=(1, 2)).cpu().double().sum().item(), 1.0)
 
 
 def _near_structure(images: Tensor) -> Tensor:

@@ -111,6 +111,34 @@ def test_an_atlas_does_not_vote_outside_its_field_of_view():
     scan, labels = read_image("a.nii.gz"), read_image("a_label.nii.gz")
     half = Grid((20, 48), scan.grid.affine)
     atlas = Volume(scan.values[:20], half), Volume(labels.values[:20], half)
-    votes = votes_of(scan, *atlas, DenseMap(Deformation.from_matrix(np.eye(3)), scan.grid, half))
+    votes = votes_of(
+        scan,
+        *atlas,
+        Volume(np.ones(half.shape, bool), half),
+        DenseMap(Deformation.from_matrix(np.eye(3)), scan.grid, half),
+    )
     assert (votes.total[:20] > 0).all()
     assert not votes.total[20:].any()
+
+
+def test_an_atlas_votes_only_on_the_structures_that_it_has(caplog):
+    def only(label, name):
+        return save(f"only_{name}", load(name) * (load(name) == label), nib.load(name).affine)
+
+    found = fuse_labels("a.nii.gz", [(image, only(i, label)) for i, (image, label) in enumerate(ATLASES[:3], start=1)])
+    assert dice_scores(found.labels[0].numpy(), load("a_label.nii.gz"), [1, 2, 3]).min() > 0.8
+    assert "decide on these labels: 1, 2, 3" in caplog.text
+
+
+@pytest.mark.parametrize("missing", ["cropped", "filled with zeros", "masked"])
+def test_a_structure_that_the_atlases_cut_off_is_reported(missing, caplog):
+    image, labels = nib.load("a.nii.gz"), nib.load("a_label.nii.gz")
+    kept = np.indices(image.shape)[1] < 29
+    atlas = {"image": image, "label": labels, "mask": nib.Nifti1Image(kept.astype("u1"), image.affine)}
+    if missing != "masked":
+        parts = (nib.Nifti1Image(x.get_fdata() * kept, x.affine) for x in (image, labels))
+        atlas = tuple(nib.Nifti1Image(x.dataobj[:, :29], x.affine) if missing == "cropped" else x for x in parts)
+    found = fuse_labels("a.nii.gz", [atlas])
+    assert "may be cut off" in caplog.text
+    assert not found.confidence[0, :, 30:].any()
+    assert (found.labels[0].numpy() == load("a_label.nii.gz"))[:, :27].mean() > 0.97

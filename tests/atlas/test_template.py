@@ -136,3 +136,15 @@ def test_a_scan_stands_out_by_agreeing_less_and_not_by_agreeing_more(odd, expect
         {"id": i, "doubts": [], "sd_log_jacobian": 0.1, "evidence": {"agreement_after": x}} for i, x in agreements
     ]
     assert list(template_results._outliers(records)) == expected
+
+
+def test_a_template_covers_what_only_one_subject_covers():
+    def cropped(name):
+        return nib.Nifti1Image(load(name)[:, 18:], nib.load(name).affine @ affine(origin=(0, 18, 0)))
+
+    subjects = [(cropped(f"{name}.nii.gz"), cropped(f"{name}_label.nii.gz")) for name in NAMES[1:3]]
+    build_template([{"id": "whole", "image": "s0.nii.gz", "label": "s0_label.nii.gz"}, *subjects], "cut", rounds=1)
+    warped = nib.load("cut/whole/warped_label.nii.gz")
+    area = (warped.get_fdata() == 6).sum() * np.prod(warped.header.get_zooms())
+    assert area == pytest.approx(16 * (load("s0_label.nii.gz") == 6).sum(), rel=0.3)
+    assert load("cut/label_probabilities/6.nii.gz").max() == 1

@@ -237,7 +237,9 @@ def test_an_enormous_image_is_refused_from_its_header(tmp_path):
 
 def test_labels_and_masks_come_onto_their_images_grid(tmp_path):
     image = open_image(save(tmp_path / "a.nii", VALUES, AFFINE))
-    flipped = nib.as_closest_canonical(nib.Nifti1Image(VALUES.astype(np.float32), AFFINE)).as_reoriented([[0, -1], [1, 1], [2, 1]])
+    flipped = nib.as_closest_canonical(nib.Nifti1Image(VALUES.astype(np.float32), AFFINE)).as_reoriented(
+        [[0, -1], [1, 1], [2, 1]]
+    )
     np.testing.assert_array_equal(read_labels(flipped, image).values, VALUES)
     np.testing.assert_array_equal(read_mask(flipped, image).values, VALUES != 0)
     for values, matrix, cause in [

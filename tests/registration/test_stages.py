@@ -9,14 +9,15 @@ from sitreg_monai.geometry.grid import nearest_orthonormal, transform_points
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.registration import Halves, Options, prepare_scan
-from sitreg_monai.registration.initialise import initialise, masked
+from sitreg_monai.registration.initialise import choose, for_a_network, masked
 from sitreg_monai.registration.pair import ImagePair
-from sitreg_monai.registration.plan import plan_and_fit, plan_initialisation
+from sitreg_monai.registration.plan import adapted, plan_initialisation, schedule
 from sitreg_monai.registration.search.poses import SEARCH_TERMS
 from sitreg_monai.registration.search.rotations import best_rotations
 from sitreg_monai.registration.search.translations import best_translations
 from sitreg_monai.registration.stages.affine import fit_affine
 from sitreg_monai.registration.stages.bspline import SplineFit
+from sitreg_monai.registration.terms import MIND
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64, 64)), 2.5)
 RADII = np.array([26, 32, 22])
@@ -82,28 +83,29 @@ def wave(points):
 
 
 def deformed(scans):
-    """The mean error after the deformable stage alone, and what that compared."""
-    affines = Halves.of_pose(np.eye(4), np.zeros(3))
-    fit = plan_and_fit(
-        lambda: SplineFit(scans, affines, Halves()), None, Options(), lambda fit, level, _: fit.add(level)
-    )
-    missed = np.linalg.norm(fit.halves.joined().inverse().map_points(POINTS) - wave(POINTS), axis=1).mean()
-    return missed, list(map(str, fit.levels))
+    """The mean error after the deformable stage alone, and its finest level."""
+    fit = SplineFit(scans, Halves.of_pose(np.eye(4), np.zeros(3)), Halves())
+    for level in adapted(schedule(fit, None, Options(), None), fit, None, Options()):
+        fit.add(level)
+    return np.linalg.norm(fit.halves.joined().inverse().map_points(POINTS) - wave(POINTS), axis=1).mean(), level
 
 
 @each_orientation
 def test_the_deformable_stage_finds_a_known_wave(orientation):
-    assert deformed(pair(orientation, wave))[0] < 0.5 < 2.5 < np.linalg.norm(wave(POINTS) - POINTS, axis=1).mean()
+    missed, finest = deformed(pair(orientation, wave))
+    assert missed < 0.5 < 2.5 < np.linalg.norm(wave(POINTS) - POINTS, axis=1).mean()
+    assert MIND(4) not in finest.terms
 
 
-def test_opposite_contrasts_are_compared_mostly_by_mind():
-    missed, compared_by = deformed(pair("LPS", wave, lambda values: np.where(values > 0.4, 3 - values, values)))
+def test_opposite_contrasts_keep_mind_to_the_end():
+    missed, finest = deformed(pair("LPS", wave, lambda values: np.where(values > 0.4, 3 - values, values)))
     assert missed < 0.8
-    assert all("0.3 × correlation and 4 × mind" in level for level in compared_by)
+    assert MIND(4) in finest.terms
 
 
+@pytest.mark.parametrize("for_network", [False, True])
 @pytest.mark.parametrize("stripped", [0, 1])
-def test_the_background_of_the_stripped_scan_is_what_is_masked(stripped):
+def test_the_background_of_the_stripped_scan_is_what_is_masked(stripped, for_network):
     noise = np.random.default_rng(0).random
     whole = scan(
         grid_of("LPS", (36, 42, 32), (2.2, 2.2, 2.2)),
@@ -112,7 +114,8 @@ def test_the_background_of_the_stripped_scan_is_what_is_masked(stripped):
     scans = [whole, whole]
     scans[stripped] = scan(grid_of("oblique", (32, 42, 30), (2.2, 2, 2)))
     ordered = ImagePair(*scans).in_own_order()
-    start = initialise(ordered, plan_initialisation("affine", Options()), None, may_mask=True)
+    how = plan_initialisation("affine", Options(), for_network)
+    start = for_a_network(ordered, how, None) if for_network else choose(ordered, how, None, ("affine",))
     assert start.how.masked == (("fixed", "moving")[stripped],)
     assert [x.mask is not None for x in masked(ordered, start.how).scans] == [False, True]
     assert error(start.affines.pose, np.eye(4)) < 1

@@ -10,12 +10,13 @@ from ...errors import InputError
 from ..agreement import agreement
 from ..halves import Halves, pose_distance, rotation_and_scales
 from ..pair import ImagePair
+from ..preparation import unmasked
 from ..stages.affine import affine_steps
 from ..terms import MIND, LocalCorrelation
+from ..tuning import CHANCE_AGREEMENT, CONVINCING_SCORE, POSE_PRIOR
 from .rotations import best_rotations
 from .translations import best_translations
 
-CONVINCING = 0.7  # a score that no wrong pose is likely to reach
 SEARCH_TERMS = LocalCorrelation(0.5), MIND(4)
 
 
@@ -41,7 +42,7 @@ def search(pair: ImagePair, rigid: bool) -> Found:
             visited = [seen for candidate in candidates for seen in candidate.path]
             if candidate := _refined(pair, pose, rigid, visited):
                 candidates.append(candidate)
-        if any(candidate.score > CONVINCING for candidate in candidates):
+        if any(candidate.score > CONVINCING_SCORE for candidate in candidates):
             break
     if not candidates:
         raise InputError("no pose was found in which the scans overlap; try --prealign centre")
@@ -54,6 +55,19 @@ def search(pair: ImagePair, rigid: bool) -> Found:
     return Found(best.affines, best.score, max(far, default=0.0) / max(best.score, 1e-6))
 
 
+def search_around_masks(pair: ImagePair, rigid: bool) -> Found | None:
+    """A small region matches in many places, so the whole scans decide, if they clearly belong together."""
+    whole = pair.map(unmasked)
+    if all(part.side > scan.side / 2 for part, scan in zip(pair.scans, whole.scans, strict=True)):
+        return None
+    found = search(whole, rigid)
+    try:
+        pair.region(found.affines, 0)
+    except InputError:  # the masks then miss each other
+        return None
+    return found if agreement(whole, found.affines, whole.coarse_spacing()) > CHANCE_AGREEMENT else None
+
+
 def _proposals(pair: ImagePair, rigid: bool) -> Iterator[list[np.ndarray]]:
     """The headers' pose and any translation; then other sizes; then any rotation."""
     spacing = pair.coarse_spacing()
@@ -63,7 +77,7 @@ def _proposals(pair: ImagePair, rigid: bool) -> Iterator[list[np.ndarray]]:
     axes = pair.fixed.grid.direction
     for scales in () if rigid else _likely_scales(pair):
         shifted += best_translations(pair, axes * scales @ np.linalg.inv(axes), spacing, 2)
-    yield [pose for _, pose in sorted(shifted, key=lambda found: -found.score * _prior(found.pose))[:3]]
+    yield [pose for _, pose in sorted(shifted, key=lambda found: -found.score * pose_prior(found.pose))[:3]]
 
     ratio = float(np.sqrt(pair.moving.samples.var(axis=0).sum() / pair.fixed.samples.var(axis=0).sum()))
     sizes = [1.0, ratio] if abs(np.log(ratio)) > 0.1 and not rigid else [1.0]
@@ -109,10 +123,10 @@ def _refined(pair: ImagePair, pose: np.ndarray, rigid: bool, visited: list[np.nd
         score = agreement(pair, affines, spacing) * np.sqrt(pair.overlap(affines))
     except InputError:
         return None
-    return _Candidate(score * _prior(path[-1]), affines, path)
+    return _Candidate(score * pose_prior(path[-1]), affines, path)
 
 
-def _prior(pose: np.ndarray) -> float:
+def pose_prior(pose: np.ndarray) -> float:
     """A pose that rotates or scales the headers' own must be clearly better to win."""
     angle, scales = rotation_and_scales(pose)
-    return (1 - 0.15 * min(1, (angle / 0.8) ** 2)) * (1 - 0.15 * min(1, np.mean(scales**2) / 0.4**2))
+    return (1 - POSE_PRIOR * min(1, (angle / 0.8) ** 2)) * (1 - POSE_PRIOR * min(1, np.mean(scales**2) / 0.4**2))

@@ -9,33 +9,43 @@ from scipy.linalg import expm
 from ...geometry import Deformation, Grid
 from ...geometry.grid import homogeneous
 from ...ops.matching import ENTRIES
-from ..grids import Region
+from ..grids import OFF_LATTICE, Region
 from ..halves import Halves
 from ..pair import ImagePair
 from ..terms import Term, linearise
+from ..tuning import AFFINE_STRAIN
 from ..views import Views
 
 _CURVATURE, _MOST_CURVATURE = 0.3, 2.0  # Gauss–Newton overstates it where noise and unlike anatomy have gradients too
-_STRAIN = 0.3  # holds scaling back, most of all where a thin stack says little about it
 _MOMENTUM = 0.5
 
 
 def fit_affine(
-    pair: ImagePair, start: Halves, spacing: float, terms: Sequence[Term], rigid: bool, steps: int
+    pair: ImagePair,
+    start: Halves,
+    spacing: float,
+    terms: Sequence[Term],
+    rigid: bool,
+    steps: int,
+    precise: bool = False,
 ) -> Halves:
-    *_, last = islice(affine_steps(pair, start, spacing, terms, rigid), steps)
+    *_, last = islice(affine_steps(pair, start, spacing, terms, rigid, precise), steps)
     return last
 
 
 def affine_steps(
-    pair: ImagePair, start: Halves, spacing: float, terms: Sequence[Term], rigid: bool
+    pair: ImagePair, start: Halves, spacing: float, terms: Sequence[Term], rigid: bool, precise: bool = False
 ) -> Iterator[Halves]:
-    """Ever better halves, until a step moves the scans by a fiftieth of ``spacing``."""
+    """Ever better halves, until a step moves the scans by a fiftieth of ``spacing``, or a tenth of that if ``precise``.
+
+    Linear interpolation overstates a small shift of its own lattice, and not on average over all offsets. So a
+    precise fit samples between the voxels, at a step that never repeats.
+    """
     region = pair.region(start, 2 * spacing)
-    grid = region.matching_grid(region.steps(spacing))
+    grid = region.matching_grid(region.steps(spacing) * (OFF_LATTICE if precise else 1))
     parameters = _Parameters(region, grid)
     basis = parameters.rigid_basis() if rigid else np.eye(parameters.count)
-    penalty = _STRAIN * parameters.strain_hessian()
+    penalty = AFFINE_STRAIN * parameters.strain_hessian()
     halves = start
     curvature = _CURVATURE
     total = np.zeros(parameters.count)
@@ -55,7 +65,7 @@ def affine_steps(
         total += step
         halves = parameters.halves_of(step).then(halves)
         yield halves
-        if np.linalg.norm(step) < 0.02 * spacing:
+        if np.linalg.norm(step) < (0.002 if precise else 0.02) * spacing:
             return
 
 

@@ -1,6 +1,7 @@
 """Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from ...geometry.steps import Spline
 from ...networks.updates import control_point_limit, symmetric_update
 from ...ops.gauss_newton import solve_step
 from ...ops.matching import ENTRIES
-from ...ops.separable import cell_means
+from ...ops.separable import cell_means, gaussian_filter
 from ..halves import Halves
 from ..pair import ImagePair
 from ..recipe import Level
@@ -23,6 +24,15 @@ _CURVATURE = 1.3  # below about 1, steps with momentum overshoot
 _MOMENTUM = 0.6
 _DAMPING = 0.003
 _CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
+
+
+class _State(NamedTuple):
+    """The halves ``sampled`` on a ``grid``, the scans there, and the ``displacement`` between them on its cells."""
+
+    grid: Grid
+    sampled: Halves
+    views: Views
+    displacement: Tensor
 
 
 class SplineFit:
@@ -40,42 +50,40 @@ class SplineFit:
         self.halves = start
         self.levels: list[Level] = []
         self._sampled = start  # the same halves, resampled after each update
-        self._latest: tuple[Grid, Views, Tensor] | None = None
+        self._latest: _State | None = None
 
     def grid_of(self, level: Level) -> Grid:
         return self.region.matching_grid(self.region.steps(level.spacing, level.upsampling))
 
     def views_for(self, level: Level) -> Views:
-        """The scans as they meet now. The level's first update uses them too."""
-        return self._state_on(self.grid_of(level))[1]
+        """The scans as they meet now. Looking changes nothing, and the level's first update uses the same views."""
+        return self._state_on(self.grid_of(level)).views
 
     def add(self, level: Level, tick: Callable[[], object] = lambda: None) -> None:
         """Fit the updates of ``level``, and call ``tick`` after each iteration."""
         grid = self.grid_of(level)
-        trusted = level.trusted * self._state_on(grid)[2] if level.trusted else None
+        trusted = level.trusted * _smoothed(self._state_on(grid).displacement, level.trusted_width)
         # A small grid's spline is sampled twice as finely, or the kinks between its samples would show.
         fineness = 2 if grid.voxels < 100_000 else 1
         limit = control_point_limit(grid.ndim, fineness) / fineness
         for _ in range(level.updates):
-            _, views, displacement = self._state_on(grid)
+            state = self._state_on(grid)
+            self._sampled = state.sampled
+            delta = _update(_fit_update(state.views, level, state.displacement - trusted, limit, tick), grid, fineness)
             self._latest = None
-            displacement = displacement if trusted is None else displacement - trusted
-            control_points = _fit_update(views.smoothed(level.smoothing), level, displacement, limit, tick)
-            del views  # before the next are made, since they are the peak of memory
-            delta = _update(control_points, grid, fineness)
+            del state  # before the next views are made, since they are the peak of memory
             update = Halves(delta, delta.inverse())
             self.halves = update.then(self.halves)
             self._sampled = update.then(self._sampled)
         self.levels.append(level)
 
-    def _state_on(self, grid: Grid) -> tuple[Grid, Views, Tensor]:
-        """The views, and the displacement between the two scans on the cells, in voxels."""
-        if self._latest is None or not np.array_equal(self._latest[0].affine, grid.affine):
+    def _state_on(self, grid: Grid) -> _State:
+        if self._latest is None or not np.array_equal(self._latest.grid.affine, grid.affine):
             self._latest = None
             fields = [half.between(grid, grid).field(grid.shape, self.pair.device) for half in self._sampled]
-            self._sampled = Halves(*(Deformation.from_fields(field).in_world(grid) for field in fields))
+            sampled = Halves(*(Deformation.from_fields(field).in_world(grid) for field in fields))
             views = Views(self.pair.views(grid, self.affines, fields), grid)
-            self._latest = grid, views, _on_cells(fields[0]) - _on_cells(fields[1])
+            self._latest = _State(grid, sampled, views, _on_cells(fields[0]) - _on_cells(fields[1]))
         return self._latest
 
 
@@ -105,6 +113,10 @@ def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, 
         current = solved.sub_(start).clamp_(-reach, reach).add_(start)
         tick()
     return (current - start) / (4 * millimetres)
+
+
+def _smoothed(cells: Tensor, sigma: float) -> Tensor:
+    return gaussian_filter(cells[None], [sigma * (size > 1) for size in cells.shape[1:]])[0]
 
 
 def _on_cells(field: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ def predict(network: Network, pair: ImagePair, affines: Halves, spacing: float |
     if pair.is_swapped:  # a baseline is not symmetric, and must see the scans as the user gave them
         return predict(network, pair.swapped(), affines.swapped(), spacing, options).swapped()
     grid = working_grid(pair.scans, affines, spacing)
-    pair = pair if spacing else pair.at_spacing(grid.spacing[0])
+    pair = pair if spacing else pair.map(lambda scan: scan.at_spacing(grid.spacing[0]))
     images = torch.cat([scan.on(grid, affine).image for scan, affine in zip(pair.scans, affines, strict=True)], dim=1)
     conditions = {"stiffness": options.smoothness} if hasattr(network, "stiffness_range") else {}
     with autocast(options.precision, images.device):

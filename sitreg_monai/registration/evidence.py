@@ -1,0 +1,85 @@
+"""How well a start ends, and how much speaks for deforming a pair at all."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .agreement import UNDEFORMED, Comparison
+from .grids import OFF_LATTICE
+from .halves import Halves
+from .pair import ImagePair
+from .recipe import Level
+from .regularise import Diffusion
+from .stages.bspline import SplineFit
+from .terms import MIND, LocalCorrelation
+from .tuning import (
+    CORRELATION_WEIGHT,
+    EVEN_EVIDENCE,
+    FLAT_VARIANCE,
+    JUDGING_VOXELS,
+    MIND_WEIGHT,
+    MOST_STIFFENING,
+    PROBE_REGULARISATION,
+    PROBE_VOXELS,
+)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A start, and a quick ``deformable`` fit from it. Both are judged on finer detail than that fit has seen."""
+
+    affines: Halves
+    deformable: Halves
+    at_start: float
+    deformed: float
+
+    @classmethod
+    def of(cls, pair: ImagePair, affines: Halves) -> "Trial":
+        terms = LocalCorrelation(CORRELATION_WEIGHT, FLAT_VARIANCE), MIND(MIND_WEIGHT)
+        weight = PROBE_REGULARISATION[pair.ndim]
+        fit = SplineFit(pair, affines, Halves())
+        fit.add(Level(pair.coarse_spacing(PROBE_VOXELS), 2, 3, 6, terms, Diffusion(weight)))
+        return cls.judged(pair, affines, fit.halves)
+
+    @classmethod
+    def judged(cls, pair: ImagePair, affines: Halves, deformable: Halves) -> "Trial":
+        return cls(affines, deformable, judge(pair, affines), judge(pair, affines, deformable))
+
+    @property
+    def best(self) -> float:
+        return max(self.at_start, self.deformed)
+
+
+def judge(pair: ImagePair, affines: Halves, deformable: Halves = UNDEFORMED) -> float:
+    """A transform that is not finite agrees with nothing."""
+    comparison = Comparison.of(pair, affines, OFF_LATTICE * pair.coarse_spacing(JUDGING_VOXELS), deformable)
+    return float(np.nan_to_num(comparison.local_agreement))
+
+
+def log_odds(agreement: float) -> float:
+    """On this scale a gain means as much near 1, where little is left to gain, as near 0, where much is chance."""
+    share = float(np.clip(agreement, 0.01, 0.99))
+    return math.log(share / (1 - share))
+
+
+@dataclass(frozen=True)
+class Support:
+    """What speaks for deforming a pair: the agreement of its best ``rigid`` pose, and of its ``best`` transform."""
+
+    rigid: float
+    best: float
+
+    @property
+    def stiffening(self) -> float:
+        """A factor on the regularisation, which falls smoothly to 1 as a deformation gains more over the rigid pose.
+
+        Scans that agree closely leave little to chance, so even a small local misfit between them is real.
+        """
+        evidence = max(log_odds(self.best) - log_odds(self.rigid), 0) + max(self.best, 0) ** 6
+        return 1 + MOST_STIFFENING / (1 + MOST_STIFFENING * (evidence / EVEN_EVIDENCE) ** 4)
+
+    @property
+    def residual(self) -> float:
+        """A second factor: the standard deviation of what no transform explains, as a share of the whole."""
+        return math.sqrt(1 - float(np.clip(self.best, 0, 0.99)) ** 2)

@@ -1,0 +1,41 @@
+"""Every constant that was chosen by trial, with its reason. Sizes in voxels count along a side of a volume."""
+
+# Resolutions
+SEARCH_VOXELS = 28  # few enough to try many poses, and enough to show organs; the first B-spline level has as many
+AFFINE_VOXELS = 42  # the start is fitted no finer, since a deformation follows
+JUDGING_VOXELS = 68  # finer than any fit that is being judged, so that fitting noise gains nothing
+PROBE_VOXELS = 18  # a trial deformation that costs a tenth of a second
+MOST_VOXELS = {2: 300_000, 3: 8_000_000}  # by dimension; beyond these, time grows and accuracy does not
+MOST_VOXELS_WITHOUT_DETAIL = 3_000_000  # where fine detail does not agree, a finer grid finds nothing
+FAST_SPACING = 1.5  # times the scans' voxels, under the fast preset
+MOST_UPSAMPLING = 3  # voxels to a thick slice; between very thick ones there is nothing more to find
+
+# The start
+CONVINCING_SCORE = 0.7  # no wrong pose reached it in trials, so the search may stop
+CHANCE_AGREEMENT = 0.2  # two unrelated scans stay below it
+POSE_PRIOR = 0.15  # what a large rotation or scale costs, so that the headers win a close call
+AFFINE_STRAIN = 0.3  # holds scaling back where a thin stack says little about it
+EQUALISATION = 0.6  # lifts faint outlines, as of a body in PET, above what counts as flat
+CLEAR_GAIN = 0.08  # in the log odds of agreement; starts that end closer than this are the same start
+PROBE_REGULARISATION = {2: 0.8, 3: 0.08}  # by dimension; loose, so that a poor start can catch up
+END_WEIGHT = 0.85  # of how a start ends, against how it begins; a quick trial cannot see all that a poor one costs
+CLEARLY_BETTER_MASKED = 0.2  # likewise, for giving up the outline that a blank background draws
+LEAST_UNMATCHED_SHARE = 0.05  # of a scan's foreground, deep in the other's blank, before that blank is doubted
+
+# The objective
+CORRELATION_WEIGHT = 1.3  # with the next, each term pulls about equally on scans of one contrast
+MIND_WEIGHT = 4.0
+PLANAR_MIND_WEIGHT = 0.8  # a plane has only two of the descriptor's six diagonals
+INFORMATION_WEIGHT = 0.6  # pulls about as hard as the correlation alone
+FLAT_VARIANCE = 1.5e-3  # below it a window holds noise, for intensities in [0, 1]
+DETAIL_AGREES = 0.35, 0.48  # between these squared correlations, the exact term takes over from the robust one
+REGULARISATION = 0.062  # lower fits noise, and lets exported fields fold
+PLANAR_REGULARISATION = 2.4  # times that, since a 2D window holds a sixth of the evidence
+QUIET_FACTOR = 8  # so much stiffer where nothing strains, since what little moves there follows noise
+QUIET_STRAIN = 0.06  # squared; half of that factor is left here
+HARDENING = 1.5  # keeps large strains from growing until a sampled field folds
+TRUST = 0.8  # the share of an earlier deformation that is not regularised again, or large motion would fall short
+TRUSTED_WIDTH = 4.0  # control points; what coarser levels left rougher than this is regularised in full
+EVEN_EVIDENCE = 0.12  # the gain in log odds at which the regularisation is doubled
+MOST_STIFFENING = 200  # the result is then as good as linear
+REFINING_FACTOR = 3.0  # on the regularisation, since the roughness of a network and of its refinement add up
