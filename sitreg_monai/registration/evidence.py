@@ -14,12 +14,15 @@ from .regularise import Diffusion
 from .stages.bspline import SplineFit
 from .terms import MIND, LocalCorrelation
 from .tuning import (
+    AFFINE_VOXELS,
     CORRELATION_WEIGHT,
     EVEN_EVIDENCE,
     FLAT_VARIANCE,
+    GENTLE_REGULARISATION,
     JUDGING_VOXELS,
     MIND_WEIGHT,
     MOST_STIFFENING,
+    OPPOSED_CORRELATION,
     PROBE_REGULARISATION,
     PROBE_VOXELS,
 )
@@ -35,11 +38,14 @@ class Trial:
     deformed: float
 
     @classmethod
-    def of(cls, pair: ImagePair, affines: Halves) -> "Trial":
-        terms = LocalCorrelation(CORRELATION_WEIGHT, FLAT_VARIANCE), MIND(MIND_WEIGHT)
-        weight = PROBE_REGULARISATION[pair.ndim]
+    def of(cls, pair: ImagePair, affines: Halves, gentle: bool = False) -> "Trial":
+        """A ``gentle`` trial is finer and far stiffer. It finds small deformations that the other would trample."""
+        correlation = CORRELATION_WEIGHT * (OPPOSED_CORRELATION if gentle else 1)
+        terms = LocalCorrelation(correlation, FLAT_VARIANCE), MIND(MIND_WEIGHT)
+        spacing = pair.coarse_spacing(AFFINE_VOXELS if gentle else PROBE_VOXELS)
+        weight = GENTLE_REGULARISATION if gentle else PROBE_REGULARISATION[pair.ndim]
         fit = SplineFit(pair, affines, Halves())
-        fit.add(Level(pair.coarse_spacing(PROBE_VOXELS), 2, 3, 6, terms, Diffusion(weight)))
+        fit.add(Level(spacing, 2, 3, 6, terms, Diffusion(weight)))
         return cls.judged(pair, affines, fit.halves)
 
     @classmethod

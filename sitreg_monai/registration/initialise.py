@@ -154,6 +154,9 @@ class _Candidates:
                     raise
         leader = max(trials, key=lambda kind: self.score(trials[kind], None))
         near = [x for x in trials.values() if not self._is_far(x.affines.pose, trials[leader].affines.pose)]
+        unscaled = [trial for trial in near if trial is not trials.get("affine")]
+        best_start = max(unscaled or near, key=lambda trial: trial.at_start).affines
+        near.append(Trial.of(self.seen, best_start, gentle=True))
         support = Support(self._linear_agreement(kinds, trials[leader]), max(x.best for x in near))
         scores = {kind: self.score(trial, END_WEIGHT / support.stiffening) for kind, trial in trials.items()}
         kind = next(kind for kind in scores if scores[kind] > max(scores.values()) - CLEAR_GAIN)

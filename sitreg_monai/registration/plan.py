@@ -59,22 +59,30 @@ def schedule(fit: SplineFit, spacing: float | None, options: Options, support: S
 
 
 def adapted(levels: list[Level], fit: SplineFit, spacing: float | None, options: Options) -> Iterator[Level]:
-    """The finest level follows from how well detail agrees once ``fit`` has added the others.
-
-    MIND finds the way through any contrast, and correlation is the more exact where detail agrees.
-    """
+    """Each level, fitted to how the scans meet once ``fit`` has added those before it."""
     *coarser, finest = levels
-    yield from coarser
+    for level in coarser:
+        yield _reweighted(level, fit, is_finest=False)
     if coarser and spacing is None:
         most = tuning.MOST_VOXELS[fit.pair.ndim]
-        voxels = np.interp(_detail(fit, coarser[-1]), [0, 1], [min(tuning.MOST_VOXELS_WITHOUT_DETAIL, most), most])
+        detail = np.interp(_correlations(fit, coarser[-1])[0], tuning.DETAIL_AGREES, [0, 1])
+        voxels = np.interp(detail, [0, 1], [min(tuning.MOST_VOXELS_WITHOUT_DETAIL, most), most])
         finest = replace(finest, spacing=_finest_spacing(fit.region, options.preset, float(voxels)))
-    detail = _detail(fit, finest)
-    if options.similarity == "auto":
-        correlation, mind = finest.terms
-        terms = replace(correlation, weight=correlation.weight * (1 + detail / 4)), MIND(mind.weight * (1 - detail))
-        finest = replace(finest, terms=[term for term in terms if term.weight])
-    yield finest
+    yield _reweighted(finest, fit, is_finest=True)
+
+
+def _reweighted(level: Level, fit: SplineFit, is_finest: bool) -> Level:
+    """MIND finds the way through any contrast. Correlation is the more exact where detail agrees, and misleads where
+    contrasts oppose. In a plane, it is negative too often by chance to tell the latter."""
+    if len(level.terms) == 1:
+        return level
+    positive, negative = _correlations(fit, level)
+    detail = float(np.interp(positive, tuning.DETAIL_AGREES, [0, 1])) if is_finest else 0.0
+    opposed = negative / max(positive + negative, 1e-9) if fit.pair.ndim == 3 else 0.0
+    trust = float(np.interp(opposed, tuning.CONTRASTS_OPPOSE, [1, tuning.OPPOSED_CORRELATION]))
+    correlation, mind = level.terms
+    terms = replace(correlation, weight=correlation.weight * trust * (1 + detail / 2)), MIND(mind.weight * (1 - detail))
+    return replace(level, terms=[term for term in terms if term.weight])
 
 
 def _terms(similarity: str, ndim: int) -> list[Term]:
@@ -92,9 +100,8 @@ def _regularisation(ndim: int, support: Support | None) -> float:
     return tuning.REGULARISATION * stiffening * residual
 
 
-def _detail(fit: SplineFit, level: Level) -> float:
-    """From 0, where the scans' detail hardly correlates on the grid of ``level``, to 1."""
-    return float(np.interp(LocalCorrelation(1).positive_mean(fit.views_for(level)), tuning.DETAIL_AGREES, [0, 1]))
+def _correlations(fit: SplineFit, level: Level) -> tuple[float, float]:
+    return LocalCorrelation(1).by_sign(fit.views_for(level))
 
 
 def _side(region: Region) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,13 +60,13 @@ class LocalCorrelation(Term):
         derivatives, positive, negative = views.matcher.correlation_terms(views.images, views.window, self.epsilon)
         return Linearisation(-positive - negative, derivatives).scaled_(self.weight / views.channels)
 
-    def positive_mean(self, views: Views) -> float:
-        """The mean of ``ρ²``, with a negative ``ρ`` counted as 0."""
-        total = 0.0
+    def by_sign(self, views: Views) -> tuple[float, float]:
+        """The mean of ``ρ²``, split into its parts where ``ρ`` is positive and where it is negative."""
+        parts = np.zeros(2)
         for share, group in views.groups():
-            _, positive, _ = group.matcher.correlation_terms(group.images, group.window, self.epsilon)
-            total += share * positive / group.count / group.channels
-        return total
+            _, *sums = group.matcher.correlation_terms(group.images, group.window, self.epsilon)
+            parts += share * np.array(sums) / group.count / group.channels
+        return float(parts[0]), float(parts[1])
 
 
 @dataclass(frozen=True)

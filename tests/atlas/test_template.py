@@ -61,8 +61,9 @@ def test_two_sizes_and_places_meet_half_way_and_a_turn_does_not_shrink():
         points = nib.affines.apply_affine(matrix, np.argwhere(np.atleast_3d(values > 0.3 * values.max())))
         return np.array([*points.mean(axis=0), *points.std(axis=0)])
 
-    expected = centre_and_spread(scan.get_fdata(), affine(origin=(20, 10, 0)) @ scan.affine)
-    np.testing.assert_allclose(centre_and_spread(found[0].numpy(), found.affine.numpy()), expected, atol=1.5)
+    expected = centre_and_spread(scan.get_fdata(), scan.affine)
+    expected[:3] = nib.affines.apply_affine(np.mean(motions, axis=0), expected[:3])
+    np.testing.assert_allclose(centre_and_spread(found[0].numpy(), found.affine.numpy()), expected, atol=1)
 
 
 def test_max_memory_holds_in_every_round(monkeypatch):

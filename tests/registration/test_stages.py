@@ -101,6 +101,7 @@ def test_opposite_contrasts_keep_mind_to_the_end():
     missed, finest = deformed(pair("LPS", wave, lambda values: np.where(values > 0.4, 3 - values, values)))
     assert missed < 0.8
     assert MIND(4) in finest.terms
+    assert finest.terms[0].weight < 0.5
 
 
 @pytest.mark.parametrize("for_network", [False, True])
