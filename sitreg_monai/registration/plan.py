@@ -36,13 +36,14 @@ def schedule(fit: SplineFit, spacing: float | None, options: Options, support: S
     is_refining = not fit.halves.is_identity
     weight = _regularisation(fit.pair.ndim, support) * options.smoothness
     weight *= tuning.REFINING_FACTOR if is_refining else 1
+    quiet_factor = 0 if is_refining else tuning.QUIET_FACTOR  # all would look quiet beside the network's deformation
     finest = Level(
         spacing=spacing or _finest_spacing(region, options.preset, tuning.MOST_VOXELS[fit.pair.ndim]),
         upsampling=_upsampling(region),
         updates=2,
         iterations=4 if options.preset == "fast" else 8,
         terms=_terms(options.similarity, fit.pair.ndim),
-        regulariser=Diffusion(weight, tuning.HARDENING, tuning.QUIET_FACTOR, tuning.QUIET_STRAIN),
+        regulariser=Diffusion(weight, tuning.HARDENING, quiet_factor, tuning.QUIET_STRAIN),
         trusted=tuning.TRUST,
         trusted_width=0.0 if is_refining else tuning.TRUSTED_WIDTH,
     )

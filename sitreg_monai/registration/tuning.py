@@ -41,4 +41,4 @@ TRUST = 0.8  # the share of an earlier deformation that is not regularised again
 TRUSTED_WIDTH = 4.0  # control points; what coarser levels left rougher than this is regularised in full
 EVEN_EVIDENCE = 0.12  # the gain in log odds at which the regularisation is doubled
 MOST_STIFFENING = 200  # the result is then as good as linear
-REFINING_FACTOR = 3.0  # on the regularisation, since the roughness of a network and of its refinement add up
+REFINING_FACTOR = 4.5  # on the regularisation, since the roughness of a network and of its refinement add up

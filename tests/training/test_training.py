@@ -117,7 +117,7 @@ def test_3d_patches_train_and_prealignment_is_done_once(monkeypatch):
         shutil.move(save_phantom(Path(), f"s{seed}", seed), "scans")
     options = {"dataset_dir": "scans", "spatial_dims": 3, "patch_size": 16, "cache_dir": "cache", "epochs": 1}
     first = weights(train("large_scans", **options))
-    monkeypatch.delattr(cache, "prealign")
+    monkeypatch.delattr(cache, "prealignment")
     monkeypatch.delattr(cache, "prepare_scan")
     assert same(weights(train("large_scans", output_dir="again", **options)), first)
 
