@@ -1,9 +1,10 @@
 """How well two placed scans agree, whatever their contrast, and without labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..geometry import Grid
 from ..ops.self_similarity import self_similarity
 from .grids import grid_from
 from .halves import Halves
@@ -29,6 +30,7 @@ def _centred(mind: Tensor) -> Tensor:
 class Comparison:
     """Each scan's descriptors where both count, and the field in voxels that moved it there, if one did."""
 
+    grid: Grid
     descriptors: list[Tensor]
     fields: list[Tensor | None]
 
@@ -41,7 +43,7 @@ class Comparison:
         ]
         moving, fixed = pair.views(grid, affines, fields)
         weights = moving.weights * fixed.weights
-        return cls([descriptors(view.image, weights) for view in (moving, fixed)], fields)
+        return cls(grid, [descriptors(view.image, weights) for view in (moving, fixed)], fields)
 
     @property
     def agreement(self) -> float:
@@ -49,10 +51,14 @@ class Comparison:
         moving, fixed = (x.cpu().double() for x in self.descriptors)
         return ((moving * fixed).sum() / (moving.square().sum() * fixed.square().sum()).sqrt().clamp(min=1e-9)).item()
 
-    @property
-    def local_agreement(self) -> float:
+    def centred(self) -> "Comparison":
         """Without what the scans share everywhere, such as layers or thick slices that lie the same way."""
-        return Comparison(list(map(_centred, self.descriptors)), self.fields).agreement
+        return replace(self, descriptors=list(map(_centred, self.descriptors)))
+
+    def influences(self) -> Tensor:
+        """For each voxel, the derivative of the agreement by that voxel's weight."""
+        moving, fixed = (x.cpu() / x.cpu().norm().clamp(min=1e-9) for x in self.descriptors)
+        return (moving * fixed - self.agreement / 2 * (moving.square() + fixed.square())).sum(dim=0)
 
 
 def agreement(pair: ImagePair, affines: Halves, spacing: float, deformable: Halves = UNDEFORMED) -> float:

@@ -18,10 +18,11 @@ from ..io.images.header import Header
 from ..io.models import Model, Preprocessing, read_model
 from ..runtime.devices import usable_device
 from ..runtime.progress import progress_bar
+from .candidates import masked
 from .checks import open_pair, warn_if_unlike_training
 from .evidence import Support
 from .halves import Halves
-from .initialise import KINDS, Start, choose, for_a_network, made_precise, masked, replay
+from .initialise import KINDS, Start, choose, for_a_network, made_precise, replay
 from .options import Options
 from .pair import ImagePair
 from .plan import adapted, plan_initialisation, schedule

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..geometry.grid import transform_points
 from .agreement import UNDEFORMED, Comparison
 from .grids import OFF_LATTICE
 from .halves import Halves
@@ -38,7 +39,7 @@ class Trial:
     deformed: float
 
     @classmethod
-    def of(cls, pair: ImagePair, affines: Halves, gentle: bool = False) -> "Trial":
+    def of(cls, pair: ImagePair, affines: Halves, at_start: float, gentle: bool = False) -> "Trial":
         """A ``gentle`` trial is finer and far stiffer. It finds small deformations that the other would trample."""
         correlation = CORRELATION_WEIGHT * (OPPOSED_CORRELATION if gentle else 1)
         terms = LocalCorrelation(correlation, FLAT_VARIANCE), MIND(MIND_WEIGHT)
@@ -46,11 +47,7 @@ class Trial:
         weight = GENTLE_REGULARISATION if gentle else PROBE_REGULARISATION[pair.ndim]
         fit = SplineFit(pair, affines, Halves())
         fit.add(Level(spacing, 2, 3, 6, terms, Diffusion(weight)))
-        return cls.judged(pair, affines, fit.halves)
-
-    @classmethod
-    def judged(cls, pair: ImagePair, affines: Halves, deformable: Halves) -> "Trial":
-        return cls(affines, deformable, judge(pair, affines), judge(pair, affines, deformable))
+        return cls(affines, fit.halves, at_start, judge(pair, affines, fit.halves))
 
     @property
     def best(self) -> float:
@@ -59,8 +56,26 @@ class Trial:
 
 def judge(pair: ImagePair, affines: Halves, deformable: Halves = UNDEFORMED) -> float:
     """A transform that is not finite agrees with nothing."""
-    comparison = Comparison.of(pair, affines, OFF_LATTICE * pair.coarse_spacing(JUDGING_VOXELS), deformable)
-    return float(np.nan_to_num(comparison.local_agreement))
+    return float(np.nan_to_num(Comparison.of(pair, affines, judging_spacing(pair), deformable).centred().agreement))
+
+
+def judging_spacing(pair: ImagePair) -> float:
+    return OFF_LATTICE * pair.coarse_spacing(JUDGING_VOXELS)
+
+
+def standard_error(pair: ImagePair, first: Halves, second: Halves) -> float:
+    """Of the difference in log odds between two starts, with blocks of a fifth of the scan's side as the samples."""
+    by_block = []
+    for affines in (first, second):
+        comparison = Comparison.of(pair, affines, judging_spacing(pair)).centred()
+        voxels = np.indices(comparison.grid.shape).reshape(pair.ndim, -1).T
+        points = transform_points(affines.fixed.matrix @ comparison.grid.affine, voxels)
+        blocks = np.floor(5 * (points - pair.fixed.centroid) / pair.fixed.side).astype(int)
+        indices = np.ravel_multi_index(tuple(blocks.T), [32] * pair.ndim, mode="wrap")
+        share = np.clip(comparison.agreement, 0.01, 0.99)
+        sums = np.bincount(indices, comparison.influences().flatten().numpy(), 32**pair.ndim)
+        by_block.append(sums / (share * (1 - share)))
+    return float(np.linalg.norm(by_block[0] - by_block[1]))
 
 
 def log_odds(agreement: float) -> float:

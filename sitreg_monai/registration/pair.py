@@ -11,7 +11,7 @@ from ..geometry import Grid
 from ..geometry.grid import transform_points
 from .background import has_data
 from .grids import Region
-from .halves import Halves
+from .halves import Halves, pose_distance
 from .scan import Scan, View
 from .tuning import SEARCH_VOXELS
 
@@ -77,6 +77,10 @@ class ImagePair:
         return max(
             _share_inside(self.fixed, pose, self.moving), _share_inside(self.moving, np.linalg.inv(pose), self.fixed)
         )
+
+    def are_far(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether two poses are different solutions, rather than two estimates of one."""
+        return pose_distance(first, second, self.fixed.samples) > self.fixed.side / 4
 
     def shares_in_blanks(self, pose: np.ndarray) -> dict[str, float]:
         """For each scan, the share of the other's foreground that lies deep in its blank surroundings."""

@@ -9,7 +9,7 @@ from . import tuning
 from .evidence import Support
 from .grids import Region
 from .options import Options
-from .recipe import Initialisation, Level
+from .recipe import Initialisation, Level, Search
 from .regularise import Diffusion
 from .search.poses import SEARCH_TERMS
 from .stages.bspline import SplineFit
@@ -20,11 +20,11 @@ _ALONE: dict[str, Term] = {
     "mind": MIND(tuning.MIND_WEIGHT),
     "mi": MutualInformation(tuning.INFORMATION_WEIGHT, tuning.FLAT_VARIANCE),
 }
+_ALONE_IN_A_START = _ALONE | {"correlation": LocalCorrelation(1), "mi": MutualInformation(tuning.INFORMATION_WEIGHT)}
 
 
 def plan_initialisation(kind: str, options: Options, for_a_network: bool) -> Initialisation:
-    alone = {"correlation": LocalCorrelation(1), "mi": MutualInformation(tuning.INFORMATION_WEIGHT)}
-    terms = SEARCH_TERMS if options.similarity == "auto" else [(_ALONE | alone)[options.similarity]]
+    terms = SEARCH_TERMS if options.similarity == "auto" else [_ALONE_IN_A_START[options.similarity]]
     searched = "rigid" if kind == "rigid" else "affine"
     equalisation = 0.0 if for_a_network else tuning.EQUALISATION
     return Initialisation(kind, searched, terms, equalisation, is_precise=options.linear_only)
@@ -56,7 +56,15 @@ def schedule(fit: SplineFit, spacing: float | None, options: Options, support: S
         *(replace(coarse, spacing=float(x)) for x in np.geomspace(coarsest, finest.spacing, count + 1)[:-1]),
         finest,
     ]
-    return [replace(levels[0], updates=5, trusted=0.0), *levels[1:]]
+    search = _search(fit, finest) if options.similarity in ("auto", "mind") else None
+    return [replace(levels[0], updates=5, trusted=0.0, search=search), *levels[1:]]
+
+
+def _search(fit: SplineFit, finest: Level) -> Search | None:
+    """It is as stiff as the levels. One so stiff that it would move nothing is left out."""
+    weight = finest.regulariser.weight
+    spacing = max(_side(fit.region) / tuning.AFFINE_VOXELS, 2 * float(np.median(fit.region.voxel)))
+    return Search(spacing, tuning.SEARCH_WEIGHT * weight) if weight < 4 * tuning.REGULARISATION else None
 
 
 def adapted(levels: list[Level], fit: SplineFit, spacing: float | None, options: Options) -> Iterator[Level]:

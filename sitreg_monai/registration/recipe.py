@@ -37,6 +37,19 @@ class Initialisation:
     masked: Sequence[str] = ()
     is_precise: bool = False
 
+    @property
+    def is_for_a_network(self) -> bool:
+        """Networks have learnt on starts that were fitted to the scans as they are."""
+        return not self.equalisation
+
+
+@dataclass(frozen=True)
+class Search:
+    """A discrete search for large local motion, on voxels of ``spacing`` mm, with a ``weight`` on its variation."""
+
+    spacing: float
+    weight: float
+
 
 @dataclass(frozen=True)
 class Level:
@@ -48,6 +61,7 @@ class Level:
         iterations: Gauss–Newton steps for each of the ``updates``.
         trusted: the share of the deformation so far that the regulariser does not count.
         trusted_width: that share is first smoothed over so many control points.
+        search: it gives the first update its start.
     """
 
     spacing: float
@@ -58,6 +72,7 @@ class Level:
     regulariser: Diffusion
     trusted: float = 0.0
     trusted_width: float = 0.0
+    search: Search | None = None
 
     def __str__(self) -> str:
         terms = " and ".join(f"{term.weight:.2g} × {term.name}" for term in self.terms)
@@ -112,6 +127,10 @@ def _initialisation(entry: dict[str, Any]) -> Initialisation:
 
 def _level(entry: dict[str, Any]) -> Level:
     level = replace(Level(**entry), terms=_terms(entry["terms"]), regulariser=Diffusion(**entry["regulariser"]))
+    if entry.get("search") is not None:
+        level = replace(level, search=Search(**entry["search"]))
+        for name, value in entry["search"].items():
+            check_positive(name, value or 0)
     check_count("updates", level.updates)
     check_count("iterations", level.iterations)
     sizes = {"spacing": level.spacing, "upsampling": level.upsampling, "weight": level.regulariser.weight}

@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from ..geometry import Deformation, Grid
+from ..geometry.grid import homogeneous
 from ..ops.sampling import read
-from ..ops.separable import gaussian_filter
+from ..ops.separable import cell_coordinates, filter_axis, gaussian_filter
 from .background import is_foreground
+
+_UNSMOOTHED = 1.35  # voxels; steps up to this length need no antialiasing
 
 
 class View(NamedTuple):
@@ -93,7 +96,7 @@ class Scan:
         if eighths not in self._antialiased:
             spacing = finest * 2 ** (eighths / 8)
             source = self.thinned(spacing)
-            sigmas = _antialiasing(spacing / source.grid.spacing, 1.35)
+            sigmas = _antialiasing(spacing / source.grid.spacing, _UNSMOOTHED)
             self._antialiased[eighths] = source._filtered(sigmas, [1] * len(sigmas))
         return self._antialiased[eighths]
 
@@ -113,6 +116,21 @@ class Scan:
             cells = np.where(last.grid.spacing < 1.5 * last.grid.spacing.min(), 2, 1).tolist()
             self._pyramid.append(last._filtered([0.7 * (cell - 1) for cell in cells], cells))
         return next(level for level in self._pyramid if level.grid.spacing.min() > spacing)
+
+    def upsampled(self, spacing: float) -> "Scan":
+        """With voxels nearly as large as ``spacing`` halved by a Lanczos filter, which moves all frequencies alike."""
+        halved = (self.grid.spacing > spacing / _UNSMOOTHED) & (np.array(self.grid.shape) > 1)
+        image = self._pyramid[0].image
+        mask = self.mask
+        for axis in np.flatnonzero(halved).tolist():
+            positions = cell_coordinates(2 * self.grid.shape[axis], 2)
+            taps = positions.floor().long() + torch.arange(-2, 4)
+            weights = torch.sinc(positions - taps) * torch.sinc((positions - taps) / 3)
+            image = filter_axis(image, axis, taps, weights / weights.sum(dim=1, keepdim=True))
+            mask = None if mask is None else mask.repeat_interleave(2, axis + 2)
+        scales = np.where(halved, 0.5, 1)
+        grid = Grid(tuple(image.shape[2:]), self.grid.affine @ homogeneous(np.diag(scales), (scales - 1) / 2))
+        return replace(self, image=image, mask=mask, grid=grid)
 
     def _filled_from_inside(self) -> Tensor:
         """Smoothing and interpolation would otherwise let in what the mask leaves out."""

@@ -103,8 +103,19 @@ def test_motion_within_a_voxel_is_measured_to_five_percent(shift):
     assert np.linalg.norm(found[INNER].mean(axis=0) - shift) < 0.05 * np.linalg.norm(shift)
 
 
+@pytest.mark.parametrize("name", ["formats/example4d.nii.gz", "series/pcasl.nii.gz"])
+def test_a_real_heads_motion_through_its_slices_is_measured_to_five_percent(data, name):
+    series = nib.load(data / name)
+    values = np.asarray(series.dataobj[..., 0], "f4")
+    moved = np.abs(np.fft.ifftn(ndimage.fourier_shift(np.fft.fftn(values), (0.05, 0, 0.2)))).astype("f4")
+    found = register(*(nib.Nifti1Image(x, series.affine) for x in (values, moved)), prealign="rigid", linear_only=True)
+    length = np.linalg.norm(found.forward.displacements[values > values.mean()].mean(axis=0))
+    assert length == pytest.approx(np.linalg.norm(series.affine[:3, :3] @ (0.05, 0, 0.2)), rel=0.05)
+
+
 @pytest.mark.parametrize(
-    ("name", "row", "most"), [("pet_ct", 5, 3), ("brain_us_mr", 0, 3), ("liver_breathing", 0, 2.2)]
+    ("name", "row", "most"),
+    [("pet_ct", 2, 4.5), ("pet_ct", 5, 3), ("brain_us_mr", 2, 1.4), ("brain_us_mr", 0, 3), ("liver_breathing", 0, 2.2)],
 )
 def test_two_scans_of_one_patient_end_close_and_no_landmark_is_harmed(data, name, row, most):
     pair = read_pairs(data / name / "val_pairs.csv")[row]
@@ -146,8 +157,9 @@ class TestRecipes:
 
     def test_a_version_1_recipe_is_replayed_and_an_edit_takes_effect(self):
         recipe = json.loads((FIXTURES / "recipe_v1.json").read_text())
+        levels = [{"search": None} | level for level in recipe["levels"]]
         assert self.register("b.nii.gz", "out", "--recipe", FIXTURES / "recipe_v1.json") == 0
-        assert json.loads(Path("out/recipe.json").read_text()) == recipe
+        assert json.loads(Path("out/recipe.json").read_text()) == recipe | {"levels": levels}
         for level in recipe["levels"]:
             level["regulariser"]["weight"] *= 30
         Path("stiff.json").write_text(json.dumps(recipe))

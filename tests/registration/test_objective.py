@@ -1,5 +1,7 @@
 """Each part of the energy against its definition."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -8,9 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sitreg_monai.geometry import Grid
+from sitreg_monai.registration.agreement import Comparison
 from sitreg_monai.registration.evidence import Support
 from sitreg_monai.registration.regularise import Diffusion
 from sitreg_monai.registration.scan import View
+from sitreg_monai.registration.search.displacements import _along_lines
 from sitreg_monai.registration.terms import MIND, LocalCorrelation, MutualInformation, linearise
 from sitreg_monai.registration.views import Views
 
@@ -73,6 +77,28 @@ def test_the_local_weight_of_a_uniform_strain_has_its_closed_form(component, har
 def test_the_regularisation_follows_the_evidence_without_a_jump(rigid, deformed):
     less, more = (Support(rigid, deformed + gain).stiffening for gain in (0, 1e-5))
     assert 1 <= more <= less < 1.1 * more
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 2))
+def test_a_line_of_nodes_gets_the_costs_that_trying_every_path_gives(seed, weight):
+    costs = np.random.default_rng(seed).random((3, 3, 3, 1)).astype("f4")
+    steps = list(product(range(3), repeat=2))
+    expected = np.full_like(costs, np.inf)
+    for path in product(steps, repeat=3):
+        total = sum(costs[(*step, node, 0)] for node, step in enumerate(path))
+        total += weight / 2 * np.abs(np.diff(path, axis=0)).sum()
+        for node, step in enumerate(path):
+            expected[(*step, node, 0)] = min(expected[(*step, node, 0)], total)
+    found = _along_lines(costs, 2, weight)
+    np.testing.assert_allclose(found - found.min(axis=(0, 1)), expected - expected.min(axis=(0, 1)), atol=1e-5)
+
+
+def test_a_voxels_influence_is_the_derivative_of_the_agreement_by_its_weight():
+    both = [smooth(6, SHAPE, seed=seed, dtype=torch.float64)[0] + 0.3 for seed in range(2)]
+    weights = torch.ones(SHAPE, dtype=torch.float64)
+    weights[3:9] += 1e-4
+    before, after = (Comparison(GRID, [x * scale for x in both], []) for scale in (1, weights.sqrt()))
+    assert (after.agreement - before.agreement) / 1e-4 == pytest.approx(before.influences()[3:9].sum().item(), rel=1e-3)
 
 
 def test_the_regularisers_value_is_the_sum_of_squared_derivatives():

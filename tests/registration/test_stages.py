@@ -1,5 +1,7 @@
 """Each stage on its own, so that a later one cannot hide its faults, on grids of unlike shape and orientation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import ORIENTATIONS, affine, grid_of
@@ -9,7 +11,8 @@ from sitreg_monai.geometry.grid import nearest_orthonormal, transform_points
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.registration import Halves, Options, prepare_scan
-from sitreg_monai.registration.initialise import choose, for_a_network, masked
+from sitreg_monai.registration.candidates import masked
+from sitreg_monai.registration.initialise import choose, for_a_network
 from sitreg_monai.registration.pair import ImagePair
 from sitreg_monai.registration.plan import adapted, plan_initialisation, schedule
 from sitreg_monai.registration.search.poses import SEARCH_TERMS
@@ -95,6 +98,32 @@ def test_the_deformable_stage_finds_a_known_wave(orientation):
     missed, finest = deformed(pair(orientation, wave))
     assert missed < 0.5 < 2.5 < np.linalg.norm(wave(POINTS) - POINTS, axis=1).mean()
     assert MIND(4) not in finest.terms
+
+
+@each_orientation
+def test_the_discrete_search_finds_an_organ_that_has_moved_further_than_its_size(orientation):
+    def body(centre):
+        def anatomy(points):
+            radius = np.linalg.norm(points / [66, 66, 58], axis=-1)
+            spine = np.linalg.norm(points[..., :2] - [0, -40], axis=-1) < 8
+            organ = np.linalg.norm((points - centre) / [16, 16, 20], axis=-1) < 1
+            return ndimage.gaussian_filter(
+                (radius < 1) * (0.3 + 0.25 * (radius > 0.88) + 0.4 * spine + 0.5 * organ), 0.7
+            )
+
+        return anatomy
+
+    here, there = np.array([[-20, 12, 0], [20, 12, 0]])
+    fixed = scan(grid_of("LAS", (72, 70, 64), (2, 2, 2)), body(here))
+    scans = ImagePair(fixed, scan(grid_of(orientation, (74, 76, 60), (2, 2, 2.2)), body(there)))
+
+    def missed(is_searched):
+        fit = SplineFit(scans, Halves.of_pose(np.eye(4), np.zeros(3)), Halves())
+        coarsest = schedule(fit, None, Options(smoothness=0.6), None)[0]
+        fit.add(coarsest if is_searched else replace(coarsest, search=None))
+        return np.linalg.norm(fit.halves.joined().map_points(here[None]) - there)
+
+    assert missed(True) < 6 < 25 < missed(False)
 
 
 def test_opposite_contrasts_keep_mind_to_the_end():

@@ -47,11 +47,7 @@ def search(pair: ImagePair, rigid: bool) -> Found:
     if not candidates:
         raise InputError("no pose was found in which the scans overlap; try --prealign centre")
     best = max(candidates, key=lambda candidate: candidate.score)
-    far = [
-        x.score
-        for x in candidates
-        if pose_distance(x.path[-1], best.path[-1], pair.fixed.samples) > pair.fixed.side / 4
-    ]
+    far = [x.score for x in candidates if pair.are_far(x.path[-1], best.path[-1])]
     return Found(best.affines, best.score, max(far, default=0.0) / max(best.score, 1e-6))
 
 

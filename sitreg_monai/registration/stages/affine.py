@@ -42,7 +42,7 @@ def affine_steps(
     precise fit samples between the voxels, at a step that never repeats.
     """
     region = pair.region(start, 2 * spacing)
-    grid = region.matching_grid(region.steps(spacing) * (OFF_LATTICE if precise else 1))
+    grid = region.matching_grid(region.steps(spacing) / (OFF_LATTICE if precise else 1))
     parameters = _Parameters(region, grid)
     basis = parameters.rigid_basis() if rigid else np.eye(parameters.count)
     penalty = AFFINE_STRAIN * parameters.strain_hessian()

@@ -1,6 +1,7 @@
 """Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,13 @@ from ...geometry.steps import Spline
 from ...networks.updates import control_point_limit, symmetric_update
 from ...ops.gauss_newton import solve_step
 from ...ops.matching import ENTRIES
+from ...ops.sampling import read
 from ...ops.separable import cell_means, gaussian_filter
+from ..agreement import agreement
 from ..halves import Halves
 from ..pair import ImagePair
-from ..recipe import Level
+from ..recipe import Level, Search
+from ..search.displacements import NODE, best_displacements
 from ..terms import linearise
 from ..views import Views, lifted
 
@@ -60,27 +64,64 @@ class SplineFit:
         return self._state_on(self.grid_of(level)).views
 
     def add(self, level: Level, tick: Callable[[], object] = lambda: None) -> None:
-        """Fit the updates of ``level``, and call ``tick`` after each iteration."""
+        """Fit the updates of ``level``, and call ``tick`` after each iteration.
+
+        With a search, they are fitted from its result too, and whichever fit ends in closer agreement is kept.
+        """
         grid = self.grid_of(level)
+        other = copy(self) if level.search else None
+        self._fit(grid, level, tick)
+        if other and level.search:
+            other._approach(grid, other._searched(grid, level.search))
+            other._fit(grid, level, lambda: None)
+            spacing = level.search.spacing
+            own, searched = (agreement(self.pair, self.affines, spacing, fit.halves) for fit in (self, other))
+            if searched > own:
+                self.halves = other.halves
+                self._sampled = other._sampled
+        self.levels.append(level)
+
+    def _fit(self, grid: Grid, level: Level, tick: Callable[[], object]) -> None:
         trusted = level.trusted * _smoothed(self._state_on(grid).displacement, level.trusted_width)
-        # A small grid's spline is sampled twice as finely, or the kinks between its samples would show.
-        fineness = 2 if grid.voxels < 100_000 else 1
-        limit = control_point_limit(grid.ndim, fineness) / fineness
         for _ in range(level.updates):
             state = self._state_on(grid)
-            self._sampled = state.sampled
-            delta = _update(_fit_update(state.views, level, state.displacement - trusted, limit, tick), grid, fineness)
-            self._latest = None
+            control_points = _fit_update(state.views, level, state.displacement - trusted, _limit(grid), tick)
             del state  # before the next views are made, since they are the peak of memory
-            update = Halves(delta, delta.inverse())
-            self.halves = update.then(self.halves)
-            self._sampled = update.then(self._sampled)
-        self.levels.append(level)
+            self._append(grid, control_points)
+
+    def _searched(self, grid: Grid, search: Search) -> Tensor:
+        """The displacement on the cells of ``grid`` that a discrete search finds."""
+        searched = self.region.grid(np.full(grid.ndim, search.spacing), multiple=[NODE])
+        moving, fixed = self.pair.views(searched, self.affines, self._fields_on(searched))
+        found = best_displacements(moving, fixed, search.weight).to(self.pair.device) * search.spacing
+        to_nodes = np.linalg.inv(searched.coarsened([NODE] * grid.ndim).affine) @ grid.affine
+        millimetres = read(gaussian_filter(found, [0.5] * grid.ndim), to_nodes, grid.shape, True)[0]
+        state = self._state_on(grid)
+        return state.displacement + _on_cells(millimetres) / _per_axis(state.views.spacing, millimetres)
+
+    def _approach(self, grid: Grid, target: Tensor) -> None:
+        """Add updates until the displacement is within half a voxel of ``target``, or six of them have been."""
+        for _ in range(6):
+            remaining = target - self._state_on(grid).displacement
+            if remaining.abs().max() < 0.5:
+                return
+            self._append(grid, (remaining / 4).clamp(-_limit(grid), _limit(grid)))
+
+    def _append(self, grid: Grid, control_points: Tensor) -> None:
+        self._sampled = self._state_on(grid).sampled
+        self._latest = None
+        delta = _update(control_points, grid)
+        update = Halves(delta, delta.inverse())
+        self.halves = update.then(self.halves)
+        self._sampled = update.then(self._sampled)
+
+    def _fields_on(self, grid: Grid) -> list[Tensor]:
+        return [half.between(grid, grid).field(grid.shape, self.pair.device) for half in self._sampled]
 
     def _state_on(self, grid: Grid) -> _State:
         if self._latest is None or not np.array_equal(self._latest.grid.affine, grid.affine):
             self._latest = None
-            fields = [half.between(grid, grid).field(grid.shape, self.pair.device) for half in self._sampled]
+            fields = self._fields_on(grid)
             sampled = Halves(*(Deformation.from_fields(field).in_world(grid) for field in fields))
             views = Views(self.pair.views(grid, self.affines, fields), grid)
             self._latest = _State(grid, sampled, views, _on_cells(fields[0]) - _on_cells(fields[1]))
@@ -94,7 +135,7 @@ def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, 
     ``displacement`` that is regularised.
     """
     spacing = views.spacing
-    millimetres = torch.tensor(spacing, dtype=displacement.dtype).to(displacement).reshape(3, 1, 1, 1)
+    millimetres = _per_axis(spacing, displacement)
     start = displacement * millimetres
     reach = 4 * millimetres * limit
     # From sums over a cell and its neighbours, by voxels of c, to means by millimetres of displacement.
@@ -115,6 +156,20 @@ def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, 
     return (current - start) / (4 * millimetres)
 
 
+def _per_axis(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.tensor(values, dtype=like.dtype).to(like).reshape(3, 1, 1, 1)
+
+
+def _fineness(grid: Grid) -> int:
+    """Samples of a spline to a voxel. A small grid takes two, or the kinks between them would show."""
+    return 2 if grid.voxels < 100_000 else 1
+
+
+def _limit(grid: Grid) -> float:
+    """The voxels by which a control point may move, so that its update is invertible."""
+    return control_point_limit(grid.ndim, _fineness(grid)) / _fineness(grid)
+
+
 def _smoothed(cells: Tensor, sigma: float) -> Tensor:
     return gaussian_filter(cells[None], [sigma * (size > 1) for size in cells.shape[1:]])[0]
 
@@ -125,8 +180,9 @@ def _on_cells(field: Tensor) -> Tensor:
     return means if len(means) == 3 else torch.stack([means[0], torch.zeros_like(means[0]), means[1]])
 
 
-def _update(control_points: Tensor, grid: Grid, fineness: int) -> Deformation:
-    """``δ`` as a map of the half-way space, on a lattice of ``fineness`` points to a voxel."""
+def _update(control_points: Tensor, grid: Grid) -> Deformation:
+    """``δ`` as a map of the half-way space."""
+    fineness = _fineness(grid)
     points = control_points[None] if grid.ndim == 3 else control_points[None, ::2, :, 0]
     points = (points / _CONTROL_STEP).round_().mul_(_CONTROL_STEP * fineness).add_(0.0).half()
     finer = homogeneous(np.eye(grid.ndim) / fineness, np.full(grid.ndim, (1 / fineness - 1) / 2))
