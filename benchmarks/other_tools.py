@@ -1,8 +1,9 @@
 """Register a CSV pair list with ANTs or greedy, into folders that ``sitreg evaluate --results`` scores.
 
-    python benchmarks/other_tools.py {ants,greedy} PAIRS OUTPUT_DIR
+    python benchmarks/other_tools.py {ants,greedy} PAIRS OUTPUT_DIR [START METRIC SIGMA]
 
-It needs ``antspyx`` or ``picsl-greedy``, best in an environment of their own, and not sitreg-monai.
+It needs ``antspyx`` or ``picsl-greedy``, best in an environment of their own, and not sitreg-monai. To tune greedy,
+give its start (headers, rigid or affine), its metric (NCC or NMI), and the voxels by which it smooths its gradient.
 """
 
 import csv
@@ -17,7 +18,7 @@ def with_ants(fixed, moving, folder):
     ants.registration(ants.image_read(str(fixed)), ants.image_read(str(moving)), "SyN", outprefix=f"{folder}/ants")
 
 
-def with_greedy(fixed, moving, folder):
+def with_greedy(fixed, moving, folder, start="affine", metric="NCC", sigma="1.732"):
     import SimpleITK as sitk
     from picsl_greedy import Greedy2D, Greedy3D
 
@@ -26,23 +27,28 @@ def with_greedy(fixed, moving, folder):
     levels = 1 + (min(size) >= 8) + (min(size) >= 16)
     affine, deformable = ("x".join(["100", "50", last][:levels]) for last in ("0", "10"))
     matrix, warp = folder / "affine.mat", folder / "deformable.nii"
-    images = f"-i {fixed} {moving} -m NCC {'x'.join('2' * len(size))}"
+    images = f"-i {fixed} {moving} -m {metric} {'x'.join('2' * len(size)) if metric == 'NCC' else ''}"
+    linear = {
+        "headers": "-n 0 -a -ia-identity",
+        "rigid": f"-n {affine} -a -dof 6 -ia-identity",
+        "affine": f"-n {affine} -a -ia-image-centers",
+    }
     for step in (
-        f"{images} -n {affine} -a -ia-image-centers -o {matrix}",
-        f"{images} -n {deformable} -it {matrix} -o {warp}",
+        f"{images} {linear[start]} -o {matrix}",
+        f"{images} -n {deformable} -s {sigma}vox {float(sigma) / 2.45}vox -it {matrix} -o {warp}",
         f"-rf {fixed} -r {warp} {matrix} -rc {folder / 'forward.nii'}",
     ):
         (Greedy2D if len(size) == 2 else Greedy3D)().execute(f"-float -V 0 {step}")
 
 
-def main(tool, pairs, output_dir):
+def main(tool, pairs, output_dir, *settings):
     rows = list(csv.DictReader(Path(pairs).read_text().splitlines()))
     start = time.perf_counter()
     for row in rows:
         folder = Path(output_dir, row["id"])
         folder.mkdir(parents=True)
         scans = (Path(pairs).parent / row[side] for side in ("fixed", "moving"))
-        {"ants": with_ants, "greedy": with_greedy}[tool](*scans, folder)
+        {"ants": with_ants, "greedy": with_greedy}[tool](*scans, folder, *settings)
     print(f"{(time.perf_counter() - start) / len(rows):.2f} s per pair")
 
 

@@ -14,7 +14,7 @@ from .preparation import equalised, with_background_masked
 from .recipe import FITTED, Initialisation
 from .search.poses import Found, pose_prior, search, search_around_masks
 from .stages.affine import fit_affine
-from .tuning import AFFINE_VOXELS
+from .tuning import AFFINE_VOXELS, FULL_OVERLAP
 
 
 def masked(pair: ImagePair, how: Initialisation) -> ImagePair:
@@ -75,7 +75,9 @@ class Candidates:
     def credibility(self, affines: Halves) -> float:
         """A small overlap agrees more easily by chance, and so does a far pose that a search has picked among many."""
         is_searched = self.initial is None and self.pair.are_far(affines.pose, np.eye(self.pair.ndim + 1))
-        return np.sqrt(min(1.0, self.pair.overlap(affines) / 0.9)) * (pose_prior(affines.pose) if is_searched else 1)
+        return np.sqrt(min(1.0, self.pair.overlap(affines) / FULL_OVERLAP)) * (
+            pose_prior(affines.pose) if is_searched else 1
+        )
 
     def rigid_part(self, pose: np.ndarray) -> np.ndarray:
         """It takes the fixed scan's centre to the same place."""

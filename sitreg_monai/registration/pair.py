@@ -13,7 +13,7 @@ from .background import has_data
 from .grids import Region
 from .halves import Halves, pose_distance
 from .scan import Scan, View
-from .tuning import SEARCH_VOXELS
+from .tuning import BLANK_DEPTH, SEARCH_VOXELS
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def _share_in_blank(scan: Scan, pose: np.ndarray, other: Scan) -> float:
     """Points count only if they are still there when they have moved some way towards the centre."""
     points = transform_points(pose, scan.samples)
     inwards = other.centroid - points
-    inwards *= 0.08 * other.side / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-9)
+    inwards *= BLANK_DEPTH * other.side / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-9)
     points = (points + inwards)[_contains(other.grid, points)]
     voxels = other.grid.to_voxels(points).round().astype(int).clip(0, np.array(other.grid.shape) - 1)
     is_blank = ~has_data(other.image[0].cpu().numpy())[(slice(None), *voxels.T)]

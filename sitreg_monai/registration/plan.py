@@ -101,11 +101,10 @@ def _terms(similarity: str, ndim: int) -> list[Term]:
 
 
 def _regularisation(ndim: int, support: Support | None) -> float:
-    """In a plane, a trial deformation has too few pixels to show a small gain, so its silence counts for less."""
     stiffening = support.stiffening if support else 1.0
     residual = support.residual if support else 1.0
     if ndim == 2:
-        stiffening = tuning.PLANAR_REGULARISATION * stiffening**0.25
+        stiffening = tuning.PLANAR_REGULARISATION * stiffening**tuning.PLANAR_STIFFENING
     return tuning.REGULARISATION * stiffening * residual
 
 

@@ -1,4 +1,7 @@
-"""Every constant that was chosen by trial, with its reason. Sizes in voxels count along a side of a volume."""
+"""Every constant that the automatic choices depend on, with its reason. Sizes in voxels count along a volume's side.
+
+The pose search and the preparation of scans keep theirs, since trained models have learnt on what they give.
+"""
 
 # Resolutions
 SEARCH_VOXELS = 28  # few enough to try many poses, and enough to show organs; the first B-spline level has as many
@@ -17,11 +20,13 @@ POSE_PRIOR = 0.15  # what a large rotation or scale costs, so that the headers w
 AFFINE_STRAIN = 0.3  # holds scaling back where a thin stack says little about it
 EQUALISATION = 0.6  # lifts faint outlines, as of a body in PET, above what counts as flat
 CLEAR_GAIN = 0.08  # in the log odds of agreement; starts that end closer than this are the same start
+FULL_OVERLAP = 0.9  # edges take some overlap from any pose, so only less than this counts against one
 PROBE_REGULARISATION = {2: 0.8, 3: 0.08}  # by dimension; loose, so that a poor start can catch up
 GENTLE_REGULARISATION = 2.5  # so stiff that structures without a counterpart hardly bend it
 END_WEIGHT = 0.9  # of how a start ends, against how it begins; a quick trial cannot see all that a poor one costs
 MASKING_GAIN = 0.2  # in the log odds of agreement, for giving up the outline that a blank background draws
 LEAST_UNMATCHED_SHARE = 0.05  # of a scan's foreground, deep in the other's blank, before that blank is doubted
+BLANK_DEPTH = 0.08  # of a scan's side; outlines of unlike anatomy differ by less
 
 # The objective
 CORRELATION_WEIGHT = 1.3  # with the next, each term pulls about equally on scans of one contrast
@@ -43,4 +48,10 @@ TRUST = 0.8  # the share of an earlier deformation that is not regularised again
 TRUSTED_WIDTH = 3.0  # control points; what coarser levels left rougher than this is regularised in full
 EVEN_EVIDENCE = 0.15  # the gain in log odds at which the regularisation is doubled
 MOST_STIFFENING = 500  # the result is then as good as linear
+PLANAR_STIFFENING = 0.25  # an exponent; a trial in a plane has too few pixels to show a small gain
 REFINING_FACTOR = 4.5  # on the regularisation, since the roughness of a network and of its refinement add up
+
+# The solver
+CURVATURE = 1.3  # times Gauss–Newton's; below about 1, steps with momentum overshoot
+MOMENTUM = 0.6  # halves the iterations that a level needs
+DAMPING = 0.003  # keeps steps short where the scans are flat

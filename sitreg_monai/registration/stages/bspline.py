@@ -22,11 +22,9 @@ from ..pair import ImagePair
 from ..recipe import Level, Search
 from ..search.displacements import NODE, best_displacements
 from ..terms import linearise
+from ..tuning import CURVATURE, DAMPING, MOMENTUM
 from ..views import Views, lifted
 
-_CURVATURE = 1.3  # below about 1, steps with momentum overshoot
-_MOMENTUM = 0.6
-_DAMPING = 0.003
 _CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
 
 
@@ -139,12 +137,12 @@ def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, 
     start = displacement * millimetres
     reach = 4 * millimetres * limit
     # From sums over a cell and its neighbours, by voxels of c, to means by millimetres of displacement.
-    scales = [*(1 / (4 * spacing)), *(_CURVATURE / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES)]
+    scales = [*(1 / (4 * spacing)), *(CURVATURE / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES)]
     scales = [scale / 4**views.ndim for scale in scales]
-    damping = _DAMPING / float(np.median(spacing)) ** 2
+    damping = DAMPING / float(np.median(spacing)) ** 2
     current = previous = start
     for iteration in range(level.iterations):
-        ahead = torch.lerp(previous, current, 1 + _MOMENTUM) if iteration > 1 else current
+        ahead = torch.lerp(previous, current, 1 + MOMENTUM) if iteration > 1 else current
         moved = views.displaced((ahead - start).div_(2 * millimetres)) if iteration else views
         derivatives = views.matcher.smoothed(linearise(level.terms, moved).derivatives, [0.5] * 3)
         if iteration % 3 == 0:
