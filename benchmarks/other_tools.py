@@ -19,6 +19,7 @@ def with_ants(fixed, moving, folder):
 
 
 def with_greedy(fixed, moving, folder, start="affine", metric="NCC", sigma="1.732"):
+    import numpy as np
     import SimpleITK as sitk
     from picsl_greedy import Greedy2D, Greedy3D
 
@@ -28,16 +29,16 @@ def with_greedy(fixed, moving, folder, start="affine", metric="NCC", sigma="1.73
     affine, deformable = ("x".join(["100", "50", last][:levels]) for last in ("0", "10"))
     matrix, warp = folder / "affine.mat", folder / "deformable.nii"
     images = f"-i {fixed} {moving} -m {metric} {'x'.join('2' * len(size)) if metric == 'NCC' else ''}"
-    linear = {
-        "headers": "-n 0 -a -ia-identity",
-        "rigid": f"-n {affine} -a -dof 6 -ia-identity",
-        "affine": f"-n {affine} -a -ia-image-centers",
-    }
-    for step in (
-        f"{images} {linear[start]} -o {matrix}",
+    linear = f"-n {affine} -a {'-dof 6 -ia-identity' if start == 'rigid' else '-ia-image-centers'}"
+    steps = [
+        f"{images} {linear} -o {matrix}",
         f"{images} -n {deformable} -s {sigma}vox {float(sigma) / 2.45}vox -it {matrix} -o {warp}",
         f"-rf {fixed} -r {warp} {matrix} -rc {folder / 'forward.nii'}",
-    ):
+    ]
+    if start == "headers":
+        np.savetxt(matrix, np.eye(len(size) + 1))
+        del steps[0]
+    for step in steps:
         (Greedy2D if len(size) == 2 else Greedy3D)().execute(f"-float -V 0 {step}")
 
 
