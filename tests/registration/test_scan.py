@@ -4,6 +4,7 @@ from sitreg_monai.geometry import Grid
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.registration import prepare_scan
+from sitreg_monai.registration.background import has_data
 
 GRID = Grid.of_indices((10, 12))
 RAMP = Volume(np.arange(120.0).reshape(GRID.shape), GRID)
@@ -19,3 +20,11 @@ def test_apply_mask_blanks_the_image_and_lets_every_voxel_count():
     scan = prepare_scan(RAMP, mask, Preprocessing(window=(0, 120), apply_mask=True))
     np.testing.assert_allclose(scan.image[0, 0], RAMP.values * mask.values / 120, atol=1e-6)
     assert scan.mask is None
+
+
+def test_blank_surroundings_on_any_side_have_no_data_but_dark_anatomy_has():
+    image = np.zeros((1, 12, 14), "f4")
+    image[0, 2:9, 3:11] = 0.7
+    expected = image > 0
+    image[0, 4:6, 5:8] = 0
+    np.testing.assert_array_equal(has_data(image), expected)
