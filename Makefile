@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
+MARKERS ?= not slow
 BIN := $(VENV)/bin
 DEMO := runs/demo
 WORKFLOW := $(BIN)/python -m monai.bundle run
 
-.PHONY: install demo test test-oldest lint docs
+.PHONY: install demo test test-all test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -27,13 +28,16 @@ demo: install
 
 # One thread for each test process: PyTorch's threads spin while they wait, and starve each other.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m '$(MARKERS)'
+
+test-all:
+	$(MAKE) test MARKERS=
 
 # The same tests with the oldest version that setup.cfg admits of every dependency.
 test-oldest:
 	mkdir -p build
 	sed -n '/^install_requires/,/^[a-z]/s/^ *\([a-z0-9-]*\)>=/\1==/p' setup.cfg > build/oldest.txt
-	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=build/oldest.txt
+	$(MAKE) test-all VENV=.venv-oldest CONSTRAINTS=build/oldest.txt
 
 docs: install
 	$(BIN)/mkdocs build --strict

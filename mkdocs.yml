@@ -6,6 +6,7 @@ exclude_docs: "*.py"
 nav:
   - index.md
   - register.md
+  - correct.md
   - runs.md
   - apply.md
   - template.md

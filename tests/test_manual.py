@@ -1,12 +1,14 @@
 import importlib
 import inspect
+import json
 import re
 import sys
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
-from helpers import FIXTURES, ROOT, curve, load, run, save_phantom, sitreg, train, workflow
+from helpers import FIXTURES, ROOT, curve, load, run, save, save_phantom, sitreg, train, workflow
 from surface import parameters_of, public_things
 
 from sitreg_monai.io.models import read_model
@@ -68,6 +70,20 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"#+ (.*)", target.read_text())]
+
+
+def test_the_commands_that_check_and_correct_a_result(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, side in enumerate(("fixed", "moving")):
+        scan = nib.load(save_phantom(tmp_path, side, seed, spatial_dims=2))
+        Path(f"{side}_points.fcsv").write_text(f"# CoordinateSystem = RAS\n1,{14 * seed},0,0,0,0,0,1,1,1,0,a")
+    save("lesion.nii.gz", (load("moving_label.nii.gz") == 3).astype("u1"), scan.affine)
+    page = (ROOT / "docs/correct.md").read_text().replace("\\\n", "")
+    assert [sitreg(*line.split()) for line in re.findall(r"(?m)^sitreg (.*)", page)] == [0] * 6
+    guided, labelled = (json.loads(Path(x, "metrics.json").read_text()) for x in ("guided", "labelled"))
+    assert guided["tre_mm"] < 1
+    assert labelled["dice"] > 0.9
+    assert load("lesion_on_template.nii.gz").any()
 
 
 def test_the_tutorial_trains_a_model_that_the_command_line_takes(tmp_path, monkeypatch):

@@ -47,6 +47,8 @@ class Segmenter:
         check_count("jobs", 1 if jobs is None else jobs)
         if method.options.initial is not None:
             raise InputError("initial: belongs to one pair, and each atlas makes another")
+        if method.options.guide:
+            raise InputError("guide: needs labels or points in both scans, and an atlas is used on a scan without them")
         self.method, self.jobs, self.overwrite = method, jobs, overwrite
         self.atlases = Cohort(atlases, "atlases")
         for atlas in self.atlases.subjects.values():
@@ -176,7 +178,7 @@ def _voted(method: Method, pair: Pair) -> tuple[Record, Votes]:
         scan, atlas = images_of(registration)
         labels = read_labels(pair.moving.label, open_as_stored(pair.moving.image))
         measured = measured_voxels(registration, pair.moving.mask)
-    doubts, evidence, _ = findings_of(registration)
+    doubts = findings_of(registration).doubts
     for note in notes:
         if not note.endswith(tuple(doubts)):
             _logger.warning(note)
@@ -184,7 +186,7 @@ def _voted(method: Method, pair: Pair) -> tuple[Record, Votes]:
         "id": pair.id,
         "verdict": registration.verdict,
         "doubts": doubts,
-        "agreement": evidence["agreement_after"],
+        "agreement": findings_of(registration).evidence["agreement_after"],
     }
     return record, votes_of(scan, atlas, labels, measured, registration.forward)
 

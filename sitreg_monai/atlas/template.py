@@ -49,6 +49,7 @@ _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
 _MARGIN = 1.06  # times what the grid must hold
 _SURE, _RIVALLED, _SLIGHT_TURN = 0.35, 0.8, 0.5  # agreement, share of the score, radians
+_FEW_SUBJECTS = 5  # in the mean of fewer, each scan's own ghost is strong enough to pass for a sure pose
 _SAY_OF_A_MISFIT = 0.01  # its pose is arbitrary and would drag the mean shape; not zero, since all may be misfits
 _SECONDS_BETWEEN_SAVES = 30
 _logger = logging.getLogger(__name__)
@@ -68,8 +69,8 @@ class Template:
     ) -> None:
         check_count("rounds", rounds)
         check_count("jobs", 1 if jobs is None else jobs)
-        if method.options.initial is not None or method.options.linear_only:
-            raise InputError("initial and linear_only: belong to one pair, and not to a template")
+        if method.options.initial is not None or method.options.linear_only or method.options.guide:
+            raise InputError("initial, linear_only and guide: belong to one pair, and not to a template")
         self.cohort = Cohort(subjects, "images")
         self.subjects = self.cohort.subjects
         first = next(iter(self.subjects.values()))
@@ -145,7 +146,8 @@ class Template:
         poses = before.get("poses", {})
         if number == _LINEAR_ROUNDS + 1:
             grid = _covering(grid, np.array(before["bounds"]))
-        if number == _LINEAR_ROUNDS and list(poses.values()).count(None) > len(poses) / 5:
+        is_unsure = len(poses) < _FEW_SUBJECTS or list(poses.values()).count(None) > len(poses) / 5
+        if number == _LINEAR_ROUNDS and is_unsure:
             template, poses = self._stand_in(before["likest"], grid), {}
 
         saved = self._file(number, f"part{rank() + 1}of{world_size()}.npz")

@@ -17,6 +17,7 @@ from .evaluation import SUMMARY, TABLE, finite_values
 from .tasks import Record
 
 _TESTED = ("dice", "hd95_mm", "tre_mm")
+_TEXTS = ("id", "verdict", "steered")
 _FILES = ("comparison.md", "comparison.csv", "dice_by_label.png")
 
 
@@ -77,12 +78,13 @@ def _read_table(path: Path) -> dict[str, Record]:
     with reading(path, "an evaluation's table"), path.open(encoding="utf-8-sig", newline="") as file:
         rows = [row for row in csv.DictReader(file) if not row.pop("error", "")]
         return {
-            row["id"]: {key: float(row[key] or "nan") for key in row if key not in ("id", "verdict")} for row in rows
+            row["id"]: {key: row[key] if key in _TEXTS else float(row[key] or "nan") for key in row} for row in rows
         }
 
 
 def _summary(method: str, records: Sequence[Record], reference: Sequence[Record] | None) -> Record:
-    row: Record = {"method": method}
+    steered = sorted({name for record in records for name in record.get("steered", "").split()})
+    row: Record = {"method": method} | ({"steered": " ".join(steered)} if steered else {})
     for name in FIGURES:
         if len(values := finite_values(records, name)):
             row |= {name: float(values.mean()), f"{name}_sd": float(values.std(ddof=1)) if len(values) > 1 else 0.0}
@@ -100,7 +102,8 @@ def _markdown(rows: list[Record]) -> str:
         if name not in row:
             return "–"
         p_value = row.get(f"{name}_p", np.nan)
-        return f"{row[name]:.3g} ({row[f'{name}_sd']:.2g})" + (f", p = {p_value:.2g}" if np.isfinite(p_value) else "")
+        text = f"{row[name]:.3g} ({row[f'{name}_sd']:.2g})" + ", steered" * (name in row.get("steered", "").split())
+        return text + (f", p = {p_value:.2g}" if np.isfinite(p_value) else "")
 
     names = [name for name in FIGURES if any(name in row for row in rows)]
     lines = [["Method", *(FIGURES[name] for name in names)], ["---"] * (len(names) + 1)]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, check_choice, noted_warnings, warn
-from ..evaluation.scores import read_truth, round_trip_error, score
+from ..evaluation.scores import read_truth, round_trip_error, score, steered_figures, with_landmarks
 from ..geometry.deformation import dimensions_of
 from ..geometry.fields import DenseMap
 from ..io.claims import Claim, Place
@@ -75,13 +75,17 @@ class Evaluation(Task):
             truth = read_truth(pair, item, fixed, moving, self.points_space)
             if self.method is None:
                 forward, inverse = self._stored_maps(pair, fixed, moving)
+                steered = read_json_object(self.results / pair.id / "metrics.json").get("steered", [])
             else:
+                item = with_landmarks(pair, item, self.points_space)
                 registration = self.method.register(item)
+                steered = steered_figures(self.method.options.guide)
                 forward, inverse = registration.forward, registration.inverse
                 record |= {"seconds": time.perf_counter() - start, "verdict": registration.verdict}
                 if self.cycle:
                     swapped = self.method.register(item, swapped=True)
                     record["cycle_error_mm2"] = round_trip_error(forward, swapped.forward, truth.region)
+            record |= {"steered": " ".join(steered)} if steered else {}
             return Outcome(record | score(forward, inverse, truth), forward, inverse)
 
     def finish(self, records: Sequence[Record], metrics: Record | None = None) -> None:
@@ -89,7 +93,7 @@ class Evaluation(Task):
         present = set().union(*records)
         figures = [name for name in FIGURES if name in present]
         by_label = sorted(
-            present - {*figures, "id", "error", "verdict", "scans"},
+            present - {*figures, "id", "error", "verdict", "scans", "steered"},
             key=lambda name: (name[0], int(name.rpartition("_")[2])),
         )
         values = {name: finite_values(records, name) for name in figures}
@@ -98,14 +102,19 @@ class Evaluation(Task):
         failed = {record["id"]: record["error"] for record in records if "error" in record}
         summary = {"pairs": len(records) - len(failed), **means, "sd": deviations, "failed": failed}
         summary |= {"metrics": metrics} if metrics else {}
+        steered = sorted({name for record in records for name in record.get("steered", "").split()} & set(means))
+        summary |= {"steered": steered} if steered else {}
         summary["scans"] = {record["id"]: record["scans"] for record in records if "scans" in record}
         if self.method is None:
             summary["results"] = "." if self.results.resolve() == self.output_dir.resolve() else str(self.results)
         with self._claim() as claim:
-            columns = ["id", *figures, *by_label, *sorted(present & {"verdict", "error"})]
+            columns = ["id", *figures, *by_label, *sorted(present & {"verdict", "steered", "error"})]
             write_csv(claim.stage() / TABLE, records, columns)
             claim.commit(summary)
-        _logger.info("Means: " + ", ".join(f"{name} {mean:.4g}" for name, mean in means.items()))
+        _logger.info(
+            "Means: "
+            + ", ".join(f"{name} {mean:.4g}{' (steered)' * (name in steered)}" for name, mean in means.items())
+        )
         _logger.info(f"Wrote {self.output_dir / TABLE} and {self.output_dir / SUMMARY}.")
 
     def _claim(self) -> Claim:

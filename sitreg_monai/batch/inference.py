@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import check_choice, noted_warnings
-from ..evaluation.scores import read_truth
+from ..evaluation.scores import read_truth, with_landmarks
 from ..io.claims import Claim, Place, claimed_file, refuse_shared_names
 from ..io.files import PathLike
 from ..io.inputs import Inputs
@@ -17,6 +17,7 @@ from ..report.pages import is_index, write_index
 from ..runtime.ranks import is_main_rank
 from .evaluation import evaluation_of
 from .provenance import scans_digest
+from .rerun import guided_command
 from .results import RECORD, checked_exports, result_place, write_result
 from .summaries import summary_rows
 from .tasks import Method, Outcome, Record, Task
@@ -99,7 +100,7 @@ class Inference(Task):
             start = time.perf_counter()
             item = self.loading.item(pair)
             truth = read_truth(pair, item, *self.headers(item), self.points_space)
-            registration = self.method.register(item, self.progress)
+            registration = self.method.register(with_landmarks(pair, item, self.points_space), self.progress)
             facts = {
                 "id": pair.id,
                 "seconds": time.perf_counter() - start,
@@ -107,5 +108,6 @@ class Inference(Task):
                 "options": self.method.description,
                 "scans": scans_digest(pair),
             }
-            record = write_result(registration, claim, truth, self.export, facts)
+            command = guided_command(pair, place.folder, self.method.options)
+            record = write_result(registration, claim, truth, self.export, facts, command)
         return Outcome(record, registration.forward, registration.inverse)

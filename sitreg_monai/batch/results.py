@@ -1,5 +1,6 @@
 """A result folder."""
 
+import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,7 +11,15 @@ import numpy as np
 import torch
 
 from ..errors import check_choice, warn
-from ..evaluation.scores import Scores, Truth, accuracy, image_correlation, regularity, round_trip_error
+from ..evaluation.scores import (
+    Scores,
+    Truth,
+    accuracy,
+    image_correlation,
+    regularity,
+    round_trip_error,
+    steered_figures,
+)
 from ..geometry.deformation import linear_part
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
@@ -19,17 +28,30 @@ from ..io.files import PathLike, write_json
 from ..io.images import write_image
 from ..io.images.header import grey
 from ..io.inputs import Inputs
+from ..io.lists.cases import Pair, Subject
 from ..io.transforms.fields import write_field, write_voxel_field
 from ..io.transforms.itk import write_itk_affine
-from ..io.transforms.npz import FILE_NAME, write_transform
-from ..registration import RECIPE_FILE, Registration, findings_of, images_of
+from ..io.transforms.npz import FILE_NAME
+from ..registration import (
+    RECIPE_FILE,
+    Options,
+    Registration,
+    error_figures,
+    error_volume,
+    findings_of,
+    images_of,
+    write_exact,
+)
 from ..report.pages import write_report
 from ..report.pictures import Scene
+from ..report.viewer import viewer_data
+from .rerun import guided_command
 
 RECORD = "metrics.json"
 EXPORTS = ("ras", "learn2reg", "jacobian")
+_MOST_FOLDING_PERCENT = 0.01
 _FIELDS = [f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg")]
-_IMAGES = ("warped.nii.gz", "warped_label.nii.gz", "jacobian.nii.gz")
+_IMAGES = ("warped.nii.gz", "warped_label.nii.gz", "jacobian.nii.gz", "error.nii.gz")
 _FILES = (FILE_NAME, *_FIELDS, *_IMAGES, "affine.mat", RECIPE_FILE, "report.html", "overview.png")
 
 
@@ -44,9 +66,12 @@ def save_result(
         export: ``"ras"`` and ``"learn2reg"`` add formats of the fields, and ``"jacobian"`` the change of volume.
         overwrite: replace a result that is there.
     """
+    files = [Path(image.name) for image in images_of(registration)]
+    pair = Pair("", Subject(files[0]), Subject(files[1])) if all(os.path.exists(file) for file in files) else None  # noqa: PTH110
+    command = guided_command(pair, Path(folder), Options())
     scans = Inputs(image.name for image in images_of(registration))
     with Claim(result_place(Path(folder)), overwrite, inputs=scans) as claim:
-        write_result(registration, claim, Truth(), checked_exports(export), {"id": Path(folder).name})
+        write_result(registration, claim, Truth(), checked_exports(export), {"id": Path(folder).name}, command)
 
 
 def checked_exports(export: Sequence[str]) -> list[str]:
@@ -61,7 +86,12 @@ def result_place(folder: Path, summaries: Sequence[Path] = ()) -> Place:
 
 
 def write_result(
-    registration: Registration, claim: Claim, truth: Truth, export: Sequence[str], facts: Mapping[str, Any]
+    registration: Registration,
+    claim: Claim,
+    truth: Truth,
+    export: Sequence[str],
+    facts: Mapping[str, Any],
+    command: str,
 ) -> dict[str, Any]:
     """Write all files or none, and return what ``metrics.json`` holds: the figures, and the given ``facts``."""
     (fixed, moving), forward, inverse = images_of(registration), registration.forward, registration.inverse
@@ -69,7 +99,9 @@ def write_result(
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
     warped = forward.pull(moving, fill=moving.background)
     labels = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
-    doubts, evidence, recipe = findings_of(registration)
+    quality, evidence, recipe = findings_of(registration)
+    doubts = findings_of(registration).doubts
+    error = error_volume(quality) if quality else None
     compared_by = list(map(str, recipe.levels if recipe else ()))
     record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
     scene = Scene(forward, _shown(fixed), _shown(moving), truth.fixed_label, truth.moving_label)
@@ -84,7 +116,9 @@ def write_result(
             return {"inverse_error_mm2": round_trip_error(forward, inverse, truth.region)}
 
         def write_the_rest() -> Scores:
-            write_transform(staged / FILE_NAME, registration.deformation, fixed.grid, moving.grid)
+            write_exact(staged / FILE_NAME, registration)
+            if error:
+                write_image(staged / "error.nii.gz", error)
             if recipe:
                 write_json(staged / RECIPE_FILE, recipe.as_json())
             write_itk_affine(staged / "affine.mat", linear_part(registration.deformation))
@@ -98,9 +132,18 @@ def write_result(
         # Nearly all of this runs outside Python's lock.
         parts = [pool.submit(work) for work in (write_inverse, write_forward, write_the_rest)]
         views = pool.submit(scene.views)
+        viewer = pool.submit(viewer_data, scene, _shown(warped), labels, error)
         record |= {name: value for part in parts for name, value in part.result().items()}
+        record |= error_figures(quality, truth.fixed_label or labels) if quality else {}
+        if record["folding_percent"] > _MOST_FOLDING_PERCENT:
+            warn(
+                str(claim.place.folder / "forward.nii.gz"),
+                f"folds at {record['folding_percent']:.2g}% of its voxels, which sample the transform too coarsely; "
+                "`sitreg apply` uses the exact one, and --smoothness 3 gives a smoother field",
+            )
         record |= {"warnings": doubts, "doubts": doubts, "evidence": evidence, "compared_by": compared_by, **facts}
-    write_report(staged, scene, views.result(), _shown(warped), record)
+        record |= {"steered": steered_figures(recipe.guides)} if recipe and recipe.guides else {}
+    write_report(staged, scene, views.result(), viewer.result(), record, command)
     return claim.commit(record)
 
 

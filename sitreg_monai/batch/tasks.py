@@ -9,18 +9,17 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .. import __version__
 from ..errors import InputError, check_count, noted_warnings
 from ..geometry.fields import DenseMap
-from ..io.files import settings_digest
+from ..io.files import content_digest, settings_digest
 from ..io.images.header import Header
 from ..io.inputs import Inputs
 from ..io.lists.cases import Item, Pair
 from ..io.locks import locked_folder
 from ..io.models import Model
-from ..registration import Options, Registration, memory_needed, open_pair, register_with
+from ..io.transforms import transform_files
+from ..registration import Options, Registration, Source, memory_needed, open_pair, register_with
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import held_by_main_rank, is_main_rank, on_every_rank, on_main_rank
 from ..runtime.workload import Record, Workload, raise_failures
@@ -37,17 +36,19 @@ class Method:
     def register(self, pair: Pair | Item, progress: bool = False, swapped: bool = False) -> Registration:
         """``pair`` holds paths, or is a dictionary of what was loaded from them."""
         item = pair.item() if isinstance(pair, Pair) else pair
-        first, second = ("fixed", "moving") if swapped else ("moving", "fixed")
-        images, masks = (item[first], item[second]), (item.get(f"{first}_mask"), item.get(f"{second}_mask"))
-        pose = self.options.initial_pose
-        options = replace(self.options, initial=np.linalg.inv(pose)) if swapped and pose is not None else self.options
-        return register_with(options, self.model, images, masks, progress)
+        fixed, moving = (Source.of(item, side) for side in (("moving", "fixed") if swapped else ("fixed", "moving")))
+        initial = self.options.initial_transform
+        options = replace(self.options, initial=initial.inverse()) if swapped and initial else self.options
+        return register_with(options, self.model, fixed, moving, progress)
 
     @cached_property
     def description(self) -> dict[str, Any]:
         """All that decides a result, besides the pair."""
         options = {name: value for name, value in asdict(self.options).items() if name not in ("device", "max_memory")}
         options["initial"] = None if (pose := self.options.initial_pose) is None else pose.round(9).tolist()
+        if self.options.initial_deformation:
+            options["initial"] = [content_digest(file) for file in sorted(transform_files(str(self.options.initial)))]
+        options["guide"] = list(self.options.guide)
         options["recipe"] = (recipe := self.options.given_recipe) and settings_digest(recipe.as_json())
         return {"model": self.model and self.model.digest()[:16], **options, "version": __version__}
 
@@ -155,6 +156,8 @@ def _record_of(task: Task, pair: Pair) -> tuple[Record, None]:
 
 def headline(record: Record) -> str:
     names = ("dice", "tre_mm", "correlation", "folding_percent", "seconds")
-    figures = ", ".join(f"{name} {record[name]:.3g}" for name in names if record.get(name) is not None)
+    marks = dict.fromkeys(record.get("steered", ()), " (steered)")
+    given = [name for name in names if record.get(name) is not None]
+    figures = ", ".join(f"{name} {record[name]:.3g}{marks.get(name, '')}" for name in given)
     figures = "; ".join(filter(None, (record.get("verdict"), figures)))
     return f"already done, skipped ({figures})" if record.get("skipped") else figures

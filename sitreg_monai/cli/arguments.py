@@ -76,23 +76,27 @@ def _register_flags(parser: argparse.ArgumentParser) -> None:
     inputs = parser.add_argument_group("inputs: two scans, or a list")
     for side in ("fixed", "moving"):
         inputs.add_argument(f"--{side}", type=Path, metavar="IMAGE", help=f"the {side} scan: a file or DICOM folder")
-        inputs.add_argument(f"--{side}-mask", type=Path, metavar="IMAGE", help="where that scan counts")
-        inputs.add_argument(f"--{side}-label", type=Path, metavar="IMAGE", help="its labels, for scoring only")
-        inputs.add_argument(f"--{side}-points", type=Path, metavar="FILE", help="its landmarks, for scoring only")
+        inputs.add_argument(
+            f"--{side}-mask", type=Path, metavar="IMAGE", help="compare only the voxels inside this mask"
+        )
+        inputs.add_argument(f"--{side}-exclude", type=Path, metavar="IMAGE", help="leave out a lesion or an implant")
+        inputs.add_argument(f"--{side}-label", type=Path, metavar="IMAGE", help="its labels, to score or to guide")
+        inputs.add_argument(f"--{side}-points", type=Path, metavar="FILE", help="its landmarks, to score or to guide")
     inputs.add_argument("--pairs", type=Path, metavar="LIST", help="CSV or JSON; writes DIR/<id>/ for each row")
     _points_space_flag(inputs)
-    _linear_flags(_method_flags(parser))
+    _pair_flags(_method_flags(parser))
 
 
-def _linear_flags(add: Callable) -> None:
+def _pair_flags(add: Callable) -> None:
     add("--linear-only", action="store_true", default=None, help="stop after the rigid or affine pre-alignment")
-    add("--initial", type=Path, metavar="TRANSFORM", help="a linear transform to start from, in place of the search")
+    add("--initial", type=Path, metavar="TRANSFORM", help="a result folder or a linear transform to go on from")
+    add("--guide", action="append", choices=("points", "labels"), help="let the given ones steer; may be given twice")
 
 
 def _method_flags(parser: argparse.ArgumentParser) -> Callable:
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     parser.add_argument(
-        "--jobs", type=int, metavar="N", help="processes that share the registrations; default: as many as suit"
+        "--jobs", type=int, metavar="N", help="pairs to register at once (default: one for each core, as memory allows)"
     )
     add = parser.add_argument_group("method").add_argument
     add("--model", metavar="NAME_OR_PATH", help="a model file, or 'hippocampus'; without one, each pair is optimised")
@@ -138,7 +142,7 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
     add("--output-dir", type=Path, metavar="DIR", help="for metrics.csv and summary.json; default: --results")
     add("--cycle", action="store_true", help="also register each pair the other way round, for the cycle error")
     _points_space_flag(parser)
-    _linear_flags(_method_flags(parser))
+    _pair_flags(_method_flags(parser))
 
 
 def _template_flags(parser: argparse.ArgumentParser) -> None:

@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from ..batch.tasks import Method, Task
 
 _logger = logging.getLogger(__name__)
-_PARTS = ("", "_label", "_mask", "_points")
+_PARTS = {"image": "", "label": "_label", "mask": "_mask", "points": "_points", "exclude": "_exclude"}
 
 
 def register(arguments: Namespace) -> None:
-    fixed, moving = ([getattr(arguments, side + part) for part in _PARTS] for side in ("fixed", "moving"))
-    if arguments.pairs and any(fixed + moving):
+    fixed, moving = (
+        {part: getattr(arguments, side + end) for part, end in _PARTS.items()} for side in ("fixed", "moving")
+    )
+    if arguments.pairs and any([*fixed.values(), *moving.values()]):
         raise InputError("--pairs: takes every file from its list, so it cannot go with --fixed… or --moving… flags")
     if not arguments.pairs and not (arguments.fixed and arguments.moving):
         raise InputError("give --fixed and --moving, or --pairs")
@@ -41,7 +43,7 @@ def register(arguments: Namespace) -> None:
         _run_on_list(task, arguments)
     else:
         task.inputs = Inputs(_named_inputs(arguments))
-        pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(*fixed), Subject(*moving))
+        pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(**fixed), Subject(**moving))
         _logger.info(headline(task.into(arguments.output_dir, pair)))
         _logger.info(f"Open {arguments.output_dir / 'report.html'} to see the result.")
 

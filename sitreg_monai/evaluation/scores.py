@@ -1,5 +1,6 @@
 """The figures of one registration, ours or another tool's, on the scans' own grids."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,8 +59,31 @@ def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_spa
     return truth
 
 
+def with_landmarks(pair: Pair, item: Item, space: str | None) -> Item:
+    """``item``, with the points themselves in place of their files."""
+    points = _read_points(pair, space)
+    return item if points is None else item | {"fixed_points": points[0], "moving_points": points[1]}
+
+
+def steered_figures(guide: Sequence[str]) -> list[str]:
+    """The figures that are no independent measure of a result with these guides."""
+    return [figure for kind in guide for figure in {"labels": ["dice", "hd95_mm"], "points": ["tre_mm"]}[kind]]
+
+
 def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
-    """The fixed and the moving points, in RAS. Indices count in the files, whatever was done to the images since."""
+    """The fixed and the moving points in RAS, of those that are placed in both."""
+    points = _read_points(pair, space)
+    if points is None:
+        return None
+    start, goal = points
+    placed = np.isfinite(start + goal).all(axis=1)
+    if not placed.any():
+        raise InputError(f"{pair.fixed.points}: none of its points is placed in {pair.moving.points} too")
+    return start[placed], goal[placed]
+
+
+def _read_points(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """Indices count in the files, whatever was done to the images since."""
     if pair.fixed.points is None or pair.moving.points is None:
         if alone := pair.fixed.points or pair.moving.points:
             raise InputError(f"{alone}: landmarks are needed for both images, to be compared")
@@ -69,10 +93,7 @@ def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarra
     goal = read_points(pair.moving.points, moving.grid, pair.moving.points_space or space).positions
     if len(start) != len(goal):
         raise InputError(f"{pair.fixed.points}: has {len(start)} points, but {pair.moving.points} has {len(goal)}")
-    placed = np.isfinite(start + goal).all(axis=1)
-    if not placed.any():
-        raise InputError(f"{pair.fixed.points}: none of its points is placed in {pair.moving.points} too")
-    return start[placed], goal[placed]
+    return start, goal
 
 
 def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth) -> Scores:

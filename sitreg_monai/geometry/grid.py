@@ -168,6 +168,15 @@ class Grid:
         """The ``points`` of this grid's world as 3D RAS."""
         return points if self.ndim == 3 else transform_points(self._embedding, points)
 
+    def in_plane_of(self, other: "Grid") -> "Grid":
+        """This grid of the world of ``other``, with the place in 3D that a 2D ``other`` has."""
+        if other.plane is None:
+            return self
+        corners = other.out_of_plane(self.to_world(np.eye(3, 2, -1)))
+        first, second = corners[1:] - corners[0]
+        normal = np.cross(first, second) / np.linalg.norm(np.cross(first, second))
+        return Grid.from_3d(self.shape, homogeneous(np.column_stack([first, second, normal]), corners[0]))
+
     def matches(self, other: "Grid") -> bool:
         """Whether ``other`` places every voxel within about a thousandth of a voxel of where this grid does."""
         corners = np.vstack([np.zeros(self.ndim), np.diag(self.shape)])

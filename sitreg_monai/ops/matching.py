@@ -90,10 +90,15 @@ class Matcher:
         """Values on cells, filtered by ``[side, 1, side]`` along each axis that is longer than 1."""
         if self.kernels:
             return self.kernels.smoothed(fields, sides)
-        for dim, side in enumerate(sides, start=1):
-            if fields.shape[dim] > 1:
-                fields = fields + side * (fields.roll(1, dim) + fields.roll(-1, dim))
-        return fields
+        return smoothed_cells(fields, sides)
+
+
+def smoothed_cells(fields: Tensor, sides: Sequence[float]) -> Tensor:
+    """As :meth:`Matcher.smoothed`, whose kernel passes over cells that are far from any weight."""
+    for dim, side in enumerate(sides, start=1):
+        if fields.shape[dim] > 1:
+            fields = fields + side * (fields.roll(1, dim) + fields.roll(-1, dim))
+    return fields
 
 
 def on_voxels(cells: Tensor, shape: Sequence[int]) -> Tensor:

@@ -7,9 +7,11 @@ from .halves import Halves, rotation_and_scales, shift
 from .memory import memory_needed
 from .options import Options
 from .preparation import prepare_scan
+from .quality.record import error_figures, error_volume
 from .recipe import FITTED, RECIPE_FILE
-from .result import Registration, chosen_interpolation, findings_of, images_of, read_to_resample, resample
+from .result import Registration, chosen_interpolation, findings_of, images_of, read_to_resample, resample, write_exact
 from .scan import Scan
+from .sources import Source
 
 __all__ = [
     "FITTED",
@@ -18,9 +20,12 @@ __all__ = [
     "Options",
     "Registration",
     "Scan",
+    "Source",
     "as_model",
     "check_units",
     "chosen_interpolation",
+    "error_figures",
+    "error_volume",
     "findings_of",
     "finite",
     "images_of",
@@ -37,4 +42,5 @@ __all__ = [
     "shift",
     "typical_spacing",
     "working_grid",
+    "write_exact",
 ]

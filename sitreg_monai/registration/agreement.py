@@ -7,10 +7,8 @@ from torch import Tensor
 from ..geometry import Grid
 from ..ops.self_similarity import self_similarity
 from .grids import grid_from
-from .halves import Halves
+from .halves import UNDEFORMED, Halves
 from .pair import ImagePair
-
-UNDEFORMED = Halves()
 
 
 def descriptors(image: Tensor, weights: Tensor) -> Tensor:

@@ -9,28 +9,30 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
-from ..geometry import Deformation
+from ..geometry import Deformation, Grid
 from ..geometry.steps import is_finite
 from ..geometry.volume import Volume
 from ..io.files import PathLike
-from ..io.images import ImageSource, read_image, read_mask
+from ..io.images import ImageSource, read_mask
 from ..io.images.header import Header
 from ..io.models import Model, Preprocessing, read_model
-from ..runtime.devices import usable_device
 from ..runtime.progress import progress_bar
 from .candidates import masked
-from .checks import open_pair, warn_if_unlike_training
 from .evidence import Support
-from .halves import Halves
+from .halves import UNDEFORMED, Halves
 from .initialise import KINDS, Start, choose, for_a_network, made_precise, replay
 from .options import Options
 from .pair import ImagePair
 from .plan import adapted, plan_initialisation, schedule
 from .preparation import prepare_scan, with_background_masked
-from .quality import doubts, gather_evidence
+from .quality.error import ErrorMap
+from .quality.record import Quality
+from .quality.signals import Signals
+from .quality.verdict import doubts, gather_evidence
 from .recipe import FITTED, Level, Recipe
 from .result import Findings, Registration, findings_of, found, images_of
 from .scan import Scan
+from .sources import Source, read_pair
 from .stages.bspline import SplineFit
 from .stages.network import predict
 
@@ -42,6 +44,14 @@ def register(
     model: PathLike | Model | torch.nn.Module | None = None,
     fixed_mask: ImageSource | None = None,
     moving_mask: ImageSource | None = None,
+    fixed_exclude: ImageSource | None = None,
+    moving_exclude: ImageSource | None = None,
+    guide: str | Sequence[str] = (),
+    fixed_label: ImageSource | None = None,
+    moving_label: ImageSource | None = None,
+    fixed_points: PathLike | ArrayLike | None = None,
+    moving_points: PathLike | ArrayLike | None = None,
+    points_space: str | None = None,
     refine: bool = False,
     prealign: str | None = None,
     preset: str = "accurate",
@@ -65,8 +75,16 @@ def register(
         moving: likewise.
         model: a model file, a shipped model's name, a loaded model, or a network. One that was not loaded from
             a model file gets the training workflow's default preprocessing. Without a model, the pair is optimised.
-        fixed_mask: where the fixed image counts.
-        moving_mask: where the moving image counts.
+        fixed_mask: compare only the voxels inside this mask of the fixed image.
+        moving_mask: likewise.
+        fixed_exclude: a mask of what the fixed image has and the other lacks, such as a lesion. It is not compared.
+        moving_exclude: likewise.
+        guide: ``points``, ``labels`` or both, which then steer the registration.
+        fixed_label: the fixed image's label map. Labels that the other map lacks are ignored.
+        moving_label: likewise.
+        fixed_points: landmarks in the fixed image: a point file, or RAS points ``(N, n)``.
+        moving_points: the same landmarks in the moving image, in the same order.
+        points_space: the space of point files that do not state theirs.
         refine: optimise the pair after the model's prediction.
         prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's. Without a model,
             the headers' pose, a rigid fit and an affine fit compete.
@@ -81,8 +99,9 @@ def register(
         device: where the network and the optimisation run.
         max_memory: gigabytes above which a pair is refused. By default the machine's memory.
         linear_only: stop after the pre-alignment, which is then fitted more finely.
-        initial: a linear transform to start from, in place of the search: a file, or a homogeneous matrix from the
-            fixed image's RAS points to the moving one's. ``prealign="none"`` keeps it as it is.
+        initial: a transform to start from, in place of the search: a result folder, a file, or a homogeneous matrix
+            from the fixed image's RAS points to the moving one's. A deformable one is kept as it is, and added to.
+            ``prealign="none"`` keeps a linear one too.
         recipe: another result's ``recipe.json``, or its folder. Its choices are replayed, and none is made anew.
         progress: show a progress bar.
 
@@ -103,8 +122,15 @@ def register(
         linear_only=linear_only,
         initial=initial,
         recipe=recipe,
+        guide=guide,
     )
-    return register_with(options, as_model(model), (moving, fixed), (moving_mask, fixed_mask), progress)
+    given = {"labels": (fixed_label, moving_label), "points": (fixed_points, moving_points)}
+    for kind, parts in given.items():
+        if kind not in options.guide and any(part is not None for part in parts):
+            raise InputError(f"guide: the {kind} have no effect without guide={kind!r}")
+    fixed_source = Source(fixed, fixed_mask, fixed_exclude, fixed_label, fixed_points, points_space)
+    moving_source = Source(moving, moving_mask, moving_exclude, moving_label, moving_points, points_space)
+    return register_with(options, as_model(model), fixed_source, moving_source, progress)
 
 
 def as_model(model: PathLike | Model | torch.nn.Module | None) -> Model | None:
@@ -116,24 +142,16 @@ def as_model(model: PathLike | Model | torch.nn.Module | None) -> Model | None:
 @torch.inference_mode(False)
 @torch.no_grad()
 def register_with(
-    options: Options,
-    model: Model | None,
-    images: tuple[ImageSource, ImageSource],
-    masks: tuple[ImageSource | None, ImageSource | None],
-    progress: bool = False,
+    options: Options, model: Model | None, fixed_source: Source, moving_source: Source, progress: bool = False
 ) -> Registration:
-    """:func:`register`, with ``images`` and ``masks`` in the network's order, moving first."""
-    fixed_header, moving_header = open_pair(images[1], images[0], model, options)
-    moving, moving_scan = _read(moving_header, masks[0], model, options)
-    fixed, fixed_scan = _read(fixed_header, masks[1], model, options)
+    """:func:`register`, with its arguments in groups."""
+    pair, (fixed, moving) = read_pair(fixed_source, moving_source, model, options)
     names = f"{fixed.name} and {moving.name}"
     try:
-        deformation, findings = _register_pair(
-            ImagePair(fixed_scan, moving_scan).in_own_order(), model, options, progress
-        )
+        deformation, findings = _register_pair(pair, fixed.grid, model, options, progress)
     except InputError as error:
         raise InputError(f"{names}: {error}") from error
-    for reason in findings.doubts:
+    for reason in findings.quality.reasons if findings.quality else ():
         warn(names, reason)
     return found(Registration(deformation, fixed.grid, moving.grid, (finite(fixed), finite(moving))), findings)
 
@@ -155,15 +173,6 @@ def measured_voxels(registration: Registration, mask: ImageSource | None = None)
     return Volume(np.ones(scan.grid.shape, bool) if scan.mask is None else scan.mask[0].any(dim=0).numpy(), scan.grid)
 
 
-def _read(header: Header, mask: ImageSource | None, model: Model | None, options: Options) -> tuple[Volume, Scan]:
-    volume = read_image(header)
-    region = None if mask is None else read_mask(mask, header, f"the mask of {header.name}")
-    scan = prepare_scan(volume, region, model.preprocessing if model else Preprocessing())
-    if model is not None:
-        warn_if_unlike_training(header.name, scan.grid.spacing, scan.extent, model)
-    return volume, scan.to(usable_device(options.device))
-
-
 def finite(volume: Volume) -> Volume:
     """What was masked for not being finite becomes 0, like all that lies outside a scan."""
     if volume.values.dtype.kind != "f" or np.isfinite(volume.values).all():
@@ -172,7 +181,7 @@ def finite(volume: Volume) -> Volume:
 
 
 def _register_pair(
-    pair: ImagePair, model: Model | None, options: Options, progress: bool
+    pair: ImagePair, fixed: Grid, model: Model | None, options: Options, progress: bool
 ) -> tuple[Deformation, Findings]:
     """From the caller's fixed world to the moving one, by way of the half-way space."""
     given = options.given_recipe
@@ -185,36 +194,54 @@ def _register_pair(
         start = made_precise(seen, start, spacing)
     _check_finite(start.affines, "the alignment; try another --prealign")
 
-    deformable = Halves()
+    deformable = _initial_halves(pair, start.affines, options)
     if model is not None:
         deformable = predict(model.network, seen, start.affines, spacing, options)
         _check_finite(deformable, "the network; its weights may have diverged, or try --precision float32")
 
     levels: Sequence[Level] = ()
     if given.levels if given else options.refine or not (model or options.linear_only):
-        fit = SplineFit(masked(pair, start.how), start.affines, deformable)
+        # Guides may have to move a network's result far, which only the coarse levels can.
+        is_settled = model is None or bool(options.guide)
+        begun, settled = (UNDEFORMED, deformable) if is_settled else (deformable, UNDEFORMED)
+        fit = SplineFit(masked(pair, start.how), start.affines, begun, settled)
         _optimise(fit, spacing, options, start.support, progress)
         deformable = fit.halves
         levels = fit.levels
         _check_finite(deformable, "the optimisation; try another --similarity")
 
     recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing)
-    evidence = gather_evidence(masked(seen, start.how), start, deformable)
+    compared = masked(seen, start.how)
+    signals = Signals.of(compared, start.affines, deformable)
+    evidence = gather_evidence(compared, start, deformable, signals)
     is_searched = start.how.kind == "affine" or not (model or options.prealign or given)
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
-    return pair.as_given(deformable.then(start.affines)).joined(), Findings(reasons, asdict(evidence), recipe)
+    halves = deformable.then(start.affines)
+    errors = ErrorMap(compared, halves, signals, stored=fixed)
+    quality = Quality(reasons, errors.regions(), errors.error, errors.typical)
+    return pair.as_given(halves).joined(), Findings(quality, asdict(evidence), recipe)
 
 
 def _start(pair: ImagePair, model: Model | None, options: Options) -> Start:
     if options.given_recipe:
-        return replay(pair, options.given_recipe.initialisation, options.initial_pose)
-    kind = options.prealign or (model.preprocessing.prealign if model else "affine")
+        how = options.given_recipe.initialisation
+        return replay(pair, replace(how, kind="none") if options.initial_deformation else how, options.initial_pose)
+    asked = "none" if options.initial_deformation else options.prealign
+    kind = asked or (model.preprocessing.prealign if model else "affine")
     how = plan_initialisation(kind, options, for_a_network=model is not None)
     if model is not None:
         return for_a_network(pair, how, options.initial_pose)
     if options.linear_only and kind not in FITTED:
         return replay(pair, how, options.initial_pose)
-    return choose(pair, how, options.initial_pose, (kind,) if options.prealign or options.linear_only else KINDS)
+    return choose(pair, how, options.initial_pose, (kind,) if asked or options.linear_only else KINDS)
+
+
+def _initial_halves(pair: ImagePair, affines: Halves, options: Options) -> Halves:
+    """What an initial transform does beyond the ``affines``."""
+    if options.initial_deformation is None:
+        return UNDEFORMED
+    whole = options.initial_deformation.inverse() if pair.is_swapped else options.initial_deformation
+    return Halves(moving=affines.fixed.then(whole).then(affines.moving.inverse()))
 
 
 def _optimise(fit: SplineFit, spacing: float | None, options: Options, support: Support | None, progress: bool) -> None:

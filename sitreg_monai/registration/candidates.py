@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.grid import homogeneous, nearest_orthonormal, transform_points
 from .evidence import Trial, judge, judging_spacing
+from .guidance.landmarks import rigid_pose
 from .halves import Halves, shift
 from .pair import ImagePair
 from .preparation import equalised, with_background_masked
@@ -45,8 +46,7 @@ class Candidates:
     @property
     def found(self) -> Found:
         if self._found is None:
-            rigid = self.how.searched == "rigid"
-            self._found = search_around_masks(self.pair, rigid) or search(self.pair, rigid)
+            self._found = self._searched() if not self.pair.anchors.size else self._guided()
         return self._found
 
     def affines(self, kind: str) -> Halves:
@@ -74,16 +74,47 @@ class Candidates:
 
     def credibility(self, affines: Halves) -> float:
         """A small overlap agrees more easily by chance, and so does a far pose that a search has picked among many."""
-        is_searched = self.initial is None and self.pair.are_far(affines.pose, np.eye(self.pair.ndim + 1))
+        is_free = self.initial is None and not self.pair.anchors.size
+        is_searched = is_free and self.pair.are_far(affines.pose, np.eye(self.pair.ndim + 1))
         return np.sqrt(min(1.0, self.pair.overlap(affines) / FULL_OVERLAP)) * (
             pose_prior(affines.pose) if is_searched else 1
         )
+
+    def misfit(self, affines: Halves) -> float:
+        """What the user's landmarks and labels say against a start, in log odds."""
+        moving, fixed = self.pair.anchors
+        if not len(fixed):
+            return 0.0
+        squares = np.square(transform_points(affines.pose, fixed) - moving).sum(axis=1)
+        return float(squares.mean() / (self.pair.moving.side / 3) ** 2)
 
     def rigid_part(self, pose: np.ndarray) -> np.ndarray:
         """It takes the fixed scan's centre to the same place."""
         rotation = nearest_orthonormal(pose[:-1, :-1])
         centre = self.pair.fixed.samples.mean(axis=0)
         return homogeneous(rotation, transform_points(pose, centre) - rotation @ centre)
+
+    def _searched(self) -> Found:
+        rigid = self.how.searched == "rigid"
+        return search_around_masks(self.pair, rigid) or search(self.pair, rigid)
+
+    def _guided(self) -> Found:
+        """The better of the search's pose and the guides' own. With guides, no other pose is a runner-up."""
+        moving, fixed = self.pair.anchors
+        guided = rigid_pose(fixed, moving)
+        poses = [guided]
+        with suppress(InputError):
+            poses.append(self._searched().affines.pose)
+        fits = []
+        for pose in poses:
+            with suppress(InputError):
+                fits.append(self._refined(pose, self.how.searched))
+        if not fits:
+            raise InputError("the scans do not overlap where their landmarks or labels meet")
+        return Found(max(fits, key=self._standing), score=1.0)
+
+    def _standing(self, affines: Halves) -> float:
+        return max(self.judged(affines), 1e-3) * self.credibility(affines) * np.exp(-self.misfit(affines))
 
     def _given(self, kind: str) -> Halves:
         middles = [scan.grid.middle_voxel for scan in self.pair.scans]
@@ -106,7 +137,7 @@ class Candidates:
                 fits.append(self._refined(self.found.affines.pose, kind))
         if not fits:
             raise InputError("no rigid pose was found in which the scans overlap; try --prealign affine")
-        return max(fits, key=lambda fit: self.judged(fit) * self.credibility(fit))
+        return max(fits, key=self._standing)
 
     def _refined(self, pose: np.ndarray, kind: str, steps: int = 8) -> Halves:
         rigid = kind == "rigid"

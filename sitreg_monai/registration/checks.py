@@ -32,6 +32,12 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but the model is {model.network.spatial_dims}D")
     if model is not None and options.linear_only:
         raise InputError("linear_only: deforms nothing, so it cannot go with a model")
+    if model is not None and options.initial_deformation:
+        raise InputError(
+            f"{options.initial}: is not a linear transform, and a model starts only from one; drop --model"
+        )
+    if model is not None and options.guide and not (options.refine or options.recipe):
+        raise InputError("guide: steers the optimisation, which with a model runs only on --refine")
     if options.initial_pose is not None and len(options.initial_pose) != fixed.grid.ndim + 1:
         raise InputError(
             f"{fixed.name}: is {fixed.grid.ndim}D, but the initial transform is {len(options.initial_pose) - 1}D"

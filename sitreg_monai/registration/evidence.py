@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grid import transform_points
-from .agreement import UNDEFORMED, Comparison
+from .agreement import Comparison
 from .grids import OFF_LATTICE
-from .halves import Halves
+from .halves import UNDEFORMED, Halves
 from .pair import ImagePair
 from .recipe import Level
 from .regularise import Diffusion

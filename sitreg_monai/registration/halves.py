@@ -44,6 +44,9 @@ class Halves(NamedTuple):
         return self.fixed.inverse().then(self.moving)
 
 
+UNDEFORMED = Halves()
+
+
 def shift(origin: np.ndarray) -> Deformation:
     return Deformation.from_matrix(homogeneous(np.eye(len(origin)), origin))
 

@@ -93,7 +93,7 @@ def made_precise(pair: ImagePair, start: Start, spacing: float | None) -> Start:
     steps = [max(pair.coarse_spacing(voxels), spacing or 0) for voxels in (56, 96)]
     # Linear interpolation between the scans' own voxels would overstate a shift of a fraction of one.
     pair = pair.map(lambda scan: scan.thinned(steps[-1]).upsampled(steps[-1]))
-    for step in dict.fromkeys(steps):
+    for step in steps:
         affines = fit_affine(pair, affines, step, how.terms, how.kind == "rigid", 10, precise=True)
     return replace(start, affines=affines)
 
@@ -129,7 +129,7 @@ def _winner(candidates: Candidates, trials: dict[str, Trial], freedom: float) ->
 
 def _support(candidates: Candidates, trials: dict[str, Trial]) -> Support:
     """From the trials that lie near the one that ends best."""
-    leader = max(trials.values(), key=lambda trial: trial.best * candidates.credibility(trial.affines))
+    leader = max(trials.values(), key=lambda trial: _score(candidates, trial, 1))
     near = {
         kind: trial
         for kind, trial in trials.items()
@@ -150,7 +150,7 @@ def _support(candidates: Candidates, trials: dict[str, Trial]) -> Support:
 def _score(candidates: Candidates, trial: Trial, freedom: float) -> float:
     """In log odds. A trial that is too coarse to improve its start says nothing against that start."""
     end = trial.at_start + freedom * (trial.best - trial.at_start)
-    return log_odds(end * candidates.credibility(trial.affines))
+    return log_odds(end * candidates.credibility(trial.affines)) - candidates.misfit(trial.affines)
 
 
 def _ending(candidates: Candidates, trial: Trial) -> float:

@@ -1,5 +1,6 @@
 """The options of a registration, the same for the library, the command line and the workflows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,12 +9,14 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice, check_positive
+from ..geometry import Deformation
+from ..geometry.deformation import linear_part
 from ..io.files import PathLike
 from ..io.models import PREALIGNMENTS
-from ..io.transforms import read_linear
+from ..io.transforms import read_initial
 from ..runtime.devices import PRECISIONS, usable_device
 from .recipe import Recipe, read_recipe
-from .terms import TERMS
+from .terms import SIMILARITIES
 
 _IN_A_RECIPE = ("refine", "prealign", "preset", "smoothness", "similarity", "spacing", "linear_only")
 
@@ -23,7 +26,7 @@ class Options:
     """The options of :func:`sitreg_monai.register`, which explains each.
 
     They are ``refine``, ``prealign``, ``preset``, ``smoothness``, ``similarity``, ``spacing``, ``variant``,
-    ``precision``, ``device``, ``max_memory``, ``linear_only``, ``initial`` and ``recipe``.
+    ``precision``, ``device``, ``max_memory``, ``linear_only``, ``initial``, ``recipe`` and ``guide``.
     """
 
     refine: bool = False
@@ -37,15 +40,16 @@ class Options:
     device: str | torch.device = "cpu"
     max_memory: float | None = None
     linear_only: bool = False
-    initial: PathLike | ArrayLike | None = None
+    initial: PathLike | ArrayLike | Deformation | None = None
     recipe: PathLike | None = None
+    guide: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_choice("refine", self.refine, (False, True))
         if self.prealign is not None:
             check_choice("prealign", self.prealign, PREALIGNMENTS)
         check_choice("preset", self.preset, ("fast", "accurate"))
-        check_choice("similarity", self.similarity, ("auto", *TERMS))
+        check_choice("similarity", self.similarity, ("auto", *(term.name for term in SIMILARITIES)))
         check_choice("variant", self.variant, ("complete", "standard"))
         check_choice("precision", self.precision, PRECISIONS)
         for name in ("smoothness", "spacing", "max_memory"):
@@ -58,9 +62,27 @@ class Options:
         if self.initial is not None and self.prealign == "centre":
             raise InputError("initial: gives the start, so prealign cannot be centre; none keeps it as it is")
         usable_device(self.device)
-        _ = self.initial_pose
+        self._check_guide()
+        if self.initial_deformation and (self.linear_only or self.prealign not in (None, "none")):
+            raise InputError(
+                f"{self.initial}: is not a linear transform, so it cannot go with linear_only or a prealign that fits "
+                "one; a result folder has its linear part in affine.mat"
+            )
         if self.given_recipe and (chosen := [x for x in _IN_A_RECIPE if getattr(self, x) != getattr(Options, x)]):
             raise InputError(f"recipe: holds every choice, so it cannot go with {', '.join(chosen)}")
+
+    def _check_guide(self) -> None:
+        guides = self.guide.split(",") if isinstance(self.guide, str) else self.guide or ()
+        for guide in guides:
+            check_choice("guide", guide, ("points", "labels"))
+        object.__setattr__(self, "guide", tuple(sorted(set(guides))))
+        if self.guide and self.linear_only and self.prealign in ("none", "centre"):
+            raise InputError(f"guide: has nothing to steer with linear_only and prealign {self.prealign}")
+        if self.given_recipe and self.given_recipe.guides != self.guide:
+            flags = " ".join(f"--guide {guide}" for guide in self.given_recipe.guides)
+            raise InputError(
+                f"{self.recipe}: was made {'with ' + flags if flags else 'unguided'}, and is replayed only so"
+            )
 
     @cached_property
     def given_recipe(self) -> Recipe | None:
@@ -68,6 +90,16 @@ class Options:
         return None if self.recipe is None else read_recipe(self.recipe)
 
     @cached_property
+    def initial_transform(self) -> Deformation | None:
+        """What ``initial`` holds, from the fixed world to the moving one."""
+        return None if self.initial is None else read_initial(self.initial)
+
+    @property
     def initial_pose(self) -> np.ndarray | None:
-        """The matrix of ``initial``, from the fixed world to the moving one."""
-        return None if self.initial is None else read_linear(self.initial)
+        """Its linear part."""
+        return None if self.initial_transform is None else linear_part(self.initial_transform)
+
+    @property
+    def initial_deformation(self) -> Deformation | None:
+        """All of it, if it is more than linear."""
+        return self.initial_transform if self.initial_transform and len(self.initial_transform.steps) > 1 else None

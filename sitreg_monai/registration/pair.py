@@ -71,6 +71,12 @@ class ImagePair:
         for scan, affine, field in zip(self.scans, affines, fields, strict=True):
             yield scan.antialiased_on(grid, affine, field)
 
+    @property
+    def anchors(self) -> np.ndarray:
+        """``(2, N, n)``: the moving and the fixed points that the user says belong together."""
+        both = np.stack([scan.anchors for scan in self.scans])
+        return both[:, np.isfinite(both).all(axis=(0, 2))]
+
     def overlap(self, affines: Halves) -> float:
         """The share of a scan's foreground that lies in the other's field of view, for the scan that has more."""
         pose = affines.pose

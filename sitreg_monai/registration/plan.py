@@ -1,6 +1,6 @@
 """The automatic choices of an optimisation: its levels, from coarse to fine, and what each of them minimises."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from . import tuning
 from .evidence import Support
 from .grids import Region
+from .guidance.terms import Centres, Labels, Landmarks
 from .options import Options
 from .recipe import Initialisation, Level, Search
 from .regularise import Diffusion
@@ -24,16 +25,27 @@ _ALONE_IN_A_START = _ALONE | {"correlation": LocalCorrelation(1), "mi": MutualIn
 
 
 def plan_initialisation(kind: str, options: Options, for_a_network: bool) -> Initialisation:
-    terms = SEARCH_TERMS if options.similarity == "auto" else [_ALONE_IN_A_START[options.similarity]]
+    terms: Sequence[Term] = SEARCH_TERMS if options.similarity == "auto" else [_ALONE_IN_A_START[options.similarity]]
+    if not for_a_network:
+        terms = [*terms, *_start_guides(options)]
     searched = "rigid" if kind == "rigid" else "affine"
     equalisation = 0.0 if for_a_network else tuning.EQUALISATION
     return Initialisation(kind, searched, terms, equalisation, is_precise=options.linear_only)
 
 
+def _start_guides(options: Options) -> list[Term]:
+    weight = tuning.START_GUIDANCE[options.linear_only]
+    terms: dict[str, list[Term]] = {
+        "points": [Landmarks(weight)],
+        "labels": [Centres(weight), Labels(tuning.LABEL_WEIGHT * weight)],
+    }
+    return [term for guide in options.guide for term in terms[guide]]
+
+
 def schedule(fit: SplineFit, spacing: float | None, options: Options, support: Support | None) -> list[Level]:
     """Each level has about half the spacing of the one before. After a network, only the finest is left."""
     region = fit.region
-    is_refining = not fit.halves.is_identity
+    is_refining = fit.settled.is_identity and not fit.halves.is_identity
     weight = _regularisation(fit.pair.ndim, support) * options.smoothness
     weight *= tuning.REFINING_FACTOR if is_refining else 1
     quiet_factor = 0 if is_refining else tuning.QUIET_FACTOR  # all would look quiet beside the network's deformation
@@ -56,8 +68,10 @@ def schedule(fit: SplineFit, spacing: float | None, options: Options, support: S
         *(replace(coarse, spacing=float(x)) for x in np.geomspace(coarsest, finest.spacing, count + 1)[:-1]),
         finest,
     ]
-    search = _search(fit, finest) if options.similarity in ("auto", "mind") else None
-    return [replace(levels[0], updates=5, trusted=0.0, search=search), *levels[1:]]
+    is_searched = options.similarity in ("auto", "mind") and fit.settled.is_identity
+    search = _search(fit, finest) if is_searched else None
+    updates = tuning.GUIDED_UPDATES if options.guide else 5
+    return [replace(levels[0], updates=updates, trusted=0.0, search=search), *levels[1:]]
 
 
 def _search(fit: SplineFit, finest: Level) -> Search | None:
@@ -71,13 +85,22 @@ def adapted(levels: list[Level], fit: SplineFit, spacing: float | None, options:
     """Each level, fitted to how the scans meet once ``fit`` has added those before it."""
     *coarser, finest = levels
     for level in coarser:
-        yield _reweighted(level, fit, is_finest=False)
+        yield _guided(_reweighted(level, fit, is_finest=False), options, is_finest=False)
     if coarser and spacing is None:
         most = tuning.MOST_VOXELS[fit.pair.ndim]
         detail = np.interp(_correlations(fit, coarser[-1])[0], tuning.DETAIL_AGREES, [0, 1])
         voxels = np.interp(detail, [0, 1], [min(tuning.MOST_VOXELS_WITHOUT_DETAIL, most), most])
         finest = replace(finest, spacing=_finest_spacing(fit.region, options.preset, float(voxels)))
-    yield _reweighted(finest, fit, is_finest=True)
+    yield _guided(_reweighted(finest, fit, is_finest=True), options, is_finest=bool(coarser))
+
+
+def _guided(level: Level, options: Options, is_finest: bool) -> Level:
+    scale = max(level.regulariser.weight / tuning.REGULARISATION, 1)
+    terms: list[Term] = [Landmarks(scale * tuning.LANDMARK_WEIGHT)] if "points" in options.guide else []
+    if "labels" in options.guide:
+        terms.append(Labels(scale * tuning.LABEL_WEIGHT))
+        terms += [] if is_finest else [Centres(scale * tuning.CENTRE_WEIGHT)]
+    return replace(level, terms=[*level.terms, *terms])
 
 
 def _reweighted(level: Level, fit: SplineFit, is_finest: bool) -> Level:

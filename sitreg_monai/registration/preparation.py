@@ -34,6 +34,20 @@ def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessi
     return _scan_of(image, None if counted.all() else counted, volume.grid)
 
 
+def excluding(volume: Volume, mask: Volume | None, excluded: Volume, preprocessing: Preprocessing) -> Scan:
+    """The ``excluded`` voxels are not compared, and set no intensity. A network sees them filled from around."""
+    kept = ~excluded.values if mask is None else mask.values & ~excluded.values
+    if not kept.any():
+        raise InputError(f"{excluded.name}: leaves nothing of {volume.name} to register")
+    usual = np.median(volume.values[kept][:: kept.sum() // 100_000 + 1], axis=0)
+    values = volume.values.copy()
+    values[excluded.values] = np.nan_to_num(usual)
+    scan = prepare_scan(replace(volume, values=values), mask, preprocessing)
+    counted = 1 - excluded.canonical().tensor()
+    image = replace(scan, mask=counted).filled_from_inside()
+    return replace(scan, image=image, mask=counted if scan.mask is None else counted * scan.mask)
+
+
 def unmasked(scan: Scan) -> Scan:
     """With every voxel counting."""
     return scan if scan.mask is None else _scan_of(scan.image, None, scan.grid)

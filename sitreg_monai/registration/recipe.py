@@ -9,12 +9,14 @@ from typing import Any
 from ..errors import InputError, check_choice, check_count, check_positive
 from ..io.files import PathLike, reading
 from ..io.models import PREALIGNMENTS
+from .guidance.terms import GUIDE_OF, Centres, Labels, Landmarks
 from .regularise import Diffusion
-from .terms import TERMS, Term
+from .terms import SIMILARITIES, Term
 
 RECIPE_FILE = "recipe.json"
 FITTED = ("rigid", "affine")
 _FORMAT, _VERSION = "sitreg-recipe", 1
+_TERMS: dict[str, type[Term]] = {term.name: term for term in (*SIMILARITIES, Landmarks, Centres, Labels)}
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,12 @@ class Recipe:
     model: str | None = None
     spacing: float | None = None
 
+    @property
+    def guides(self) -> tuple[str, ...]:
+        """As ``--guide`` names them."""
+        terms = [*self.initialisation.terms, *(term for level in self.levels for term in level.terms)]
+        return tuple(sorted({GUIDE_OF[term.name] for term in terms if term.name in GUIDE_OF}))
+
     def as_json(self) -> dict[str, Any]:
         def described(stage: Initialisation | Level) -> dict[str, Any]:
             return asdict(stage) | {"terms": [{"name": term.name, **asdict(term)} for term in stage.terms]}
@@ -155,9 +163,9 @@ def _terms(entries: list[dict[str, Any]]) -> tuple[Term, ...]:
         raise InputError("terms: expected at least one, and none twice")
     terms = []
     for name, entry in zip(names, entries, strict=True):
-        check_choice("name", name, list(TERMS))
+        check_choice("name", name, list(_TERMS))
         settings = {key: value for key, value in entry.items() if key != "name"}
         for key, value in settings.items():
             check_positive(key, value or 0)
-        terms.append(TERMS[name](**settings))
+        terms.append(_TERMS[name](**settings))
     return tuple(terms)

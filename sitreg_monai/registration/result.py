@@ -1,6 +1,7 @@
 """What a registration found."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..io.files import PathLike
 from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
-from ..io.transforms.npz import write_transform
+from ..io.transforms.npz import read_assessment, write_transform
+from .quality.record import Quality, packed_quality, unpacked_quality
 from .recipe import Recipe
 
 if TYPE_CHECKING:
@@ -24,11 +26,15 @@ if TYPE_CHECKING:
 
 
 class Findings(NamedTuple):
-    """Reasons to check a registration, the figures behind them, and the choices that it made."""
+    """What a registration says of itself, the figures behind that, and the choices that it made."""
 
-    doubts: list[str]
+    quality: Quality | None
     evidence: dict[str, float]
     recipe: Recipe | None
+
+    @property
+    def doubts(self) -> list[str]:
+        return self.quality.reasons if self.quality else []
 
 
 class Registration:
@@ -58,8 +64,16 @@ class Registration:
 
     @property
     def verdict(self) -> str | None:
-        """``"good"``, or ``"check"`` if a warning gave a reason to. A loaded registration has ``None``."""
-        return None if self._findings is None else "check" if self._findings.doubts else "good"
+        """That of :attr:`quality`, or ``None`` without one."""
+        return self.quality.verdict if self.quality else None
+
+    @property
+    def quality(self) -> Quality | None:
+        """The ``verdict``, its ``reasons``, the doubtful ``regions`` and the ``error`` map.
+
+        A chain has none, nor has a transform from another tool or from a version before 0.4.
+        """
+        return findings_of(self).quality
 
     @classmethod
     def load(cls, path: PathLike) -> "Registration":
@@ -67,7 +81,8 @@ class Registration:
         deformation, fixed, moving = open_transform(path)
         if fixed is None or moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
-        return cls(deformation, fixed, moving)
+        stored = read_assessment(Path(path))
+        return found(cls(deformation, fixed, moving), Findings(unpacked_quality(*stored) if stored else None, {}, None))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the exact transform as an ``.npz`` file. :func:`sitreg_monai.save_result` writes a whole folder.
@@ -79,7 +94,7 @@ class Registration:
         if not str(path).lower().endswith(".npz"):
             raise InputError(f"{path}: a transform's file name ends in .npz; save_result() writes a result folder")
         with claimed_file(path, overwrite):
-            write_transform(path, self.deformation, self.forward.source, self.inverse.source)
+            write_exact(path, self)
 
     @property
     def warped(self) -> "MetaTensor":
@@ -124,13 +139,20 @@ class Registration:
         return (self.forward if inverse else self.inverse).deformation.map_points(points)
 
 
+def write_exact(path: PathLike, registration: Registration) -> None:
+    assessment = packed_quality(registration.quality) if registration.quality else None
+    write_transform(
+        path, registration.deformation, registration.forward.source, registration.inverse.source, assessment
+    )
+
+
 def found(registration: Registration, findings: Findings) -> Registration:
     registration._findings = findings
     return registration
 
 
 def findings_of(registration: Registration) -> Findings:
-    return registration._findings or Findings([], {}, None)
+    return registration._findings or Findings(None, {}, None)
 
 
 def images_of(registration: Registration) -> tuple[Volume, Volume]:

@@ -25,6 +25,14 @@ class View(NamedTuple):
     weights: Tensor
 
 
+class Structures(NamedTuple):
+    """Labels as an image, with RAS points ``(L, K, n)`` spread through each, and the typical side of each."""
+
+    codes: "Scan"
+    samples: np.ndarray
+    sizes: np.ndarray
+
+
 @dataclass(frozen=True)
 class Scan:
     """What :func:`~sitreg_monai.registration.prepare_scan` makes of a volume.
@@ -34,6 +42,8 @@ class Scan:
         mask: weights ``(1, 1, *shape)`` or one for each channel, or ``None`` if every voxel counts.
         outline: RAS points ``(N, n)`` around the foreground.
         centroid: the RAS centre of mass.
+        landmarks: RAS points that guide, in the order of the other scan's.
+        structures: labels that guide.
     """
 
     image: Tensor
@@ -41,6 +51,8 @@ class Scan:
     grid: Grid
     outline: np.ndarray
     centroid: np.ndarray
+    landmarks: np.ndarray | None = None
+    structures: Structures | None = None
 
     @property
     def extent(self) -> np.ndarray:
@@ -51,6 +63,12 @@ class Scan:
     def side(self) -> float:
         """Millimetres along a typical side of the foreground."""
         return float(np.exp(np.log(self.extent).mean()))
+
+    @property
+    def anchors(self) -> np.ndarray:
+        """Its landmarks, and the centres of its structures."""
+        parts = [self.landmarks, self.structures.samples.mean(axis=1) if self.structures else None]
+        return np.concatenate([np.empty((0, self.grid.ndim)), *(part for part in parts if part is not None)])
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -106,7 +124,7 @@ class Scan:
 
     @cached_property
     def _pyramid(self) -> list["Scan"]:
-        return [replace(self, image=self._filled_from_inside())]
+        return [replace(self, image=self.filled_from_inside())]
 
     def thinned(self, spacing: float) -> "Scan":
         """The coarsest level of the pyramid that can still be sampled every ``spacing`` millimetres."""
@@ -132,7 +150,7 @@ class Scan:
         grid = Grid(tuple(image.shape[2:]), self.grid.affine @ homogeneous(np.diag(scales), (scales - 1) / 2))
         return replace(self, image=image, mask=mask, grid=grid)
 
-    def _filled_from_inside(self) -> Tensor:
+    def filled_from_inside(self) -> Tensor:
         """Smoothing and interpolation would otherwise let in what the mask leaves out."""
         if self.mask is None:
             return self.image

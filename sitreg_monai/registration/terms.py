@@ -105,7 +105,7 @@ class MutualInformation(Term):
         return Linearisation(value.item(), derivatives).scaled_(self.weight / views.channels)
 
 
-TERMS: dict[str, type[Term]] = {term.name: term for term in (LocalCorrelation, MutualInformation, MIND)}
+SIMILARITIES = LocalCorrelation, MutualInformation, MIND
 
 
 def linearise(terms: Sequence[Term], views: Views) -> Linearisation:

@@ -51,6 +51,13 @@ MOST_STIFFENING = 500  # the result is then as good as linear
 PLANAR_STIFFENING = 0.25  # an exponent; a trial in a plane has too few pixels to show a small gain
 REFINING_FACTOR = 4.5  # on the regularisation, since the roughness of a network and of its refinement add up
 
+# Guidance. The weights grow with the regularisation, so that a stiff result follows its guides too.
+LANDMARK_WEIGHT = 400.0  # a landmark then ends within about a tenth of a voxel
+CENTRE_WEIGHT = 1000.0  # enough to draw an organ past its neighbours
+LABEL_WEIGHT = 5.0  # a labelled edge outweighs several edges of the images
+GUIDED_UPDATES = 10  # at the coarsest level; each moves at most a twentieth of the scan's side
+START_GUIDANCE = 0.02, 3.0  # the guides' pull beside the images', before a deformation and without one
+
 # The solver
 CURVATURE = 1.3  # times Gauss–Newton's; below about 1, steps with momentum overshoot
 MOMENTUM = 0.6  # halves the iterations that a level needs

@@ -1,7 +1,9 @@
 """Two scans on one grid of the half-way space, laid out for the kernels."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,7 +11,11 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..ops.matching import MARGIN, Matcher, on_voxels
-from .scan import View
+from .halves import UNDEFORMED, Halves
+from .pair import ImagePair
+from .scan import Structures, View
+
+Fields = Sequence[Tensor | None]
 
 
 class Views:
@@ -20,7 +26,12 @@ class Views:
         weights: ``(X, Y, Z)``, where any channel counts.
         count: the sum of the weights.
         spacing: millimetres along the three axes.
+        guides: the pair's landmarks and labels on the same grid.
+        control_points: by which the images have been displaced since.
     """
+
+    guides: "Guides"
+    control_points: Tensor | None = None
 
     def __init__(self, views: Iterable[View], grid: Grid) -> None:
         moving, fixed = views
@@ -39,6 +50,20 @@ class Views:
         self.matcher = Matcher(self.weights)
         self.count = _total(self.weights)
         self._by_channel = [Matcher(own) for own in weights] if len(weights) > 1 else []
+
+    @classmethod
+    def of(
+        cls,
+        pair: ImagePair,
+        grid: Grid,
+        affines: Halves,
+        deformable: Halves = UNDEFORMED,
+        fields: Fields = (None, None),
+    ) -> "Views":
+        """``fields`` are the ``deformable`` halves on ``grid``."""
+        views = cls(pair.views(grid, affines, fields), grid)
+        views.guides = Guides(pair, grid, affines, deformable, fields)
+        return views
 
     @property
     def channels(self) -> int:
@@ -64,8 +89,50 @@ class Views:
     def displaced(self, control_points: Tensor) -> "Views":
         """With the moving scan read at ``x + u`` and the fixed one at ``x − u``. The next call overwrites it."""
         other = copy(self)
+        other.control_points = control_points
         other.images = self.matcher.warp_apart(self.images, control_points)
         return other
+
+
+@dataclass(frozen=True)
+class Guides:
+    """Each is laid on the grid when a term first asks for it.
+
+    Points are ``(2, N, K, 3)`` in voxels: of the moving and the fixed scan, ``K`` for each of ``N`` things.
+    """
+
+    pair: ImagePair
+    grid: Grid
+    affines: Halves
+    deformable: Halves
+    fields: Fields
+
+    @cached_property
+    def landmarks(self) -> np.ndarray:
+        return self._voxels_of(np.array([scan.landmarks for scan in self.pair.scans])[:, :, None])
+
+    @cached_property
+    def structures(self) -> tuple[np.ndarray, np.ndarray]:
+        """With the typical side of each, in millimetres."""
+        samples = np.array([structures.samples for structures in self._structures])
+        found = np.isfinite(samples).all(axis=(0, 2, 3))
+        return self._voxels_of(samples[:, found]), np.maximum(*(x.sizes for x in self._structures))[found]
+
+    @cached_property
+    def labels(self) -> Views:
+        moving, fixed = self._structures
+        return Views(ImagePair(fixed.codes, moving.codes).views(self.grid, self.affines, self.fields), self.grid)
+
+    @property
+    def _structures(self) -> list[Structures]:
+        return [scan.structures for scan in self.pair.scans if scan.structures]
+
+    def _voxels_of(self, points: np.ndarray) -> np.ndarray:
+        halves = self.deformable.then(self.affines)
+        rows = points.reshape(2, -1, self.grid.ndim)
+        half_way = [half.inverse().map_points(own) for half, own in zip(halves, rows, strict=True)]
+        voxels = self.grid.to_voxels(half_way).reshape(points.shape)
+        return voxels if self.grid.ndim == 3 else np.insert(voxels, 1, 0, axis=-1)
 
 
 def lifted(volume: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import base64
 import functools
 import io
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,14 @@ from urllib.parse import quote
 import jinja2
 from PIL import Image
 
-from ..geometry.volume import Volume
 from ..io.files import replacing, write_text
 from .pictures import Scene, View, overview
-from .stacks import stacks_of
 
 FIGURES = {
     "dice": "Dice",
     "hd95_mm": "HD95 (mm)",
     "tre_mm": "Landmark error (mm)",
+    "expected_error_mm": "Expected error (mm)",
     "correlation": "Local correlation²",
     "folding_percent": "Folding (%)",
     "sampled_folding_percent": "Folding, sampled (%)",
@@ -33,30 +33,39 @@ FIGURES = {
 }
 
 
-def write_report(folder: Path, scene: Scene, views: list[View], warped: Volume, record: Mapping[str, Any]) -> None:
+def write_report(
+    folder: Path, scene: Scene, views: list[View], viewer: Mapping[str, Any], record: Mapping[str, Any], command: str
+) -> None:
     """Write ``report.html``, which needs no other file, and ``overview.png``. ``record`` is ``metrics.json``."""
     with replacing(folder / "overview.png") as scratch:
         overview(views[0]).save(scratch, compress_level=1)
-    by_label = sorted((value, key[5:]) for key, value in record.items() if key.startswith("dice_"))
-    stacks = stacks_of(scene.fixed, warped, scene.moving)
+    errors = record.get("expected_error_by_label", {})
+    labels = sorted({*errors, *(key[5:] for key in record if key.startswith("dice_"))})
+    structures = [(label, record.get(f"dice_{label}"), errors.get(label)) for label in labels]
+    structures.sort(key=lambda row: (row[1] is None, row[1] or 0, -(row[2] or 0)))
     page = page_template("report.html").render(
-        record=record, scene=scene, views=views, stacks=stacks, by_label=by_label, figures=FIGURES
+        record=record, scene=scene, views=views, viewer=viewer, structures=structures, command=command, figures=FIGURES
     )
     write_text(folder / "report.html", page)
 
 
 def write_index(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
-    """Failed pairs come first, then those to check, each group from worst to best by the best measure that it has."""
+    """Failed pairs come first, then those to check, each group from the largest expected error to the least.
+
+    Results from before there was an error map follow, by the best measure that they have.
+    """
 
     def standing(record: Mapping[str, Any]) -> tuple:
-        signs = {"dice": 1, "tre_mm": -1, "correlation": 1}
+        signs = {"expected_error_mm": -1, "dice": 1, "tre_mm": -1, "correlation": 1}
         measures = [
             (rank, sign * record[key]) for rank, (key, sign) in enumerate(signs.items()) if record.get(key) is not None
         ]
         return "error" not in record, record.get("verdict") != "check", *(measures[0] if measures else (-1, 0))
 
+    ordered = sorted(records, key=standing)
+    counts = Counter("failed" if "error" in record else record.get("verdict") or "no verdict" for record in ordered)
     figures = {key: title for key, title in FIGURES.items() if any(key in record for record in records)}
-    write_text(path, page_template("index.html").render(records=sorted(records, key=standing), figures=figures))
+    write_text(path, page_template("index.html").render(records=ordered, counts=counts, figures=figures))
 
 
 def is_index(path: Path) -> bool:

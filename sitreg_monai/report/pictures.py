@@ -10,12 +10,9 @@ from torch import Tensor
 from ..geometry import Deformation
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
-from ..ops.matrices import determinant
 from .planes import Plane, planes_through
 
 _FIXED_OUTLINE, _MOVING_OUTLINE, _GRID_LINE = (255, 214, 0), (0, 200, 255), (255, 170, 60)
-_JACOBIAN_COLOURS = np.array([(33, 102, 172), (247, 247, 247), (178, 24, 43)])  # at 1/4, 1 and 4
-_FOLDED = (0, 220, 0)
 _GRID_CELLS = 24
 _OVERVIEW = ("Fixed", "Overlay before", "Overlay after", "Deformed grid")
 
@@ -66,20 +63,10 @@ class Scene:
         pictures["Deformed grid"] = drawn(
             moving["after"] // 2, (edges_of(cells[..., 0]) | edges_of(cells[..., 1]), _GRID_LINE)
         )
-        pictures["Jacobian"] = _jacobian_picture(self._determinants(here).reshape(size))
         return pictures
 
     def _reached(self, points: Tensor) -> Tensor:
         return Deformation.from_fields(self.forward.points)(points) - points
-
-    def _determinants(self, points: Tensor) -> np.ndarray:
-        """By differences over one voxel, kept inside the grid."""
-        source, target, n = self.forward.source, self.forward.target, points.shape[1]
-        along = (1, n, *[1] * n)
-        start = (points - 0.5).clamp(min=0).minimum(points.new_tensor(source.shape).reshape(along) - 2)
-        origin, *ends = (self._reached(start + points.new_tensor(step).reshape(along)) for step in np.eye(n + 1, n, -1))
-        determinants = determinant([end - origin for end in ends])[0].numpy()
-        return determinants * np.linalg.det(target.affine) / np.linalg.det(source.affine)
 
 
 def overview(view: View) -> Image.Image:
@@ -134,9 +121,3 @@ def drawn(grey: np.ndarray, *lines: tuple[np.ndarray, tuple[int, int, int]]) -> 
     for where, colour in lines:
         colours[where] = 0.25 * colours[where] + 0.75 * np.array(colour)
     return Image.fromarray(colours)
-
-
-def _jacobian_picture(determinants: np.ndarray) -> Image.Image:
-    octaves = np.log2(np.nan_to_num(determinants).clip(1e-6))
-    colours = np.stack([np.interp(octaves, (-2, 0, 2), channel) for channel in _JACOBIAN_COLOURS.T], axis=-1)
-    return Image.fromarray(np.where((determinants > 0)[..., None], colours, _FOLDED).astype(np.uint8))

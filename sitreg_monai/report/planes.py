@@ -11,7 +11,7 @@ from ..geometry.grid import nearest_orthonormal
 
 _FEWEST_PIXELS, _MOST_PIXELS = 200, 320  # along the image's longest side
 # By the axis that a plane is normal to: its name, and the sides of the patient at its left and at its top.
-_VIEWS = {2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: ("Sagittal", "A", "S")}
+VIEWS = {2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: ("Sagittal", "A", "S")}
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,10 @@ def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
         across, down = (-pixel * (np.arange(n) - (n - 1) / 2) for n in np.maximum(np.round(extent[shown] / pixel), 2))
         middle = point + axes[:, shown] @ axes[:, shown].T @ (grid.centre - point)
         points = middle + across[:, None] * axes[:, shown[0]] + down[:, None, None] * axes[:, shown[1]]
-        if grid.ndim == 2:
-            normal = int(np.abs(np.cross(*np.diff(grid.out_of_plane(np.eye(3, 2, -1)), axis=0))).argmax())
-        planes.append(Plane(*_VIEWS[normal], points, axes[:, shown]))
+        planes.append(Plane(*VIEWS[normal if grid.ndim == 3 else normal_of(grid)], points, axes[:, shown]))
     return planes
+
+
+def normal_of(grid: Grid) -> int:
+    """The axis of RAS that is closest to the normal of a 2D grid."""
+    return int(np.abs(np.cross(*np.diff(grid.out_of_plane(np.eye(3, 2, -1)), axis=0))).argmax())

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..io.images import open_as_stored, read_image, read_labels
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.models import Model
 from ..io.transforms.npz import packed, unpacked
-from ..registration import Options, as_model, register_with, resample
+from ..registration import Options, Source, as_model, register_with, resample
 from .meta import recorded, undoing
 from .warp import interpolation_mode
 
@@ -29,6 +30,9 @@ class Registerd(MapTransform, InvertibleTransform):
 
     The values may be ``MetaTensor``s or paths. The results are channel-first ``MetaTensor``s. MONAI's ``Invertd``
     takes them, or a prediction that was made from them, back to the moving image's grid.
+
+    An item's ``<key>_exclude`` is left out of the comparison. With the option ``guide``, its ``<key>_label`` or
+    ``<key>_points`` steer, for both the moving and the fixed key.
 
     Args:
         moving_key: the image that moves.
@@ -69,9 +73,12 @@ class Registerd(MapTransform, InvertibleTransform):
         self.registration_key, self.model, self.options = registration_key, as_model(model), Options(**options)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-        moving, fixed = (data[key] for key in self.image_pair)
-        moving_mask, fixed_mask = (None if key is None else data[key] for key in self.mask_keys)
-        registration = register_with(self.options, self.model, (moving, fixed), (moving_mask, fixed_mask))
+        moving_source, fixed_source = (
+            replace(Source.of(data, key), mask=None if mask_key is None else data[mask_key])
+            for key, mask_key in zip(self.image_pair, self.mask_keys, strict=True)
+        )
+        fixed = fixed_source.image
+        registration = register_with(self.options, self.model, fixed_source, moving_source)
         result = dict(data) if self.registration_key is None else {**data, self.registration_key: registration}
         for key in self._keys_in(data):
             are_labels = key in self.label_keys

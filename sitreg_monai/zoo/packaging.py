@@ -19,6 +19,7 @@ from ..io.models import Model, model_path, read_model
 
 _LIBRARY = Path(__file__).resolve().parents[1]
 # What only the command line uses, and this file.
+_SOURCES = (".py", ".html", ".css", ".js")
 _LEFT_OUT = ("_bundle", "cli", "apply.py", "batch/comparison.py", "report/boxplot.py", "zoo/packaging.py")
 
 
@@ -36,7 +37,7 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
     sources |= {f"configs/{file.name}": file for file in bundle_file("configs").iterdir() if file.is_file()}
     sources |= {f"docs/{file.name}": file for file in bundle_file("docs", "README.md").parent.iterdir() if shipped}
     for file in _LIBRARY.rglob("*"):
-        if file.suffix in (".py", ".html") and not any(file.is_relative_to(_LIBRARY / part) for part in _LEFT_OUT):
+        if file.suffix in _SOURCES and not any(file.is_relative_to(_LIBRARY / part) for part in _LEFT_OUT):
             sources[file.relative_to(_LIBRARY.parent).as_posix()] = file
     contents = {path: file.read_bytes() for path, file in sources.items()}
     contents["configs/train.json"] = _json(_training_config(json.loads(contents["configs/train.json"]), loaded))

@@ -93,6 +93,7 @@ def test_a_list_with_a_model_goes_on_after_a_bad_scan_and_skips_what_is_done(cap
     assert "out: holds fine.nii.gz from other inputs or options" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_labels_of_one():
     said = run([*TORCHRUN, "-m", "sitreg_monai.cli", *COMMAND, "two.nii.gz"], cwd=Path.cwd()).stdout
     assert sorted(re.findall(r"(\d)/4 ", said)) == list("1234")

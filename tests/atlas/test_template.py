@@ -71,11 +71,13 @@ def test_max_memory_holds_in_every_round(monkeypatch):
     assert build_template(["s0.nii.gz", "s1.nii.gz"], rounds=1, max_memory=8).max() > 0.5
 
 
+@pytest.mark.slow
 def test_neither_the_lists_order_nor_the_jobs_matter():
     assert sitreg(*command("reversed", write_list(NAMES[::-1], "reversed.csv")), "--jobs", 2) == 0
     np.testing.assert_array_equal(load("reversed/template.nii.gz"), load("out/template.nii.gz"))
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_where_it_was(monkeypatch):
     calls, contribution = [], template._contribution
 
@@ -124,6 +126,7 @@ def test_a_failed_scan_comes_first_and_is_no_measure_for_the_others(largest, exp
     assert list(template_results._outliers([*records, record("failed", 0.1, ["they agree poorly"])])) == expected
 
 
+@pytest.mark.slow
 def test_two_ranks_build_the_same_template():
     said = run([*TORCHRUN, "-m", "sitreg_monai.cli", *command("ranks")], cwd=Path.cwd()).stdout
     assert sorted(line[:3] for line in said.splitlines() if line[1:3] == "/6") == [f"{i}/6" for i in range(1, 7)]

@@ -23,6 +23,7 @@ FILES = {
     "metrics.json",
     "report.html",
     "overview.png",
+    "error.nii.gz",
 }
 
 

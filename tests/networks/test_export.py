@@ -36,6 +36,7 @@ def test_a_recorded_graph_equals_eager_on_another_pair(record):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="needs the ONNX exporter that is the default from PyTorch 2.9 on")
+@pytest.mark.slow
 def test_onnxruntime_equals_eager(tmp_path):
     architecture = {"channels": (4, 8), "head_channels": (0, 8), "affine_channels": 4, "segmented_labels": [1]}
     net, pair = randomise(SITReg(3, **architecture, guided=True), gain=1.2), smooth(2, (12, 15, 10))

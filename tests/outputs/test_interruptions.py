@@ -76,6 +76,7 @@ def test_kills_double_starts_and_changed_inputs_lose_nothing(name, capsys):
 
 
 @pytest.mark.parametrize("name", ["pair", "segment"])
+@pytest.mark.slow
 def test_a_kill_at_any_moment_of_a_replacement_leaves_no_record_that_lies(name):
     command = COMMANDS[name]
     record = Path("out", "metrics.json" if name == "pair" else "labels_metrics.json")

@@ -144,7 +144,7 @@ def test_an_alignment_that_gives_nan_is_an_error(flat, monkeypatch):
 
 
 def test_an_optimisation_that_gives_nan_is_an_error(flat, monkeypatch):
-    monkeypatch.setattr("sitreg_monai.registration.stages.bspline._DAMPING", np.nan)
+    monkeypatch.setattr("sitreg_monai.registration.stages.bspline.DAMPING", np.nan)
     with pytest.raises(InputError, match="not finite came out of the optimisation"):
         register("a.nii.gz", "b.nii.gz")
 
@@ -238,6 +238,7 @@ def test_an_unknown_option_value_is_named(flat, option):
 
 
 @pytest.mark.parametrize(("model", "least"), [(None, 0.72), ("hippocampus", 0.77)])
+@pytest.mark.slow
 def test_real_hippocampi(data, model, least):
     scores = [
         dice(register(pair.fixed.image, pair.moving.image, model=model), nib.load(pair.fixed.label), pair.moving.label)

@@ -15,6 +15,7 @@ def test_a_model_has_the_architecture_of_its_recipe(recipe, model):
     assert load_model(model).network.architecture == architecture(recipe)
 
 
+@pytest.mark.slow
 def test_the_brain_model_beats_the_optimiser_and_refinement_adds_to_it(data):
     pair = read_pairs(data / "brain/val_pairs.csv")[0]
     optimised, predicted, refined = (

@@ -7,8 +7,7 @@ import pytest
 from helpers import affine, load, save, save_phantom, sitreg
 
 from sitreg_monai import InputWarning, Registration, register, save_result
-from sitreg_monai.networks import SITReg
-from sitreg_monai.registration.quality import Evidence
+from sitreg_monai.registration.quality.verdict import Evidence
 
 pytestmark = pytest.mark.usefixtures("flat")
 
@@ -25,7 +24,7 @@ def test_a_good_result_says_so_and_what_it_compared():
     assert (registration.verdict, record["verdict"], record["warnings"]) == ("good", "good", [])
     assert record["evidence"]["agreement_after"] > record["evidence"]["agreement_at_start"] > 0.3
     assert "correlation" in record["compared_by"][0]
-    assert Registration.load("out").verdict is None
+    assert Registration.load("out").verdict == "good"
 
 
 def test_scans_with_nothing_in_common_are_flagged():
@@ -69,33 +68,18 @@ def test_a_network_may_start_from_scans_that_agree_little_but_not_from_mirrored_
     record = json.loads(Path("out/metrics.json").read_text())
     assert record["verdict"] == "good"
     assert record["evidence"]["agreement_at_start"] < 0.3
-    with pytest.warns(InputWarning, match="agree poorly"):
+    with pytest.warns(InputWarning) as caught:
         register(fixed, nib.Nifti1Image(moving.get_fdata()[::-1], moving.affine), model="hippocampus")
+    assert all(any(words in str(x.message) for x in caught) for words in ("agree poorly", "mirrored pose"))
 
 
 @pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
-@pytest.mark.parametrize(
-    ("with_network", "options", "least_start"),
-    [
-        (True, {"prealign": "centre"}, 0.18),
-        (True, {"prealign": "none"}, 0.18),
-        (True, {"prealign": "rigid"}, 0.3),
-        (True, {"prealign": "centre", "refine": True}, 0.3),
-        (False, {"prealign": "centre"}, 0.3),
-    ],
-)
-def test_only_a_network_that_aligns_the_scans_itself_may_start_lower(
-    flat, monkeypatch, with_network, options, least_start
-):
+@pytest.mark.parametrize(("detail", "strain", "verdict"), [(0.3, 0, "good"), (0.3, 0.3, "check"), (0.5, 0.6, "good")])
+def test_agreement_that_a_strong_deformation_has_forced_counts_for_less(flat, monkeypatch, detail, strain, verdict):
     scan = save_phantom(flat, "small", 0, (16, 16, 16), affine((10, 10, 10)))
-    network = SITReg(channels=[4, 4], head_channels=[0, 4]) if with_network else None
-
-    def verdict(start):
-        evidence = Evidence(1, start, start, agreement_after=0.7, rival_start=0, stretch=1, distorted=0)
-        monkeypatch.setattr("sitreg_monai.registration.api.gather_evidence", lambda *_: evidence)
-        return register(scan, scan, model=network, **options).verdict
-
-    assert (verdict(least_start - 0.01), verdict(least_start + 0.01)) == ("check", "good")
+    evidence = Evidence(1, 0.1, 0.1, 0.5, rival_start=0, stretch=1, distorted=0, detail=detail, strain=strain)
+    monkeypatch.setattr("sitreg_monai.registration.api.gather_evidence", lambda *_: evidence)
+    assert register(scan, scan, prealign="none", linear_only=True).verdict == verdict
 
 
 def test_the_stretch_is_the_ratio_of_the_largest_scale_to_the_smallest():

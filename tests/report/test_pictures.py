@@ -1,7 +1,10 @@
+import base64
+import gzip
 import re
 
 import numpy as np
-from helpers import affines
+import torch
+from helpers import affine, affines
 from hypothesis import given, settings
 
 from sitreg_monai.geometry import Deformation, Grid
@@ -9,7 +12,7 @@ from sitreg_monai.geometry.fields import DenseMap
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.report.pages import write_index
 from sitreg_monai.report.pictures import Scene
-from sitreg_monai.report.stacks import stacks_of
+from sitreg_monai.report.viewer import viewer_data
 
 
 @settings(max_examples=5)
@@ -21,10 +24,6 @@ def test_planes_are_anatomical_and_true_to_scale_however_the_scan_is_stored(matr
     ramp = Volume(np.indices(upright.shape).sum(0) + 1.0, upright).resampled(grid, nearest=True)
     extent = upright.shape * upright.spacing
     views = Scene(DenseMap(Deformation(), grid, grid), ramp, ramp).views()
-    for stack, axes in zip(stacks_of(ramp, ramp, ramp), ([0, 1], [0, 2], [1, 2]), strict=True):
-        slices = np.array(stack.warped, float).reshape(stack.slices, *np.array(upright.shape)[axes[::-1]])
-        assert [np.sign(np.diff(slices, axis=axis).mean()) for axis in range(3)] == [1, -1, -1]
-        np.testing.assert_allclose(stack.aspect, np.divide(*extent[axes]))
     assert [(view.plane.left, view.plane.top) for view in views] == [("R", "A"), ("R", "S"), ("A", "S")]
     for view, axes in zip(views, ([0, 1], [0, 2], [1, 2]), strict=True):
         picture = np.array(view.pictures["Fixed"], float)[..., 0]
@@ -33,17 +32,21 @@ def test_planes_are_anatomical_and_true_to_scale_however_the_scan_is_stored(matr
         assert picture[2].mean() > picture[-3].mean()
 
 
-def test_the_jacobian_map_is_red_for_growth_and_green_for_folds():
-    grid = Grid.of_indices((16, 16))
+def test_the_jacobian_leaves_out_the_affine_part_and_its_scale_suits_the_result():
+    grid = Grid((32, 40), affine((2, 1.5, 1))[np.ix_([0, 1, 3], [0, 1, 3])])
     image = Volume(np.indices(grid.shape).sum(0), grid)
-    for scale, colour in (([2, 2, 1], (178, 24, 43)), ([-1, 1, 1], (0, 220, 0))):
-        (view,) = Scene(DenseMap(Deformation.from_matrix(np.diag(scale)), grid, grid), image, image).views()
-        np.testing.assert_allclose(view.pictures["Jacobian"].getpixel((100, 100)), colour, atol=1)
+    field = torch.zeros(1, 2, 32, 40)
+    field[0, 0] = 0.05 * torch.arange(32.0)[:, None]
+    stretch = Deformation.from_fields(field).in_world(grid).then(Deformation.from_matrix(np.diag([3, 2, 1])))
+    layer = viewer_data(Scene(DenseMap(stretch, grid, grid), image, image), image, None, None)["layers"]["jacobian"]
+    indices = np.frombuffer(gzip.decompress(base64.b64decode(layer["data"])), np.uint8)
+    np.testing.assert_allclose(np.take(layer["levels"], indices), 1.05, atol=2e-3)
+    np.testing.assert_allclose(layer["top"], 1.05, atol=1e-3)
 
 
 def test_the_report_needs_no_other_file(oblique):
     links = re.findall(r'(?:src|href)="(.{11})', (oblique / "result/report.html").read_text())
-    assert links == ["data:image/"] * 27
+    assert links == ["data:image/"] * 18
 
 
 def test_the_index_puts_the_largest_landmark_error_first(tmp_path):

@@ -22,6 +22,7 @@ def trained(overlay, **overrides):
 
 
 @pytest.mark.parametrize("overlay", SMALL)
+@pytest.mark.slow
 def test_each_learns_and_is_scored_as_it_promises(overlay):
     folder = trained(overlay, epochs=1, steps_per_epoch=100 if overlay == "icon" else 160)
     before, after = curve(folder, "val_dice")
@@ -37,6 +38,7 @@ def test_each_learns_and_is_scored_as_it_promises(overlay):
     assert (load("again.nii") == load("result/warped.nii.gz")).all()
 
 
+@pytest.mark.slow
 def test_clapirn_learns_to_follow_the_smoothness_that_it_is_asked_for():
     model = trained("clapirn", epochs=1, steps_per_epoch=160) / "model.pt"
     fields = [register("a.nii.gz", "b.nii.gz", model=model, smoothness=x).forward.field for x in (0.1, 1, 10)]

@@ -49,6 +49,7 @@ def test_workflows_and_command_line_give_the_same(trained, tmp_path):
     assert (summary["pairs"], summary["sampled_folding_percent"]) == (6, 0)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(trained, tmp_path):
     command = bundle_command("training", "train", output_dir=tmp_path, **SMALL)
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
@@ -82,6 +83,7 @@ def test_two_ranks_train_on_different_pairs_to_equal_weights(tmp_path):
     assert len({path.name.split(".")[-2] for path in (tmp_path / "out/tensorboard").iterdir()}) == 1  # process ids
 
 
+@pytest.mark.slow
 def test_two_ranks_infer_and_evaluate_like_one(trained, tmp_path):
     run(bundle_command("inference", "inference", "multi_gpu_evaluate", ranks=2, output_dir=tmp_path / "one", **trained))
     run(bundle_command("evaluating", "evaluate", "multi_gpu_evaluate", ranks=2, output_dir=tmp_path / "two", **trained))

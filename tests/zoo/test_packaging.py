@@ -105,6 +105,7 @@ def test_monai_verifies_the_metadata(request, data, which):
 @pytest.mark.parametrize(
     ("which", "shapes"), [("shipped", [(16, 24, 16), (21, 18, 27)]), ("own", [(16, 24), (31, 22)])]
 )
+@pytest.mark.slow
 def test_monai_loads_and_exports_the_trained_network(request, python, tmp_path, which, shapes):
     bundle = request.getfixturevalue(which)
     script = f"""
@@ -161,6 +162,7 @@ def test_the_zip_has_a_card_and_a_list_of_large_files_but_no_command_line(shippe
         assert not [path for path in bundle.rglob("*") if path.name in ("cli", "benchmarks")]
 
 
+@pytest.mark.slow
 def test_the_bundles_own_unit_test_passes(own, python):
     assert "Ran 3 tests" in isolated([python, "-m", "unittest", "tests/test_bundle.py"], own).stderr
 

@@ -150,10 +150,13 @@ def read_labels(source: ImageSource, image: Header | None = None, role: str = "l
     return labels if image is None else _on_grid_of(image, labels)
 
 
-def read_mask(source: ImageSource, image: Header, role: str = "mask") -> Volume:
+def read_mask(source: ImageSource, image: Header, role: str = "mask", may_be_empty: bool = False) -> Volume:
     """Where a map is not zero, on the grid of ``image``."""
     mask = read_indices(source, role)
-    return _on_grid_of(image, Volume(np.nan_to_num(mask.values) != 0, mask.grid, mask.name))
+    inside = np.nan_to_num(mask.values) != 0
+    if may_be_empty and not inside.any():
+        return Volume(np.zeros(image.grid.shape, bool), image.grid, mask.name)
+    return _on_grid_of(image, Volume(inside, mask.grid, mask.name))
 
 
 def check_writable(path: PathLike) -> None:

@@ -162,7 +162,9 @@ def _subject(row: Row, folder: Path, column: str) -> Subject:
     label, mask, points = (_locate(name, folder) if name else None for name in names)
     others = {key: _file_or_value(value, folder) for key, value in row.cells.items() if key not in COLUMNS}
     image = channels if len(channels) > 1 else channels[0]
-    return Subject(image, label, mask, points, row.cells.get("points_space") or None, others)
+    excluded = row.cells.get(f"{column}_exclude") if column != "image" else None
+    exclude = _locate(excluded, folder) if excluded else None
+    return Subject(image, label, mask, points, row.cells.get("points_space") or None, others, exclude)
 
 
 def _channel_names(cell: str | list[str], folder: Path) -> list[str]:

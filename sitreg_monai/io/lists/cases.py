@@ -18,7 +18,7 @@ SIDES = ("moving", "fixed")  # in the order that networks take them
 PARTS = ("label", "mask", "points")
 FILE_COLUMNS = (
     *("image", "label", "mask", "fixed", "moving"),
-    *(f"{side}_{part}" for side in ("fixed", "moving") for part in PARTS),
+    *(f"{side}_{part}" for side in ("fixed", "moving") for part in (*PARTS, "exclude")),
 )
 COLUMNS = (*FILE_COLUMNS, "id", "points_space")
 _SYNONYMS = {"fixed_image": "fixed", "moving_image": "moving"}
@@ -38,6 +38,7 @@ class Subject:
         image: a file, or one for each channel.
         points_space: set where the list states it for its point files.
         others: the row's further columns, for a user's transforms.
+        exclude: a mask of what is not compared. Only the scans of a pair have one.
     """
 
     image: Path | tuple[Path, ...]
@@ -46,12 +47,13 @@ class Subject:
     points: Path | None = None
     points_space: str | None = None
     others: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    exclude: Path | None = None
 
     @property
     def files(self) -> list[Path]:
         """The image's first file comes first."""
         images = self.image if isinstance(self.image, tuple) else (self.image,)
-        return [file for file in (*images, self.label, self.mask, self.points) if file is not None]
+        return [file for file in (*images, self.label, self.mask, self.points, self.exclude) if file is not None]
 
     def stored_files(self) -> list[Path]:
         """All that may be read for this scan, with the files of a DICOM folder and those of further columns."""
@@ -61,7 +63,8 @@ class Subject:
     def digest(self) -> list[str | None]:
         """What tells these inputs from any others, wherever they are kept."""
         images = [image_digest(file) if file else None for file in (self.image, self.label, self.mask)]
-        return [*images, content_digest(self.points) if self.points else None, self.points_space]
+        excluded = [image_digest(self.exclude)] if self.exclude else []
+        return [*images, content_digest(self.points) if self.points else None, self.points_space, *excluded]
 
     def others_digest(self) -> Any:
         files = {key: content_digest(x) for key, x in self.others.items() if isinstance(x, str) and os.path.isfile(x)}  # noqa: PTH113
@@ -70,7 +73,8 @@ class Subject:
     def item(self, column: str = "image") -> Item:
         """The row as a dictionary, with the image under ``column``."""
         image = [str(file) for file in self.image] if isinstance(self.image, tuple) else str(self.image)
-        parts = {column_for(column, part): getattr(self, part) for part in PARTS} | {"points_space": self.points_space}
+        parts = {column_for(column, part): getattr(self, part) for part in (*PARTS, "exclude")}
+        parts["points_space"] = self.points_space
         return {**self.others, column: image} | {name: str(value) for name, value in parts.items() if value}
 
 

@@ -1,11 +1,13 @@
 """Point files as RAS millimetres, whichever space they are written in."""
 
+import os
 import re
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn
 from ...geometry import Grid
@@ -64,6 +66,16 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     if placed and outside.any():
         warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
     return Points(positions, replace(table, space=space), Path(path).suffix.lower(), code_page)
+
+
+def as_positions(points: PathLike | ArrayLike, grid: Grid, space: str | None, name: str) -> np.ndarray:
+    """``(N, n)`` in RAS, from a file or from such an array."""
+    if isinstance(points, str | os.PathLike):
+        return read_points(points, grid, space).positions
+    positions = np.array(points, dtype=np.float64)
+    if positions.ndim != 2 or positions.shape[1] != grid.ndim:
+        raise InputError(f"{name}: expected shape (N, {grid.ndim}), got {positions.shape}")
+    return positions
 
 
 def write_points(path: PathLike, points: Points, grid: Grid) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn
-from ...geometry.steps import Affine
+from ...geometry.deformation import Deformation, linear_part
 from ..files import PathLike, is_litter
 from ..images import image_files
 from .ants import is_transform_file, read_ants_folder, stage_of
@@ -60,15 +60,20 @@ def _only(files: list[Path], start: str) -> Path | None:
     return found[0] if found else None
 
 
-def read_linear(source: PathLike | ArrayLike) -> np.ndarray:
-    """The RAS matrix of a linear transform, which may be given as that matrix."""
-    if isinstance(source, str | os.PathLike):
-        name, steps = str(source), open_transform(source).deformation.steps
-        if len(steps) != 1 or not isinstance(steps[0], Affine):
-            raise InputError(f"{name}: is not a linear transform; a result folder has its linear part in affine.mat")
-        matrix = steps[0].matrix
-    else:
-        name, matrix = "initial", np.array(source, dtype=np.float64)
+def read_initial(source: PathLike | ArrayLike | Deformation) -> Deformation:
+    """A transform to start from, with its inverse. A linear one may be given as its RAS matrix."""
+    if isinstance(source, Deformation):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        return Deformation.from_matrix(_checked("initial", np.array(source, dtype=np.float64)))
+    deformation = open_transform(source).deformation
+    if deformation.inverse_steps is None:
+        raise InputError(f"{source}: is not a linear transform, and has no inverse; give a result folder")
+    _checked(str(source), linear_part(deformation))
+    return deformation
+
+
+def _checked(name: str, matrix: np.ndarray) -> np.ndarray:
     if matrix.shape not in ((3, 3), (4, 4)) or not np.allclose(matrix[-1], np.eye(len(matrix))[-1]):
         raise InputError(f"{name}: expected a homogeneous matrix of shape (3, 3) or (4, 4)")
     if not np.isfinite(matrix).all() or not np.linalg.det(matrix) > 1e-12:

@@ -17,6 +17,8 @@ from ..files import PathLike, reading, replacing
 FILE_NAME = "transform.npz"
 _FORMAT, _VERSION = "sitreg-transform", 1
 
+Assessment = tuple[dict[str, Any], np.ndarray]  # what a result says of its quality, and its error map
+
 
 class Transform(NamedTuple):
     """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record the grids."""
@@ -32,9 +34,21 @@ def both_ways(forward: Transform, inverse: Transform | None) -> Transform:
     return Transform(Deformation(forward.deformation.steps, inverse.deformation.steps), forward.fixed, inverse.fixed)
 
 
-def write_transform(path: PathLike, deformation: Deformation, fixed: Grid, moving: Grid) -> None:
+def write_transform(
+    path: PathLike, deformation: Deformation, fixed: Grid, moving: Grid, assessment: Assessment | None = None
+) -> None:
     with replacing(path) as scratch:
-        scratch.write_bytes(packed(deformation, fixed, moving))
+        scratch.write_bytes(packed(deformation, fixed, moving, assessment))
+
+
+def read_assessment(path: Path) -> Assessment | None:
+    """From our file or a result folder, if it has one."""
+    path = path / FILE_NAME if path.is_dir() else path
+    if path.suffix.lower() != ".npz" or not path.exists():
+        return None
+    with reading(path, "a SITReg transform"), np.load(path, allow_pickle=False) as archive:
+        quality = json.loads(archive["description"].tobytes()).get("quality")
+        return quality and (quality, archive["error"])
 
 
 def read_transform(path: Path) -> Transform:
@@ -42,7 +56,7 @@ def read_transform(path: Path) -> Transform:
         return unpacked(path.read_bytes())
 
 
-def packed(deformation: Deformation, fixed: Grid, moving: Grid) -> bytes:
+def packed(deformation: Deformation, fixed: Grid, moving: Grid, assessment: Assessment | None = None) -> bytes:
     names: dict[int, str] = {}
     arrays: dict[str, Any] = {}
 
@@ -67,6 +81,8 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid) -> bytes:
         "forward": [described(step) for step in deformation.steps],
         "inverse": [described(step) for step in deformation.inverse().steps],
     }
+    if assessment:
+        description["quality"], arrays["error"] = assessment
     file = io.BytesIO()
     # As np.savez_compressed would, at a quarter of its time.
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

@@ -1,6 +1,7 @@
 """Fit an affine transform by Gauss–Newton: ``exp(L/2)`` towards one scan, and ``exp(−L/2)`` towards the other."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...geometry import Deformation, Grid
 from ...geometry.grid import homogeneous
 from ...ops.matching import ENTRIES
 from ..grids import OFF_LATTICE, Region
+from ..guidance.terms import Centres, Landmarks
 from ..halves import Halves
 from ..pair import ImagePair
 from ..terms import Term, linearise
@@ -51,7 +53,7 @@ def affine_steps(
     total = np.zeros(parameters.count)
     step = np.zeros(parameters.count)
     while True:
-        gradient, hessian = parameters.normal_equations(Views(pair.views(grid, halves), grid), terms)
+        gradient, hessian = parameters.normal_equations(Views.of(pair, grid, halves), terms)
         hessian = basis.T @ (curvature * hessian + penalty) @ basis
         hessian += (1e-4 * np.trace(hessian) + 1e-12) * np.eye(len(hessian))
         change = -basis @ np.linalg.solve(hessian, basis.T @ (gradient + penalty @ total))
@@ -67,6 +69,14 @@ def affine_steps(
         yield halves
         if np.linalg.norm(step) < (0.002 if precise else 0.02) * spacing:
             return
+
+
+def _as_mean(term: Term, views: Views) -> Term:
+    """All points together pull like all voxels together, however few they are."""
+    if isinstance(term, Landmarks | Centres):
+        points = views.guides.landmarks if isinstance(term, Landmarks) else views.guides.structures[0]
+        return replace(term, weight=term.weight * views.count / max(points.shape[1], 1))
+    return term
 
 
 class _Parameters:
@@ -101,7 +111,7 @@ class _Parameters:
 
     def normal_equations(self, views: Views, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
         """The cells' derivatives, gathered into the gradient and the Hessian of the mean dissimilarity."""
-        local = linearise(terms, views)
+        local = linearise([_as_mean(term, views) for term in terms], views)
         size = self.ndim + 1
         axes = [0, 1, 2] if self.ndim == 3 else [0, 2]
         gradient = local.gradient.flatten(1).cpu().numpy() @ self.arms / (4 * views.spacing[:, None])

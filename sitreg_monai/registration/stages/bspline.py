@@ -13,11 +13,12 @@ from ...geometry.grid import homogeneous
 from ...geometry.steps import Spline
 from ...networks.updates import control_point_limit, symmetric_update
 from ...ops.gauss_newton import solve_step
-from ...ops.matching import ENTRIES
+from ...ops.matching import ENTRIES, smoothed_cells
 from ...ops.sampling import read
 from ...ops.separable import cell_means, gaussian_filter
 from ..agreement import agreement
-from ..halves import Halves
+from ..guidance.terms import GUIDE_OF
+from ..halves import UNDEFORMED, Halves
 from ..pair import ImagePair
 from ..recipe import Level, Search
 from ..search.displacements import NODE, best_displacements
@@ -42,16 +43,18 @@ class SplineFit:
 
     Attributes:
         halves: the deformable halves, as exact chains of updates.
+        settled: a deformation that ``halves`` end with, and which is neither resampled nor regularised.
         levels: those that have been fitted.
     """
 
-    def __init__(self, pair: ImagePair, affines: Halves, start: Halves) -> None:
+    def __init__(self, pair: ImagePair, affines: Halves, start: Halves, settled: Halves = UNDEFORMED) -> None:
         self.pair = pair
         self.affines = affines
         self.region = pair.region(affines, 2 * pair.coarse_spacing())
-        self.halves = start
+        self.settled = settled
+        self.halves = start.then(settled)
         self.levels: list[Level] = []
-        self._sampled = start  # the same halves, resampled after each update
+        self._sampled = start  # the same halves up to the settled ones, resampled after each update
         self._latest: _State | None = None
 
     def grid_of(self, level: Level) -> Grid:
@@ -90,7 +93,9 @@ class SplineFit:
     def _searched(self, grid: Grid, search: Search) -> Tensor:
         """The displacement on the cells of ``grid`` that a discrete search finds."""
         searched = self.region.grid(np.full(grid.ndim, search.spacing), multiple=[NODE])
-        moving, fixed = self.pair.views(searched, self.affines, self._fields_on(searched))
+        moving, fixed = self.pair.views(
+            searched, self.affines, self._fields_on(searched, self._sampled.then(self.settled))
+        )
         found = best_displacements(moving, fixed, search.weight).to(self.pair.device) * search.spacing
         to_nodes = np.linalg.inv(searched.coarsened([NODE] * grid.ndim).affine) @ grid.affine
         millimetres = read(gaussian_filter(found, [0.5] * grid.ndim), to_nodes, grid.shape, True)[0]
@@ -113,15 +118,16 @@ class SplineFit:
         self.halves = update.then(self.halves)
         self._sampled = update.then(self._sampled)
 
-    def _fields_on(self, grid: Grid) -> list[Tensor]:
-        return [half.between(grid, grid).field(grid.shape, self.pair.device) for half in self._sampled]
+    def _fields_on(self, grid: Grid, halves: Halves) -> list[Tensor]:
+        return [half.between(grid, grid).field(grid.shape, self.pair.device) for half in halves]
 
     def _state_on(self, grid: Grid) -> _State:
         if self._latest is None or not np.array_equal(self._latest.grid.affine, grid.affine):
             self._latest = None
-            fields = self._fields_on(grid)
+            fields = self._fields_on(grid, self._sampled)
             sampled = Halves(*(Deformation.from_fields(field).in_world(grid) for field in fields))
-            views = Views(self.pair.views(grid, self.affines, fields), grid)
+            whole = fields if self.settled.is_identity else self._fields_on(grid, sampled.then(self.settled))
+            views = Views.of(self.pair, grid, self.affines, self.halves, whole)
             self._latest = _State(grid, sampled, views, _on_cells(fields[0]) - _on_cells(fields[1]))
         return self._latest
 
@@ -140,11 +146,12 @@ def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, 
     scales = [*(1 / (4 * spacing)), *(CURVATURE / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES)]
     scales = [scale / 4**views.ndim for scale in scales]
     damping = DAMPING / float(np.median(spacing)) ** 2
+    smoothed = smoothed_cells if any(term.name in GUIDE_OF for term in level.terms) else views.matcher.smoothed
     current = previous = start
     for iteration in range(level.iterations):
         ahead = torch.lerp(previous, current, 1 + MOMENTUM) if iteration > 1 else current
         moved = views.displaced((ahead - start).div_(2 * millimetres)) if iteration else views
-        derivatives = views.matcher.smoothed(linearise(level.terms, moved).derivatives, [0.5] * 3)
+        derivatives = smoothed(linearise(level.terms, moved).derivatives, [0.5] * 3)
         if iteration % 3 == 0:
             laplacian = level.regulariser.hessian(ahead, 2 * spacing)
         solved = solve_step(derivatives, scales, damping, ahead, laplacian)

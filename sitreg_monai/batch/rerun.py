@@ -1,0 +1,33 @@
+"""The command that registers a pair again, guided by landmarks from its report."""
+
+import shlex
+from dataclasses import fields
+from pathlib import Path
+
+from ..io.lists.cases import Pair, Subject
+from ..registration import Options
+
+_SHOWN = ("prealign", "preset", "smoothness", "similarity", "spacing", "linear_only", "initial")
+
+
+def guided_command(pair: Pair | None, folder: Path, options: Options) -> str:
+    """Without a ``pair``, as for images from memory, the user has to fill in the scans.
+
+    A model and a recipe are left out: the first needs the optimiser to follow guides, and the second cannot gain any.
+    """
+    words: list[object] = ["sitreg", "register"]
+    for side in ("fixed", "moving"):
+        subject = getattr(pair, side) if pair else Subject(Path())
+        words += [f"--{side}", subject.image.absolute() if pair and isinstance(subject.image, Path) else side.upper()]
+        for part in ("mask", "exclude", "label"):
+            words += [f"--{side}-{part}", file.absolute()] if (file := getattr(subject, part)) else []
+        words += [f"--{side}-points", f"{side}_points.fcsv"]
+    for field in fields(options):
+        value = getattr(options, field.name)
+        if field.name == "initial":
+            words += ["--initial", Path(value).absolute()] if isinstance(value, str | Path) else []
+        elif field.name in _SHOWN and value != field.default:
+            words += [f"--{field.name.replace('_', '-')}", *([] if value is True else [value])]
+    for guide in sorted({*options.guide, "points"}):
+        words += ["--guide", guide]
+    return shlex.join(map(str, [*words, "--output-dir", f"{folder.absolute()}_corrected"]))

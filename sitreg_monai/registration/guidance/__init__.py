@@ -1,0 +1,1 @@
+"""What a user gives to steer a registration: landmarks and labels."""

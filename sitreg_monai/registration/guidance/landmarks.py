@@ -1,0 +1,57 @@
+"""Landmark pairs, and those among them that cannot be right."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ...geometry.grid import homogeneous, transform_points
+
+_FEWEST_TO_JUDGE = 5
+_OUTLYING = 5  # times the median by which the others miss a landmark
+_TEARING = 0.75  # of the distance to the nearest other landmark; a larger miss all but folds the space between them
+
+
+def rigid_pose(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """The matrix that takes the ``fixed`` points closest to the ``moving`` ones (Kabsch 1976).
+
+    Points on one line leave the rotation about it open, and the least one is taken.
+    """
+    ndim = fixed.shape[1]
+    covariance = (moving - moving.mean(axis=0)).T @ (fixed - fixed.mean(axis=0))
+    left, _, right = np.linalg.svd(covariance + (1e-6 * np.linalg.norm(covariance) + 1e-12) * np.eye(ndim))
+    left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    return homogeneous(left @ right, moving.mean(axis=0) - left @ right @ fixed.mean(axis=0))
+
+
+def contradicting(fixed: np.ndarray, moving: np.ndarray, tolerance: float) -> dict[int, float]:
+    """By index, the pairs that a smooth map through all the others misses by far, and by how many millimetres.
+
+    That map is a biharmonic spline. Its leave-one-out residuals have a closed form (Rippa 1999).
+    """
+    if len(fixed) < _FEWEST_TO_JUDGE:
+        return {}
+    placed = transform_points(rigid_pose(fixed, moving), fixed)
+    shifts = moving - placed
+    distances = cdist(placed, placed)
+    size = distances.max() + tolerance
+    arms = (placed - placed.mean(axis=0)) / size
+    precision = np.linalg.inv(size * (10 + 10 * arms @ arms.T) - distances + tolerance * np.eye(len(fixed)))
+    np.fill_diagonal(distances, np.inf)
+    kept = np.arange(len(fixed))
+    found = {}
+    while len(kept) >= _FEWEST_TO_JUDGE:
+        misses = np.linalg.norm(precision @ shifts[kept], axis=1) / precision.diagonal()
+        worst = int((misses * np.sqrt(precision.diagonal())).argmax())
+        precision = _without(precision, worst)
+        others = np.delete(kept, worst)
+        usual = np.median(np.linalg.norm(precision @ shifts[others], axis=1) / precision.diagonal())
+        if misses[worst] < max(_OUTLYING * max(usual, tolerance), _TEARING * distances[kept[worst], others].min()):
+            break
+        found[int(kept[worst])] = float(misses[worst])
+        kept = others
+    return found
+
+
+def _without(precision: np.ndarray, index: int) -> np.ndarray:
+    """The inverse of the matrix that lacks this row and column."""
+    updated = precision - np.outer(precision[index], precision[index]) / precision[index, index]
+    return np.delete(np.delete(updated, index, 0), index, 1)

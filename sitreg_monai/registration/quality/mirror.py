@@ -1,0 +1,46 @@
+"""Whether a mirror image would fit better, as after a scan was stored with an axis reversed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...geometry.grid import homogeneous, transform_points
+from ..agreement import agreement
+from ..evidence import log_odds
+from ..halves import Halves
+from ..pair import ImagePair
+from ..scan import Scan
+from ..search.poses import SEARCH_TERMS
+from ..stages.affine import fit_affine
+from ..tuning import AFFINE_VOXELS
+
+
+def mirror_gain(pair: ImagePair, affines: Halves) -> float:
+    """In log odds of agreement, between affine fits with and without a reflection of the fixed scan."""
+    spacing = pair.coarse_spacing()
+    small = pair.map(lambda scan: scan.thinned(pair.coarse_spacing(AFFINE_VOXELS)))
+    candidates = [_mirrored(small, affines, axis) for axis in range(pair.ndim)]
+    try:
+        likeliest = max(candidates, key=lambda candidate: agreement(candidate[0], candidate[1], spacing))
+        return _fitted(*likeliest) - _fitted(small, affines)
+    except InputError:
+        return 0.0
+
+
+def _fitted(pair: ImagePair, affines: Halves) -> float:
+    affines = fit_affine(pair, affines, pair.coarse_spacing(), SEARCH_TERMS, False, 8)
+    return log_odds(agreement(pair, affines, pair.coarse_spacing(AFFINE_VOXELS)) * pair.overlap(affines) ** 0.5)
+
+
+def _mirrored(pair: ImagePair, affines: Halves, axis: int) -> tuple[ImagePair, Halves]:
+    """The fixed scan's voxels are reversed along ``axis``, and its centre goes where it went."""
+    scan = pair.fixed
+    flip = np.eye(pair.ndim + 1)
+    flip[axis, [axis, -1]] = -1, scan.grid.shape[axis] - 1
+    flip = scan.grid.affine @ flip @ np.linalg.inv(scan.grid.affine)
+    mask = None if scan.mask is None else scan.mask.flip(axis + 2)
+    outline, centroid = (transform_points(flip, points) for points in (scan.outline, scan.centroid))
+    mirrored = Scan(scan.image.flip(axis + 2), mask, scan.grid, outline, centroid)
+    pose = affines.pose @ homogeneous(np.eye(pair.ndim), scan.centroid - centroid)
+    return replace(pair, fixed=mirrored), Halves.of_pose(pose, scan.grid.middle_voxel)

@@ -1,0 +1,72 @@
+"""What a registration says of its own accuracy."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...geometry import Grid
+from ...geometry.volume import Volume
+from ...io.images.meta_tensor import meta_tensor_of
+from ...metrics.overlap import label_positions, labels_in
+
+if TYPE_CHECKING:
+    from monai.data import MetaTensor
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """How far a registration can be trusted, and where.
+
+    Attributes:
+        reasons: why it should be checked, each with what to try.
+        regions: the doubtful regions, worst first. Each has ``centre_ras``, ``volume_ml``, ``error_mm`` and ``reason``.
+    """
+
+    reasons: list[str]
+    regions: list[dict[str, Any]]
+    _error: Volume
+    _typical_error: float
+
+    @property
+    def verdict(self) -> str:
+        """``"good"``, or ``"check"`` if there are reasons to."""
+        return "check" if self.reasons else "good"
+
+    @property
+    def error(self) -> "MetaTensor":
+        """Millimetres that the true error should stay under nine times in ten, on a coarser grid of the fixed scan."""
+        return meta_tensor_of(self._error)
+
+
+def error_volume(quality: Quality) -> Volume:
+    return quality._error
+
+
+def error_figures(quality: Quality, labels: Volume | None) -> dict[str, Any]:
+    """For ``metrics.json``. ``labels`` lie in the fixed world."""
+    figures: dict[str, Any] = {"expected_error_mm": quality._typical_error, "regions": quality.regions}
+    if labels is not None and (present := [label for label in labels_in(labels.values) if label]):
+        positions = label_positions(labels.values, present)
+        voxels = np.argwhere(positions)
+        # Every few voxels will do, if each structure keeps one.
+        firsts = np.unique(positions[tuple(voxels.T)], return_index=True)[1]
+        voxels = np.concatenate([voxels[:: len(voxels) // 200_000 + 1], voxels[firsts]])
+        grid = quality._error.grid
+        cells = grid.to_voxels(labels.grid.to_world(voxels)).round().astype(int).clip(0, np.array(grid.shape) - 1)
+        owners = positions[tuple(voxels.T)]
+        means = np.bincount(owners, quality._error.values[tuple(cells.T)])[1:] / np.bincount(owners)[1:]
+        figures["expected_error_by_label"] = dict(zip(map(str, present), means.tolist(), strict=True))
+    return figures
+
+
+def packed_quality(quality: Quality) -> tuple[dict[str, Any], np.ndarray]:
+    """As JSON and an array."""
+    grid = quality._error.grid
+    description = {"reasons": quality.reasons, "regions": quality.regions, "expected_error_mm": quality._typical_error}
+    return description | {"shape": grid.stored_shape, "affine": grid.stored_affine.tolist()}, quality._error.values
+
+
+def unpacked_quality(description: dict[str, Any], values: np.ndarray) -> Quality:
+    error = Volume(values, Grid.from_3d(description["shape"], np.array(description["affine"])), "the error map")
+    return Quality(description["reasons"], description["regions"], error, description["expected_error_mm"])
