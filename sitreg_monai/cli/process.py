@@ -38,7 +38,7 @@ def show(text: object, stream: TextIO | None = None) -> None:
     """Print, with escapes for what the console's code page lacks."""
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     shown = str(text).encode(encoding, "backslashreplace").decode(encoding)
-    print(shown, file=stream, flush=True)
+    print(shown + "\n", end="", file=stream, flush=True)  # in one write, since ranks share the console
     if shown != str(text):
         _explain_escapes(encoding)
 
