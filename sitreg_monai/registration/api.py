@@ -151,7 +151,7 @@ def register_with(
         deformation, findings = _register_pair(pair, fixed.grid, model, options, progress)
     except InputError as error:
         raise InputError(f"{names}: {error}") from error
-    for reason in findings.quality.reasons if findings.quality else ():
+    for reason in findings.doubts:
         warn(names, reason)
     return found(Registration(deformation, fixed.grid, moving.grid, (finite(fixed), finite(moving))), findings)
 

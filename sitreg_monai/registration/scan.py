@@ -77,10 +77,15 @@ class Scan:
         ends = self.grid.to_voxels(self.outline)
         voxels = np.round(ends.min(axis=0) + shares * np.ptp(ends, axis=0)).astype(int)
         voxels = voxels.clip(0, np.array(self.grid.shape) - 1)
-        chosen = is_foreground(self.image[0].cpu().numpy(), voxels)
-        if self.mask is not None:
-            chosen &= self.mask[0].amax(dim=0).cpu().numpy()[tuple(voxels.T)] > 0.5
+        chosen = self.has_foreground_at(voxels)
         return self.grid.to_world(voxels[chosen][:1000]) if chosen.sum() > 20 else self.outline
+
+    def has_foreground_at(self, voxels: np.ndarray) -> np.ndarray:
+        """For the indices ``(N, n)``. What is masked has none."""
+        inside = is_foreground(self.image[0].cpu().numpy(), voxels)
+        if self.mask is not None:
+            inside &= self.mask[0].amax(dim=0).cpu().numpy()[tuple(voxels.T)] > 0.5
+        return inside
 
     def to(self, device: torch.device) -> "Scan":
         return replace(self, image=self.image.to(device), mask=None if self.mask is None else self.mask.to(device))

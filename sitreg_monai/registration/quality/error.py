@@ -10,7 +10,6 @@ from torch import Tensor
 from ...geometry import Deformation, Grid
 from ...geometry.volume import Volume
 from ...ops.sampling import read
-from ..background import is_foreground
 from ..halves import Halves
 from ..pair import ImagePair
 from ..scan import Scan
@@ -104,10 +103,7 @@ class ErrorMap:
     def _foreground_of(scan: Scan, grid: Grid) -> np.ndarray:
         voxels = Deformation().between(grid, scan.grid).map_voxels(grid.shape)[0].flatten(1).T.round().long().numpy()
         voxels = voxels.clip(0, np.array(scan.grid.shape) - 1)
-        inside = is_foreground(scan.image[0].cpu().numpy(), voxels)
-        if scan.mask is not None:
-            inside &= scan.mask[0].amax(dim=0).cpu().numpy()[tuple(voxels.T)] > 0.5
-        return inside.reshape(grid.shape)
+        return scan.has_foreground_at(voxels).reshape(grid.shape)
 
 
 def _sampled(layers: Tensor, points: Tensor) -> np.ndarray:

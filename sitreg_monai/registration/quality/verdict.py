@@ -112,9 +112,8 @@ def _mean_over_structure(signals: Signals, values: Tensor) -> float:
 
 
 def _crushed_share(signals: Signals) -> float:
-    parts, count = ndimage.label((signals.volume_change.abs() > np.log(3)).numpy())
     weights = signals.structure.amax(dim=0).numpy()
-    return float(np.bincount(parts.ravel(), weights.ravel())[1:].max() / max(weights.sum(), 1e-9)) if count else 0.0
+    return _heaviest_part((signals.volume_change.abs() > np.log(3)).numpy(), weights) / float(max(weights.sum(), 1e-9))
 
 
 def _unmatched_share(signals: Signals) -> float:
@@ -122,8 +121,12 @@ def _unmatched_share(signals: Signals) -> float:
     change = signals.volume_change.abs().numpy()
     body = ndimage.binary_fill_holes(signals.has_structure.numpy())
     is_poor = (signals.agreement < 0.75 * _mean_over_structure(signals, signals.agreement)).numpy()
-    parts, count = ndimage.label(body & is_poor & (change > np.log(2.5)))
-    return float(np.bincount(parts.ravel(), np.exp(change / 2).ravel())[1:].max() / body.sum()) if count else 0.0
+    return _heaviest_part(body & is_poor & (change > np.log(2.5)), np.exp(change / 2)) / max(int(body.sum()), 1)
+
+
+def _heaviest_part(where: np.ndarray, weights: np.ndarray) -> float:
+    """The largest sum of ``weights`` over a connected part of ``where``."""
+    return float(np.bincount(ndimage.label(where)[0].ravel(), weights.ravel())[1:].max(initial=0))
 
 
 def _masked_side(scan: Scan) -> float:
