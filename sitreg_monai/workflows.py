@@ -22,6 +22,7 @@ __all__, __getattr__ = lazy_exports(
         ".training.objective": ["PredictionInferer"],
         ".zoo.starting": ["starting_network"],
         ".runtime.ranks": ["is_main_rank", "join_ranks"],
+        ".training.synthetic": ["SyntheticPairs"],
         ".training.trainer": ["PairTrainer"],
         ".training.validator": ["PairValidator"],
     },

@@ -1,5 +1,6 @@
 """Losses. Each takes batch-first tensors and returns their mean as a scalar."""
 
+from .correspondence import CorrespondenceLoss
 from .overlap import WarpedDiceLoss
 from .registration import RegistrationLoss
 from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
@@ -7,6 +8,7 @@ from .similarity import LocalCorrelationLoss, MINDLoss, MutualInformationLoss
 
 __all__ = [
     "BendingPenaltyLoss",
+    "CorrespondenceLoss",
     "GradientPenaltyLoss",
     "GroupConsistencyLoss",
     "LocalCorrelationLoss",

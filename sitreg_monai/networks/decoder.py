@@ -21,15 +21,16 @@ _CHANNEL_BLOCK = 16  # convolutions cost as much for a part of a block as for al
 class Decoder(nn.Module):
     """Makes a U-Net of the encoder. The heads then compare a few of its features, and any classes' probabilities.
 
-    It sees one image at a time, like the encoder, so the network stays symmetric. ``compared`` says which levels
-    have a head.
+    It sees one image at a time, like the encoder, so the network stays symmetric. ``summaries`` are the channels
+    that each level's head compares, or 0 for a level without one. Each of their ``groups`` is a unit vector.
     """
 
     def __init__(
         self,
         spatial_dims: int,
         channels: Sequence[int],
-        compared: Sequence[bool],
+        summaries: Sequence[int],
+        groups: int,
         classes: int,
         norm_groups: int,
         checkpointing: bool,
@@ -40,10 +41,10 @@ class Decoder(nn.Module):
         merges = [_Merge(spatial_dims, fine, coarse, norm_groups) for fine, coarse in pairwise(channels)]
         self.merges = nn.ModuleList(reversed(merges))
         self.classifier = convolution(channels[0], classes, 1) if classes else None
-        self.out_channels = _CHANNEL_BLOCK * math.ceil((classes + _LEAST_OTHERS) / _CHANNEL_BLOCK)
+        self.groups = groups
         self.summaries = nn.ModuleList(
-            convolution(width, self.out_channels - classes, 1) if has_head else nn.Identity()
-            for width, has_head in zip(channels, compared, strict=True)
+            convolution(width, summary - classes, 1) if summary else nn.Identity()
+            for width, summary in zip(channels, summaries, strict=True)
         )
 
     def forward(self, features: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -60,17 +61,21 @@ class Decoder(nn.Module):
         probabilities = [x.softmax(dim=1) for x in logits]
         for level, summary in enumerate(self.summaries):
             # Of fixed length: segmenting makes features grow, until they would saturate the heads for good.
-            compared = _of_unit_length(summary(decoded.pop()))
+            compared = _of_unit_length(summary(decoded.pop()), self.groups)
             if len(probabilities) > 0:
                 compared = torch.cat([cell_means(probabilities[0], 1 << level), compared / 2], dim=1)
             features.append(channels_last(compared))
         return features, logits
 
 
-def _of_unit_length(features: Tensor) -> Tensor:
+def summary_width(classes: int) -> int:
+    return _CHANNEL_BLOCK * math.ceil((classes + _LEAST_OTHERS) / _CHANNEL_BLOCK)
+
+
+def _of_unit_length(features: Tensor, groups: int) -> Tensor:
     """``F.normalize`` takes up to three times as long."""
-    features = full_precision(features)
-    return features * (features.square().sum(dim=1, keepdim=True) + 1e-12).rsqrt()
+    vectors = full_precision(features).movedim(1, -1).unflatten(-1, [groups, -1])
+    return (vectors * (vectors.square().sum(dim=-1, keepdim=True) + 1e-12).rsqrt()).flatten(-2).movedim(-1, 1)
 
 
 class _Merge(nn.Module):

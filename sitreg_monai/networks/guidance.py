@@ -1,31 +1,53 @@
 """What a guided head is told besides the features. It is not in the paper.
 
-Each hint is a field on the head's cells that changes sign when the images are swapped, so the network stays symmetric.
 The factors bring the hints to about the size of the features.
 """
 
-import torch
+from typing import NamedTuple
+
 from torch import Tensor
 
 from ..ops.pull import pull
 from ..ops.sampling import warp
-from ..ops.separable import field_on_cells, field_on_voxels, softened
+from ..ops.separable import cell_means, field_on_cells, field_on_voxels, softened
+from ..ops.tensors import full_precision
 
 
-def level_hints(z1: Tensor, z2: Tensor, d1: Tensor | None, d2: Tensor | None, level: int) -> list[Tensor]:
-    """The way in which the features pull, and the way that would smooth the deformation so far."""
-    towards = 3 * pull(z1, z2, 0.05)
+class Hints(NamedTuple):
+    """On a head's cells. Swapping the images negates the ``fields`` and keeps the ``scalars``, hence the symmetry."""
+
+    fields: list[Tensor]
+    scalars: list[Tensor]
+
+
+def feature_hint(z1: Tensor, z2: Tensor) -> Tensor:
+    """The way in which the features pull."""
+    return 3 * pull(z1, z2, 0.05)
+
+
+def smoothing_hint(d1: Tensor | None, d2: Tensor | None, level: int, features: Tensor) -> Tensor:
+    """The way that would smooth the deformation so far."""
     if d1 is None or d2 is None:
-        return [towards, torch.zeros_like(towards)]
-    apart = field_on_cells(d1 - d2, 1 << level)
-    return [towards, 4 * (softened(apart) - apart)]
+        shape = [len(features), features.dim() - 2] + list(features.shape[2:])
+        return full_precision(features.new_zeros(shape))
+    relative = field_on_cells(d1 - d2, 1 << level)
+    return 4 * (softened(relative) - relative)
 
 
-def image_hint(image1: Tensor, image2: Tensor, field1: Tensor | None, field2: Tensor | None, cell: int) -> Tensor:
-    """The way in which the images pull at their full resolution, once fields on cells have taken them half-way."""
-    return 3 * pull(_moved(image1, field1, cell), _moved(image2, field2, cell), 0.1, cell)
+def image_hint(image1: Tensor, image2: Tensor, cell: int) -> Tensor:
+    """The way in which the images pull at their full resolution."""
+    return 3 * pull(image1, image2, 0.1, cell)
 
 
-def _moved(image: Tensor, field: Tensor | None, cell: int) -> Tensor:
-    """Without a gradient, which at full resolution would be a large part of a step."""
+def multimodal_hints(contrast1: Tensor, contrast2: Tensor, cell: int) -> Hints:
+    """The images' pull where their contrasts agree, their pull where those are opposite, and their correlation."""
+    correlation = softened(cell_means((contrast1 * contrast2).mean(dim=1, keepdim=True), cell))
+    agrees = (6 * correlation).sigmoid()
+    direct = agrees * image_hint(contrast1, contrast2, cell)
+    inverted = (1 - agrees) * image_hint(contrast1, -contrast2, cell)
+    return Hints([direct, inverted], [2 * correlation])
+
+
+def moved(image: Tensor, field: Tensor | None, cell: int) -> Tensor:
+    """By a field on cells, and without a gradient, which at full resolution would be a large part of a step."""
     return image if field is None else warp(image, field_on_voxels(field.detach(), cell, list(image.shape[2:])))

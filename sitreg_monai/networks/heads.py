@@ -7,6 +7,7 @@ from torch.utils.checkpoint import checkpoint
 from ..ops.matrices import solve
 from ..ops.sampling import identity_grid
 from ..ops.tensors import channels_last, full_precision, is_recording
+from .guidance import Hints
 from .shortcuts import CONVOLUTIONS, convolve_slab, joined, slabs_of, takes_slabs
 from .updates import control_point_limit
 
@@ -82,12 +83,12 @@ class ControlPointHead(nn.Module):
         )
         self.shares = nn.Parameter(torch.full([hints], 0.4)) if hints else None
 
-    def forward(self, z1: Tensor, z2: Tensor, hints: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def forward(self, z1: Tensor, z2: Tensor, hints: Hints) -> tuple[Tensor, Tensor]:
         if self.shares is None:
             one_way, other_way = self.comparison(z1, z2)
         else:
-            one_way, other_way = self.comparison(z1, z2, torch.cat(hints, dim=1))
-            for number, hint in enumerate(hints):
+            one_way, other_way = self.comparison(z1, z2, torch.cat(hints.fields, dim=1))
+            for number, hint in enumerate(hints.fields):
                 direct = self.shares[number] * hint
                 one_way, other_way = one_way + direct, other_way - direct
         if one_way.requires_grad or (not torch.jit.is_scripting() and is_recording()):

@@ -14,13 +14,16 @@ from ..ops.pull import local_contrast
 from ..ops.sampling import after_affine, around_affine, compose, warp
 from ..ops.separable import field_on_cells, field_on_voxels, values_on_voxels
 from ..ops.tensors import full_precision
-from .decoder import Decoder
+from .decoder import Decoder, summary_width
 from .encoder import Encoder
-from .guidance import image_hint, level_hints
+from .guidance import Hints, feature_hint, image_hint, moved, multimodal_hints, smoothing_hint
 from .heads import AffineHead, ControlPointHead
 from .prediction import Prediction
+from .searching_head import GROUPS, SearchingHead
 from .shortcuts import takes_slabs, widened
 from .updates import UPDATES, exact_update, update_fields
+
+STIFFNESS_RANGE = (0.1, 500.0)
 
 
 class _Features(NamedTuple):
@@ -60,6 +63,8 @@ class SITReg(nn.Module):
             them in training with a Dice loss; registration needs no labels.
         guided: give the heads hints: the way in which the features and the images pull, and the way that would smooth
             the deformation so far. The features then come from a decoder. It learns in fewer steps.
+        search_radii: for a guided network, the cells around each cell in which each level's head searches for its
+            counterpart. Such a network follows large motion and unlike contrasts, and takes masks and a stiffness.
         repeats: how many updates each head makes, with the same weights.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
@@ -73,7 +78,7 @@ class SITReg(nn.Module):
         torch.Size([1, 2, 30, 41])
     """
 
-    __jit_ignored_attributes__ = ("architecture",)
+    __jit_ignored_attributes__ = ("architecture", "stiffness_range")
 
     def __init__(
         self,
@@ -85,6 +90,7 @@ class SITReg(nn.Module):
         affine_channels: int = 0,
         segmented_labels: Sequence[int] = (),
         guided: bool = False,
+        search_radii: Sequence[int] = (),
         repeats: int = 1,
         norm_groups: int = 2,
         update: str = "symmetric",
@@ -104,6 +110,13 @@ class SITReg(nn.Module):
                 f"Expected guided True or False, and repeats of at least 1, got {guided!r} and {repeats!r}."
             )
         _check_labels(segmented_labels)
+        if search_radii and (len(search_radii) != len(channels) or not guided or segmented_labels):
+            raise ValueError(
+                f"Expected search_radii for each of {len(channels)} levels of a guided network without "
+                f"segmented_labels, got {search_radii}."
+            )
+        self.searches = bool(search_radii)
+        self.stiffness_range = STIFFNESS_RANGE if search_radii else None
         self.spatial_dims, self.in_channels = spatial_dims, in_channels
         self.guided, self.repeats, self.update, self.checkpointing = guided, repeats, update, checkpointing
         self.architecture: dict[str, Any] = {
@@ -116,41 +129,55 @@ class SITReg(nn.Module):
             "update": update,
         }
         # A run is known by its architecture, which therefore names only those additions to the paper that it has.
-        additions = {"segmented_labels": list(segmented_labels), "guided": guided, "repeats": repeats * (repeats > 1)}
+        additions = {
+            "segmented_labels": list(segmented_labels),
+            "guided": guided,
+            "repeats": repeats * (repeats > 1),
+            "search_radii": list(search_radii),
+        }
         self.architecture |= {name: value for name, value in additions.items() if value}
         # Below, levels count from the finest head, whose cells are the voxels of the recursion.
         self.finest = next(level for level, width in enumerate(head_channels) if width)
         features, widths = channels[self.finest :], head_channels[self.finest :]
         coarsest = len(widths) - 1
-        self.encoder = Encoder(
-            spatial_dims, in_channels * (1 + guided), channels, self.finest, norm_groups, checkpointing
-        )
+        inputs = in_channels * (1 + guided) + self.searches
+        self.encoder = Encoder(spatial_dims, inputs, channels, self.finest, norm_groups, checkpointing)
         self.decoder = None
         if segmented_labels or guided:
-            classes, compared = len(segmented_labels) + bool(segmented_labels), [width > 0 for width in widths]
-            self.decoder = Decoder(spatial_dims, features, compared, classes, norm_groups, checkpointing)
-            features = [self.decoder.out_channels] * len(features)
+            classes = len(segmented_labels) + bool(segmented_labels)
+            # A search tells more cells apart with more features.
+            radii = search_radii[self.finest :] or [0] * len(widths)
+            summaries = [
+                summary_width(classes) * bool(width) * (1 + bool(radius))
+                for width, radius in zip(widths, radii, strict=True)
+            ]
+            groups = GROUPS if search_radii else 1
+            self.decoder = Decoder(spatial_dims, features, summaries, groups, classes, norm_groups, checkpointing)
+            features = summaries
         self.affine = AffineHead(spatial_dims, coarsest, features[-1], affine_channels) if affine_channels else None
-        self.heads = nn.ModuleList(
-            ControlPointHead(
-                spatial_dims, level, features[level], widths[level], checkpointing, guided * (2 + (level == 0))
-            )
-            for level in range(coarsest, -1, -1)
-            if widths[level]
-        )
 
-    def forward(self, pair: Tensor) -> Tensor:
+        def head(level: int) -> nn.Module:
+            sizes = spatial_dims, level, features[level], widths[level]
+            if not search_radii:
+                return ControlPointHead(*sizes, checkpointing, guided * (2 + (level == 0)))
+            fields, scalars = (3, 2) if level == 0 else (1, 1)
+            return SearchingHead(*sizes, search_radii[self.finest + level], fields, scalars, checkpointing)
+
+        self.heads = nn.ModuleList(head(level) for level in range(coarsest, -1, -1) if widths[level])
+
+    def forward(self, pair: Tensor, masks: Tensor | None = None, stiffness: Tensor | None = None) -> Tensor:
         """From ``pair`` ``(B, 2·in_channels, *spatial)``, moving first, to both fields ``(B, 2n, *spatial)``.
 
-        The forward field comes first.
+        The forward field comes first. A network with ``search_radii`` ignores the voxels outside the ``masks``
+        ``(B, 2, *spatial)``, and expects the less deformation the further ``stiffness`` ``(B,)`` is above 1.
         """
-        trace = self._run(pair, keep_levels=False)
+        trace = self._run(pair, masks, stiffness, keep_levels=False)
         fields = [around_affine(trace.a1, trace.f12), around_affine(trace.a2, trace.f21)]
         return torch.cat([field_on_voxels(field, 1 << self.finest, list(pair.shape[2:])) for field in fields], dim=1)
 
-    def predict(self, pair: Tensor) -> Prediction:
-        """Like :meth:`forward` on ``pair``, with the half-way deformations of each level and the exact chain."""
-        f12, f21, a1, a2, levels, logits = self._run(pair, keep_levels=True)
+    def predict(self, pair: Tensor, masks: Tensor | None = None, stiffness: Tensor | None = None) -> Prediction:
+        """Like :meth:`forward` on ``pair``, ``masks`` and ``stiffness``, with each level's half-way deformations."""
+        f12, f21, a1, a2, levels, logits = self._run(pair, masks, stiffness, keep_levels=True)
         full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
         deformable = full(f12), full(f21)
         forward, inverse = deformable if a1 is None else (full(around_affine(a1, f12)), full(around_affine(a2, f21)))
@@ -165,7 +192,7 @@ class SITReg(nn.Module):
         chains = partial(self._half_way_chains, a1, levels)
         return Prediction(forward, inverse, deformable, half_way, chains, full_logits)
 
-    def _run(self, pair: Tensor, keep_levels: bool) -> _Trace:
+    def _run(self, pair: Tensor, masks: Tensor | None, stiffness: Tensor | None, keep_levels: bool) -> _Trace:
         """The paper's recursion, in its symbols. Image 1 is moving and image 2 is fixed.
 
         ``h`` are an image's features, and ``z`` those features in the half-way space, from which the affine ``a``
@@ -176,7 +203,10 @@ class SITReg(nn.Module):
                 f"Expected (B, {2 * self.in_channels}, ...) with {self.spatial_dims} spatial axes, "
                 f"got {list(pair.shape)}."
             )
-        h1, h2 = self._features(pair[:, : self.in_channels]), self._features(pair[:, self.in_channels :])
+        if not self.searches and (masks is not None or stiffness is not None):
+            raise ValueError("Expected no masks and no stiffness, which only a network with search_radii takes.")
+        h1 = self._features(pair[:, : self.in_channels], None if masks is None else masks[:, :1])
+        h2 = self._features(pair[:, self.in_channels :], None if masks is None else masks[:, 1:])
         shape = list(h1.levels[0].shape[2:])
         a1: Tensor | None = None
         a2: Tensor | None = None
@@ -192,7 +222,7 @@ class SITReg(nn.Module):
         for head in self.heads:
             k: int = head.level  # type: ignore[assignment]
             for repeats_left in range(self.repeats - 1, -1, -1):
-                c12, c21 = head(*self._half_way(h1, h2, a1, a2, d1, d2, k, repeats_left > 0))
+                c12, c21 = head(*self._half_way(h1, h2, a1, a2, d1, d2, stiffness, k, repeats_left > 0))
                 delta, delta_inverse = self._update(c12, c21, k, shape)
                 d1, d1_inverse = _compose(d1, delta), _compose(delta_inverse, d1_inverse)
                 d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
@@ -200,9 +230,14 @@ class SITReg(nn.Module):
                     levels.append(_Level(k, c12, c21, d1, d2))
         return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels, h1.logits + h2.logits)
 
-    def _features(self, image: Tensor) -> _Features:
-        contrast = local_contrast(image) if self.guided else image
-        levels = self.encoder(torch.cat([image, contrast], dim=1) if self.guided else image)
+    def _features(self, image: Tensor, mask: Tensor | None) -> _Features:
+        if self.searches:
+            weights = torch.ones_like(image[:, :1]) if mask is None else mask
+            contrast = local_contrast(image, weights=weights)
+            levels = self.encoder(torch.cat([weights * (2 * image - 1), contrast, weights - 1], dim=1))
+        else:
+            contrast = local_contrast(image) if self.guided else image
+            levels = self.encoder(torch.cat([image, contrast], dim=1) if self.guided else image)
         logits: list[Tensor] = []
         if self.decoder is not None:
             levels, logits = self.decoder(levels)
@@ -216,16 +251,32 @@ class SITReg(nn.Module):
         a2: Tensor | None,
         d1: Tensor | None,
         d2: Tensor | None,
+        stiffness: Tensor | None,
         level: int,
         needed_again: bool,
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+    ) -> tuple[Tensor, Tensor, Hints]:
         """What a head takes: ``z1``, ``z2`` and any hints."""
         to1, to2 = _to_image(a1, d1, h1.levels[0]), _to_image(a2, d2, h2.levels[0])
         z1, z2 = _warped(h1.levels, level, to1, needed_again), _warped(h2.levels, level, to2, needed_again)
-        hints: list[Tensor] = level_hints(z1, z2, d1, d2, level) if self.guided else []
+        fields: list[Tensor] = []
+        scalars: list[Tensor] = []
+        if self.searches:
+            scalars.append(_on_cells(stiffness, z1))
+        elif self.guided:
+            fields.append(feature_hint(z1, z2))
+        if self.guided:
+            fields.append(smoothing_hint(d1, d2, level, z1))
         if self.guided and level == 0:
-            hints.append(image_hint(h1.contrast, h2.contrast, to1, to2, 1 << self.finest))
-        return z1, z2, hints
+            cell = 1 << self.finest
+            contrast1 = moved(h1.contrast, to1, cell)
+            contrast2 = moved(h2.contrast, to2, cell)
+            if self.searches:
+                of_images = multimodal_hints(contrast1, contrast2, cell)
+                fields += of_images.fields
+                scalars += of_images.scalars
+            else:
+                fields.append(image_hint(contrast1, contrast2, cell))
+        return z1, z2, Hints(fields, scalars)
 
     def _update(self, c12: Tensor, c21: Tensor, level: int, shape: list[int]) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
@@ -247,6 +298,12 @@ def _check_labels(labels: Sequence[int]) -> None:
     whole = isinstance(labels, Sequence) and all(isinstance(label, int) for label in labels)
     if not whole or 0 in labels or len(set(labels)) != len(labels):
         raise ValueError(f"Expected segmented_labels to list distinct whole numbers other than 0, got {labels!r}.")
+
+
+def _on_cells(stiffness: Tensor | None, features: Tensor) -> Tensor:
+    """Its logarithm, as a channel."""
+    channel = torch.zeros_like(features[:, :1])
+    return channel if stiffness is None else channel + stiffness.log().reshape([-1] + [1] * (features.dim() - 1))
 
 
 def _to_image(affine: Tensor | None, field: Tensor | None, finest: Tensor) -> Tensor | None:

@@ -9,7 +9,6 @@ from ..geometry.steps import Spline
 from ..ops import compose, control_point_bound, fused, invert, spline_upsample
 from ..ops.inversion import MOST_POINT_ITERATIONS
 from ..ops.sampling import integrate
-from ..ops.tensors import is_recording
 
 UPDATES = ("symmetric", "non_symmetric", "velocity")
 
@@ -24,7 +23,8 @@ def update_fields(c12: Tensor, c21: Tensor, level: int, shape: list[int], update
     if update == "velocity":
         velocity = spline_upsample(c12 - c21, 1 << level, shape)
         return integrate(velocity), integrate(-velocity)
-    if not torch.jit.is_scripting() and is_recording() and update == "symmetric":  # one batch makes half the graph
+    # One batch makes half the graph, and half the launches on a GPU.
+    if not torch.jit.is_scripting() and not fused.handles([c12]) and update == "symmetric":
         u = spline_upsample(torch.cat([c12, c21]), 1 << level, shape)
         both = compose(u, invert(u).roll(len(c12), dims=0))
         return both[: len(c12)], both[len(c12) :]

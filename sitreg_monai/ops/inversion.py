@@ -4,18 +4,18 @@ import warnings
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..errors import warn
 from . import fused
 from .anderson import solve_anderson
 from .matrices import solve
-from .sampling import compose, identity_grid, interpolate, sample
-from .tensors import check_field, full_precision, is_recording
+from .sampling import compose, identity_grid, look_up, on_unit_cube, sample, unit_scale
+from .tensors import check_field, full_precision, is_captured, is_recording
 
 MOST_POINT_ITERATIONS = 5000
 _RECORDED_STEPS = 20
+_CAPTURED_STEPS = 7  # enough for the small updates that a network learns from
 
 
 def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, solver: str = "voxel") -> Tensor:
@@ -55,6 +55,8 @@ def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: 
 
 
 def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) -> Tensor:
+    if not torch.jit.is_scripting() and is_captured(field):
+        return _solve_in_fixed_steps(field, _CAPTURED_STEPS)
     if solver == "anderson":
         inverse, unsolved = solve_anderson(field, tolerance, max_iterations)
     elif not torch.jit.is_scripting() and fused.handles([field]):
@@ -65,35 +67,49 @@ def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) ->
     return inverse
 
 
-def _solve_voxelwise(field: Tensor, points: Tensor | None, tolerance: float, max_iterations: int) -> tuple[Tensor, int]:
-    """The inverse field, or the preimages of ``points``, and the number of voxels left unsolved."""
-    inverse = torch.zeros_like(field if points is None else points)
-    active = torch.ones_like(inverse[:, :1], dtype=torch.bool)
-    for _ in range(max_iterations):
-        position = inverse if points is None else points + inverse
-        update = -interpolate(field, position, relative=points is None, accumulate=False)
-        changing = (update - inverse).square().sum(dim=1, keepdim=True) > tolerance**2
-        inverse = torch.where(active, update, inverse)
-        active = active & changing
-        if not bool(active.any()):
+def _solve_voxelwise(
+    field: Tensor, points: Tensor | None, tolerance: float, max_iterations: int, between_checks: int = 12
+) -> tuple[Tensor, int]:
+    """The inverse field, or the preimages of ``points``, and the number of voxels left unsolved.
+
+    A check stalls a GPU, so it comes only every few steps.
+    """
+    shape = list(field.shape[2:])
+    scale = unit_scale(shape, field)
+    steps = field * scale
+    targets = on_unit_cube(torch.zeros_like(field) if points is None else points, shape, relative=points is None)
+    is_finite = steps.isfinite().all(dim=1, keepdim=True)
+    steps = torch.where(is_finite, steps, 0.0)
+    has_target = targets.isfinite().all(dim=1, keepdim=True)
+    positions = targets = torch.where(has_target, targets, 0.0)
+    is_broken = ~has_target
+    unsolved = 0
+    for done in range(0, max_iterations, between_checks):
+        previous = positions
+        for _ in range(min(between_checks, max_iterations - done)):
+            previous = positions
+            positions = targets - look_up(steps, positions)
+        is_moving = ((positions - previous) / scale).square().sum(dim=1, keepdim=True) > tolerance**2
+        is_broken = ~has_target | (look_up((~is_finite).to(steps.dtype), positions) > 0)
+        counts: list[int] = torch.stack([is_moving.sum(), (is_moving | is_broken).sum()]).tolist()
+        unsolved = counts[1]
+        if counts[0] == 0:
             break
-    unsolved = active | ~inverse.isfinite().all(dim=1, keepdim=True)
-    return inverse if points is None else points + inverse, int(unsolved.sum())
+    inverse = ((positions - targets) / scale).masked_fill(is_broken, float("nan"))
+    return inverse if points is None else points + inverse, unsolved
 
 
 @torch.jit.unused
-def _solve_in_fixed_steps(field: Tensor, steps: int) -> Tensor:
-    """In ``grid_sample``'s own coordinates, since the time that an export takes grows with the graph.
-
-    Every other step is damped, which stops the swinging of a field that stretches nearly twofold.
-    """
-    scale = field.new_tensor([2 / max(size - 1, 1) for size in field.shape[2:]])
-    start = (identity_grid(list(field.shape[2:]), field).movedim(1, -1) * scale - 1).flip(-1)
-    scaled, points = (field.movedim(1, -1) * scale).flip(-1).movedim(-1, 1), start.expand(len(field), *start.shape[1:])
-    for step in range(steps):
-        update = start - F.grid_sample(scaled, points, "bilinear", "border", align_corners=True).movedim(1, -1)
-        points = points + 0.6 * (update - points) if step % 2 else update
-    return ((points - start).flip(-1) / scale).movedim(-1, 1)
+def _solve_in_fixed_steps(field: Tensor, count: int) -> Tensor:
+    """Every other step is damped, which stops the swinging of a field that stretches nearly twofold."""
+    shape = list(field.shape[2:])
+    scale = unit_scale(shape, field)
+    steps = (field * scale).nan_to_num(0.0)
+    positions = targets = on_unit_cube(torch.zeros_like(field), shape, relative=True)
+    for step in range(count):
+        update = targets - look_up(steps, positions)
+        positions = positions + 0.6 * (update - positions) if step % 2 else update
+    return (positions - targets) / scale
 
 
 def report_unsolved(unsolved: int, max_iterations: int) -> None:
@@ -139,6 +155,15 @@ class _ImplicitInverse(torch.autograd.Function):
 
 
 def _inverse_gradient(field: Tensor, inverse: Tensor, gradient: Tensor) -> Tensor:
+    """Solves ``(I + Du)ᵀ·w = −gradient`` at each voxel, and spreads ``w`` over the voxels that were read there."""
+    shape = list(field.shape[2:])
+    positions = on_unit_cube(inverse.detach(), shape, relative=True).nan_to_num(0.0)
+    n = len(shape)
+    units = torch.eye(n, dtype=field.dtype, device=field.device).reshape(n, 1, n, *[1] * n)
     with torch.enable_grad():
         field = field.detach().requires_grad_()
-        return torch.autograd.grad(_with_gradient(field, inverse.detach()), field, gradient)[0]
+        positions.requires_grad_()
+        components = [look_up(component, positions).sum() for component in field.detach().split(1, dim=1)]
+        slopes = [torch.autograd.grad(component, positions)[0] for component in components]
+        rows = [torch.addcmul(unit, slope, unit_scale(shape, field)) for unit, slope in zip(units, slopes, strict=True)]
+        return torch.autograd.grad(look_up(field, positions.detach()), field, solve(rows, -gradient))[0]

@@ -34,5 +34,14 @@ def determinant(columns: list[Tensor]) -> Tensor:
 
 def solve(columns: list[Tensor], right_side: Tensor) -> Tensor:
     """By Cramer's rule, for matrices as in :func:`determinant` and vectors ``(B, n, ...)``."""
-    parts = [determinant(columns[:axis] + [right_side] + columns[axis + 1 :]) for axis in range(len(columns))]
+    if len(columns) == 3:
+        a, b, c = columns[0], columns[1], columns[2]
+        rows = torch.stack([_cross(b, c), _cross(c, a), _cross(a, b)], dim=1)
+        return (rows * right_side.unsqueeze(1)).sum(dim=2) / (rows[:, 0] * a).sum(dim=1, keepdim=True)
+    parts = [determinant([right_side, columns[1]]), determinant([columns[0], right_side])]
     return torch.stack(parts, dim=1) / determinant(columns).unsqueeze(1)
+
+
+def _cross(a: Tensor, b: Tensor) -> Tensor:
+    a, b = torch.cat([a, a], dim=1), torch.cat([b, b], dim=1)
+    return torch.addcmul(a[:, 1:4] * b[:, 2:5], a[:, 2:5], b[:, 1:4], value=-1)

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import fused
-from .tensors import check_field, converted_like, full_precision
+from .tensors import check_field, constant, converted_like, full_precision, is_recording, kept
 
 
 def identity_grid(shape: list[int], like: Tensor) -> Tensor:
@@ -134,9 +134,50 @@ def interpolate(volume: Tensor, offsets: Tensor, relative: bool, accumulate: boo
     if not torch.jit.is_scripting() and fused.handles([volume, offsets]):
         return fused.interpolate(volume, offsets, relative, accumulate)
 
-    points = offsets + identity_grid(list(offsets.shape[2:]), offsets) if relative else offsets
-    scale = torch.tensor([2 / max(size - 1, 1) for size in volume.shape[2:]], dtype=points.dtype, device=points.device)
-    grid = (torch.where(points.isnan(), 0.0, points).clamp(-1e9, 1e9).movedim(1, -1) * scale - 1).flip(-1)
-    values = F.grid_sample(volume, grid, mode="bilinear", padding_mode="border", align_corners=True)
-    values = values.masked_fill(points.isnan().any(dim=1, keepdim=True), float("nan"))
+    shape = list(volume.shape[2:])
+    values = look_up(volume, on_unit_cube(offsets, shape, relative).nan_to_num(0.0))
+    values = values.masked_fill(offsets.isnan().any(dim=1, keepdim=True), float("nan"))
     return values + offsets if accumulate else values
+
+
+def on_unit_cube(offsets: Tensor, shape: list[int], relative: bool) -> Tensor:
+    """Voxel coordinates in a volume of ``shape`` as :func:`look_up` takes them, from −1 to 1."""
+    scale = unit_scale(shape, offsets)
+    if not relative:
+        return offsets * scale - 1
+    return torch.addcmul(_unit_positions(list(offsets.shape[2:]), shape, offsets), offsets, scale)
+
+
+def unit_scale(shape: list[int], like: Tensor) -> Tensor:
+    """The length of a voxel of ``shape`` on the unit cube, ``(n, 1, ...)``."""
+    return constant([2 / max(size - 1, 1) for size in shape], like).reshape([-1] + [1] * len(shape))
+
+
+def look_up(volume: Tensor, positions: Tensor) -> Tensor:
+    """Interpolate ``volume`` at ``positions`` ``(B, n, *any)`` on the unit cube, of which none is NaN."""
+    reversed_axes = volume.transpose(2, -1)  # grid_sample counts the axes from the last
+    return F.grid_sample(reversed_axes, positions.movedim(1, -1), "bilinear", "border", align_corners=True)
+
+
+def _unit_positions(own_shape: list[int], shape: list[int], like: Tensor) -> Tensor:
+    if not torch.jit.is_scripting() and not is_recording():
+        return _from_kept_axes(own_shape, shape, like)
+    return identity_grid(own_shape, like) * unit_scale(shape, like) - 1
+
+
+@torch.jit.unused
+def _from_kept_axes(own_shape: list[int], shape: list[int], like: Tensor) -> Tensor:
+    first, others = _unit_axes(tuple(own_shape), tuple(shape), like.dtype, like.device)
+    return first + others
+
+
+@kept
+def _unit_axes(
+    own_shape: tuple[int, ...], shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Two small tensors whose sum holds every voxel's position: a line along the first axis, and the plane across."""
+    like = torch.empty(0, dtype=dtype, device="cpu")
+    scale = unit_scale(list(shape), like)
+    line = identity_grid([own_shape[0]] + [1] * (len(shape) - 1), like)
+    plane = identity_grid([1, *own_shape[1:]], like)
+    return (line * scale).contiguous().to(device), (plane * scale - 1).contiguous().to(device)

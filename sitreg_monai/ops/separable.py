@@ -1,10 +1,15 @@
 """Linear filters that act on one axis at a time."""
 
+from contextlib import nullcontext
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import fused
-from .tensors import full_precision, is_recording
+from .tensors import full_precision, is_recording, kept, multiplies_exactly
+
+_LONGEST_DENSE_AXIS = 512  # voxels; beyond them, a filter's matrix has too many zeros
 
 
 def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Tensor:
@@ -14,6 +19,8 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
     taps, weights = taps.clamp(0, volume.shape[dim] - 1), weights.to(volume.dtype).expand_as(taps)
     if not torch.jit.is_scripting() and fused.handles([volume]):
         return fused.filter_axis(volume, axis, taps, weights)
+    if not torch.jit.is_scripting() and _suits_a_matrix(volume, dim):
+        return _multiplied(volume, dim, taps, weights)
     taps = taps.to(volume.device)
     weights = weights.to(volume.device).reshape(list(taps.shape) + [1] * (volume.dim() - dim - 1))
     if not torch.jit.is_scripting() and is_recording():  # more memory, but a smaller graph
@@ -22,6 +29,36 @@ def filter_axis(volume: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Ten
     for tap in range(1, taps.shape[1]):
         filtered = filtered + volume.index_select(dim, taps[:, tap]) * weights[:, tap]
     return filtered
+
+
+@torch.jit.unused
+def _suits_a_matrix(volume: Tensor, dim: int) -> bool:
+    return not is_recording() and volume.shape[dim] <= _LONGEST_DENSE_AXIS and multiplies_exactly()
+
+
+@torch.jit.unused
+def _multiplied(volume: Tensor, dim: int, taps: Tensor, weights: Tensor) -> Tensor:
+    """The filter as one matrix product, which is one launch on a GPU."""
+    shape = volume.shape
+    matrix = _matrix(
+        taps.numpy().tobytes(), weights.numpy().tobytes(), len(taps), shape[dim], volume.dtype, volume.device
+    )
+    with torch.autocast(volume.device.type, enabled=False) if _is_autocast(volume) else nullcontext():
+        if dim == volume.dim() - 1:
+            return volume @ matrix.T
+        rows = volume.reshape(shape[:dim].numel(), shape[dim], shape[dim + 1 :].numel())
+        return torch.bmm(matrix.expand(len(rows), -1, -1), rows).reshape(*shape[:dim], len(matrix), *shape[dim + 1 :])
+
+
+def _is_autocast(volume: Tensor) -> bool:
+    return torch.amp.is_autocast_available(volume.device.type) and torch.is_autocast_enabled(volume.device.type)
+
+
+@kept
+def _matrix(taps: bytes, weights: bytes, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    indices = torch.tensor(np.frombuffer(taps, np.int64)).reshape(rows, -1)
+    values = torch.tensor(np.frombuffer(weights, f"f{dtype.itemsize}")).reshape(rows, -1)
+    return values.new_zeros(rows, columns).scatter_add_(1, indices, values).to(device)
 
 
 def filter_neighbours(volume: Tensor, axis: int, weights: list[float]) -> Tensor:

@@ -1,10 +1,15 @@
 """Precision and memory layout that the operations share."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+_Maker = TypeVar("_Maker", bound=Callable[..., Any])
 
 
 def full_precision(tensor: Tensor) -> Tensor:
@@ -52,3 +57,48 @@ def converted_like(tensor: Tensor, other: Tensor) -> Tensor:
 def is_recording() -> bool:
     """Whether a graph is being traced, exported or compiled, so that values must not decide what runs."""
     return torch.jit.is_tracing() or torch.compiler.is_compiling()
+
+
+@torch.jit.unused
+def is_captured(tensor: Tensor) -> bool:
+    """Whether a CUDA graph is being captured, so that the host can neither read nor send anything."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+@torch.jit.unused
+def multiplies_exactly() -> bool:
+    """Whether a float32 matrix product keeps all its digits. A program may have allowed TF32 or bfloat16 instead."""
+    with suppress(RuntimeError):  # the backends have been given different precisions
+        return torch.get_float32_matmul_precision() == "highest"
+    return False
+
+
+def kept(make: _Maker) -> _Maker:
+    """Keep the small constant tensors that ``make`` returns, since a GPU stalls whenever the host sends it one."""
+    cached = functools.lru_cache(maxsize=1024)(torch.inference_mode(False)(make))
+    in_graphs = {}  # a replayed graph goes on reading them, so the cache must not be their only owner
+
+    def keeping(*arguments: Any) -> Any:
+        made = cached(*arguments)
+        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+            in_graphs[id(made)] = made
+        return made
+
+    return cast(_Maker, keeping)
+
+
+def constant(values: list[float], like: Tensor) -> Tensor:
+    """``values`` with the dtype and device of ``like``. It must not be changed in place."""
+    if not torch.jit.is_scripting() and not is_recording():
+        return _kept_constant(values, like)
+    return torch.tensor(values, dtype=like.dtype, device=like.device)
+
+
+@torch.jit.unused
+def _kept_constant(values: list[float], like: Tensor) -> Tensor:
+    return _constant(tuple(values), like.dtype, like.device)
+
+
+@kept
+def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.graphs import Replayed
+
 
 class Muon(torch.optim.AdamW):
     """Muon (Jordan et al., 2024) for hidden convolutions, and AdamW for the other parameters, at one learning rate.
@@ -26,30 +28,52 @@ class Muon(torch.optim.AdamW):
         """One step. A ``closure`` computes the loss again, as for any PyTorch optimiser."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None and weight.ndim > 2 and min(weight.shape[:2]) > 4:
-                    self._orthogonal_step(weight, group)
+        for group, orthogonalise in zip(self.param_groups, self._orthogonalisers(), strict=True):
+            hidden = [x for x in group["params"] if x.grad is not None and x.ndim > 2 and min(x.shape[:2]) > 4]
+            if hidden:
+                self._orthogonal_step(hidden, group, orthogonalise)
         super().step()
         return loss
 
-    def _orthogonal_step(self, weight: Any, group: dict[str, Any]) -> None:
-        gradient, weight.grad = weight.grad.reshape(len(weight), -1), None
-        # AdamW expects a step count in every state that it loads.
-        state = self.state[weight] = self.state[weight] or {"step": torch.zeros(()), "momentum": 0 * gradient}
-        momentum = state["momentum"].lerp_(gradient, 1 - group["betas"][0])
-        direction = _orthogonalised(gradient.lerp(momentum, group["betas"][0]))
-        weight.mul_(1 - group["lr"] * group["weight_decay"])
-        # The factor gives the step the size that Adam's has.
-        weight.sub_(direction.reshape(weight.shape), alpha=group["lr"] * 0.2 * max(direction.shape) ** 0.5)
+    def _orthogonalisers(self) -> list[Replayed]:
+        """One for each group. They are made late, since a copy of an optimiser has only PyTorch's attributes."""
+        made = vars(self).setdefault("_replayed", [])
+        made += [Replayed(_directions) for _ in self.param_groups[len(made) :]]
+        return made
+
+    def _orthogonal_step(self, weights: list[Any], group: dict[str, Any], orthogonalise: Replayed) -> None:
+        gradients = [weight.grad.reshape(len(weight), -1) for weight in weights]
+        for weight, gradient in zip(weights, gradients, strict=True):
+            weight.grad = None
+            # AdamW expects a step count in every state that it loads.
+            self.state[weight] = self.state[weight] or {"step": torch.zeros(()), "momentum": 0 * gradient}
+        momenta = [self.state[weight]["momentum"] for weight in weights]
+        torch._foreach_lerp_(momenta, gradients, 1 - group["betas"][0])
+        directions = orthogonalise(torch._foreach_lerp(gradients, momenta, group["betas"][0]))
+        steps = [direction.view(weight.shape) for direction, weight in zip(directions, weights, strict=True)]
+        torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
+        torch._foreach_sub_(weights, steps, alpha=group["lr"])
 
 
-def _orthogonalised(matrix: Tensor) -> Tensor:
-    """The matrix with its singular values pushed near 1, by Newton–Schulz iteration on its small Gram matrix."""
-    matrix = matrix / (matrix.norm() + 1e-12)
-    gram = matrix @ matrix.T
-    product = identity = torch.eye(len(gram), device=gram.device)
+def _directions(matrices: list[Tensor]) -> list[Tensor]:
+    """Each with its singular values pushed near 1, and scaled to the size of Adam's step.
+
+    The Newton–Schulz iteration runs on the small Gram matrices, all at once.
+    """
+    matrices = [matrix / (matrix.norm() + 1e-12) for matrix in matrices]
+    directions = list(matrices)
+    for rows in {len(matrix) for matrix in matrices}:
+        alike = [index for index, matrix in enumerate(matrices) if len(matrix) == rows]
+        factors = _inverse_roots(torch.stack([matrices[index] @ matrices[index].T for index in alike]))
+        for index, factor in zip(alike, factors, strict=True):
+            directions[index] = 0.2 * max(matrices[index].shape) ** 0.5 * factor @ matrices[index]
+    return directions
+
+
+def _inverse_roots(grams: Tensor) -> Tensor:
+    product = identity = torch.eye(grams.shape[-1], device=grams.device)
     for _ in range(5):
-        factor = 3.4445 * identity - 4.775 * gram + 2.0315 * gram @ gram
-        gram, product = factor @ gram @ factor, factor @ product
-    return product @ matrix
+        factor = 3.4445 * identity - 4.775 * grams + 2.0315 * grams @ grams
+        grams = factor @ grams @ factor
+        product = factor @ product
+    return product

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..io.lists.cases import Item
 from ..io.models import Network
-from ..losses import GroupConsistencyLoss, RegistrationLoss
+from ..losses import CorrespondenceLoss, GroupConsistencyLoss, RegistrationLoss
 from ..losses.overlap import segmentation_loss
 from ..networks import Prediction
 from ..runtime.devices import autocast, uses_bfloat16
@@ -27,7 +27,13 @@ class PredictionInferer(Inferer):
 
     def __call__(self, inputs: Tensor, network: Any, *args: Any, **kwargs: Any) -> Prediction:
         with autocast(self.precision, inputs.device):
-            return network.predict(inputs)
+            return network.predict(inputs, *args, **kwargs)
+
+
+def conditions(network: Any, batch: Item) -> Item:
+    """What a network takes of a batch besides its images."""
+    takes = ("masks", "stiffness") if getattr(network, "searches", False) else ()
+    return {key: batch[key] for key in takes if key in batch}
 
 
 class Objective(nn.Module):
@@ -41,6 +47,8 @@ class Objective(nn.Module):
 
     def forward(self, batch: Item) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The loss, and the forward and inverse fields between the first two scans."""
+        if isinstance(self.loss, CorrespondenceLoss):
+            return self._of_known_pair(batch)
         pairs = [[1, 0], [2, 1], [0, 2]] if self.group_weight else [[0, 1]]
         losses, fields = zip(*(self._of_pair(batch, pair) for pair in pairs), strict=True)
         loss = torch.stack(losses).mean()
@@ -50,12 +58,20 @@ class Objective(nn.Module):
         there, back = (field.detach() for field in fields[0])
         return loss, (back, there) if self.group_weight else (there, back)
 
+    def _of_known_pair(self, batch: Item) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """Of generated scans, which bring their true deformation."""
+        prediction = self.inferer(batch["images"], self.network, **conditions(self.network, batch))
+        widths = self.network.architecture.get("head_channels", [1])
+        half_ways = [prediction.half_way(level) for level, width in enumerate(widths) if width]
+        loss = self.loss(half_ways, batch["origins"], batch["tissues"], batch["masks"] * (batch["labels"] > 0))
+        return loss, (prediction.forward.detach(), prediction.inverse.detach())
+
     def _of_pair(self, batch: Item, pair: list[int]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The loss of two of the batch's scans, and their fields."""
         scans = batch["images"].unflatten(1, (batch["masks"].shape[1], -1))
         images, masks = scans[:, pair].flatten(1, 2), batch["masks"][:, pair]
         labels = batch["labels"][:, pair] if "labels" in batch else None
-        prediction = self.inferer(images, self.network)
+        prediction = self.inferer(images, self.network, **conditions(self.network, {"masks": masks}))
         # Only on demand, since a user's own loss need not take them.
         extras: Item = {"half_way": prediction.half_way(0)} if getattr(self.loss, "needs_half_way", False) else {}
         extras |= {} if prediction.stiffness == 1 else {"stiffness": prediction.stiffness}

@@ -17,6 +17,7 @@ from ..errors import InputError, check_count, check_positive
 from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import RegistrationLoss
+from ..runtime.graphs import Replayed
 from ..runtime.ranks import is_distributed
 from .datasets import StepSampler
 from .objective import Objective, PredictionInferer
@@ -47,6 +48,8 @@ class PairTrainer(SupervisedTrainer):
         metric_cmp_fn: whether a first value of the key metric is better than a second.
         decollate: give a dictionary for each pair as a step's output. Otherwise it holds only the ``loss``, unless
             there is postprocessing or a metric.
+        cuda_graphs: on one GPU, replay each step as a CUDA graph. That needs batches of one shape, and a loss that
+            reads nothing from the GPU. Inversion then takes a fixed number of steps.
     """
 
     def __init__(
@@ -67,6 +70,7 @@ class PairTrainer(SupervisedTrainer):
         additional_metrics: dict | None = None,
         metric_cmp_fn: Callable = gt,
         decollate: bool = False,
+        cuda_graphs: bool = False,
     ) -> None:
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
@@ -89,6 +93,8 @@ class PairTrainer(SupervisedTrainer):
         )
         self.objective: nn.Module = Objective(network, inferer, loss_function, group_weight)
         self.group_weight, self.skipped_steps = group_weight, 0
+        self._keys: list[str] = []
+        self._replayed = Replayed(self._loss_and_gradients) if cuda_graphs and not is_distributed() else None
         self.gives_pairs = decollate or key is not None or postprocessing is not None
         self.run_contexts: list[Callable[[], AbstractContextManager]] = []  # Ignite has no event for every way to end
         self._register_handlers(train_handlers or ())  # only now, since they may look at all of the above
@@ -114,7 +120,13 @@ class PairTrainer(SupervisedTrainer):
         batch = {key: value.to(self.state.device) for key, value in batchdata.items()}
         self.objective.train()
         self.optimizer.zero_grad()
-        loss, (forward, inverse) = self.objective(batch)
+        if self._replayed is None:
+            loss, (forward, inverse) = self.objective(batch)
+        else:
+            self._keys = list(batch)
+            loss, forward, inverse, *gradients = self._replayed(list(batch.values()))
+            for weights, gradient in zip(self._trained(), gradients, strict=True):
+                weights.grad = gradient
         self.state.output = whole = {"loss": loss.item()}
         if self.gives_pairs:
             has_labels = getattr(getattr(self.data_loader, "dataset", None), "has_labels", "labels" in batch)
@@ -122,12 +134,20 @@ class PairTrainer(SupervisedTrainer):
             self.state.output = Outputs([item | whole for item in items], whole)
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         self.fire_event(IterationEvents.LOSS_COMPLETED)
-        # The factor is NaN for a loss that is not finite, which tells every rank through the shared gradients.
-        loss.backward(1 + 0 * loss.detach())
+        if self._replayed is None:
+            loss.backward(_one_or_nan(loss))
         self.fire_event(IterationEvents.BACKWARD_COMPLETED)
         self._step()
         postprocess(self)
         return self.state.output
+
+    def _trained(self) -> list[nn.Parameter]:
+        return [weights for weights in self.objective.parameters() if weights.requires_grad]
+
+    def _loss_and_gradients(self, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+        loss, fields = self.objective(dict(zip(self._keys, tensors, strict=True)))
+        gradients = torch.autograd.grad(loss, self._trained(), _one_or_nan(loss), materialize_grads=True)
+        return [loss.detach(), *fields, *(gradient.contiguous() for gradient in gradients)]
 
     def _step(self) -> None:
         if nn.utils.clip_grad_norm_(self.network.parameters(), _LONGEST_GRADIENT).isfinite():
@@ -138,3 +158,8 @@ class PairTrainer(SupervisedTrainer):
         _logger.warning(f"Step {self.state.iteration} was skipped: its loss or gradient is not finite.")
         if self.skipped_steps >= _MOST_SKIPPED_STEPS:
             raise InputError(f"learning_rate: {self.skipped_steps} steps in a row were not finite; try a lower one")
+
+
+def _one_or_nan(loss: torch.Tensor) -> torch.Tensor:
+    """A factor on the gradients, through which every rank learns of a loss that is not finite."""
+    return 1 + 0 * loss.detach()

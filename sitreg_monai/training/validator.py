@@ -19,7 +19,7 @@ from ..losses import LocalCorrelationLoss
 from ..metrics.cumulative import LabelDiceMetric, LandmarkErrorMetric
 from ..ops.tensors import converted_like
 from .exported import Exported
-from .objective import PredictionInferer
+from .objective import PredictionInferer, conditions
 from .samples import pair_outputs
 
 _OF_EXPORTED_FIELDS = ("folding_percent", "inverse_error_mm2")
@@ -75,7 +75,7 @@ class PairValidator(SupervisedEvaluator):
     def _iteration(self, engine: Any, batchdata: Item) -> Any:
         batch = {key: value.to(self.state.device) for key, value in batchdata.items()}
         with self.mode(self.network.to(self.state.device)):
-            prediction: Any = self.inferer(batch["images"], self.network)
+            prediction: Any = self.inferer(batch["images"], self.network, **conditions(self.network, batch))
         items = pair_outputs(batch, prediction.forward, prediction.inverse, self.pairs.has_labels)
 
         def stacked(key: str) -> torch.Tensor:

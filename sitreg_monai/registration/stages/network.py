@@ -1,6 +1,7 @@
 """Let a trained network deform the pair."""
 
 from copy import deepcopy
+from typing import Any
 
 import torch
 
@@ -20,7 +21,7 @@ def predict(network: Network, pair: ImagePair, affines: Halves, spacing: float |
     grid = working_grid(pair.scans, affines, spacing)
     pair = pair if spacing else pair.map(lambda scan: scan.at_spacing(grid.spacing[0]))
     images = torch.cat([scan.on(grid, affine).image for scan, affine in zip(pair.scans, affines, strict=True)], dim=1)
-    conditions = {"stiffness": options.smoothness} if hasattr(network, "stiffness_range") else {}
+    conditions: dict[str, Any] = {"stiffness": options.smoothness} if getattr(network, "stiffness_range", None) else {}
     with autocast(options.precision, images.device):
         prediction = _ready_on(images.device, network).predict(images, **conditions)
     if options.variant == "standard":
