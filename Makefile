@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 DEMO := runs/demo
 WORKFLOW := $(BIN)/python -m monai.bundle run
 
-.PHONY: install demo test test-all test-oldest lint docs
+.PHONY: install demo test test-all test-gpu test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -32,6 +32,11 @@ test: install
 
 test-all:
 	$(MAKE) test MARKERS=
+
+# Both skip, and say why, without a GPU. GPU_PAIR names two scans of your own for the benchmark.
+test-gpu: install
+	$(BIN)/pytest tests/gpu
+	$(BIN)/python benchmarks/gpu.py $(GPU_PAIR)
 
 # The same tests with the oldest version that setup.cfg admits of every dependency.
 test-oldest:

@@ -111,7 +111,7 @@ def _method_flags(parser: argparse.ArgumentParser) -> Callable:
     add("--recipe", type=Path, metavar="FILE", help="replay another result's recipe.json, and choose nothing anew")
     add("--variant", choices=("complete", "standard"), help="how a network's updates compose; default: complete")
     add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")
-    add("--device", help="a PyTorch device; default: cpu")
+    add("--device", help="a PyTorch device such as cuda, or auto for a GPU if there is one; default: cpu")
     add("--max-memory", type=float, metavar="GB", help="refuse pairs that need more; default: the machine's")
     return add
 

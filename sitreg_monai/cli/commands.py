@@ -153,4 +153,13 @@ def _method(arguments: Namespace) -> "Method":
     from ..batch.tasks import Method
     from ..registration import Options, as_model
 
+    if arguments.device is None and _has_nvidia_gpu():
+        _logger.info("This machine has a GPU. Pass --device auto to use it.")
     return Method(Options(**_options(arguments)), as_model(arguments.model))
+
+
+def _has_nvidia_gpu() -> bool:
+    """Counting the devices does not start CUDA, after which processes could no longer be forked."""
+    import torch
+
+    return torch.cuda.device_count() > 0

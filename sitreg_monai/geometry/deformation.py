@@ -1,7 +1,8 @@
 """A chain of steps with its inverse, evaluated without resampling."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -94,6 +95,26 @@ class Deformation:
     def field(self, shape: tuple[int, ...], device: torch.device | str = "cpu") -> Tensor:
         """A map of voxels as a displacement field on an array of ``shape``: ``(1, n, *shape)``, on ``device``."""
         return through(self.steps, tuple(shape), torch.empty(1, device=device), less=np.eye(len(shape) + 1))
+
+
+def on_device(deformations: Sequence[Deformation], device: torch.device) -> list[Deformation]:
+    """The same, with each tensor moved once, however many steps share it."""
+    moved: dict[int, Tensor] = {}
+
+    def there(tensor: Tensor) -> Tensor:
+        if id(tensor) not in moved:
+            moved[id(tensor)] = tensor.to(device)
+        return moved[id(tensor)]
+
+    def step_there(step: Step) -> Step:
+        if isinstance(step, Spline):
+            return replace(step, control_points=there(step.control_points))
+        return Dense(there(step.field)) if isinstance(step, Dense) else step
+
+    return [
+        Deformation(tuple(map(step_there, x.steps)), x.inverse_steps and tuple(map(step_there, x.inverse_steps)))
+        for x in deformations
+    ]
 
 
 def dimensions_of(deformation: Deformation) -> int:

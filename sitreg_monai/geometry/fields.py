@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..ops.matrices import determinant
 from ..ops.sampling import identity_grid
+from ..runtime.devices import HOST
 from .chains import through
-from .deformation import Deformation
+from .deformation import Deformation, on_device
 from .grid import Grid, homogeneous
 from .steps import Affine
 from .volume import Volume
@@ -21,16 +22,21 @@ _LARGE = 2_000_000  # voxels
 
 @dataclass(frozen=True, eq=False)
 class DenseMap:
-    """A deformation evaluated, once and on demand, at every voxel of ``source``; it leads into ``target``."""
+    """A deformation evaluated, once and on demand, at every voxel of ``source``; it leads into ``target``.
+
+    It is evaluated on ``device``, and the result comes to the CPU.
+    """
 
     deformation: Deformation
     source: Grid
     target: Grid
+    device: torch.device = HOST
 
     @cached_property
     def points(self) -> Tensor:
         """``(1, n, *source.shape)``: where each voxel goes, in voxels of ``target``."""
-        return self.deformation.between(self.source, self.target).map_voxels(self.source.shape)
+        (of_voxels,) = on_device([self.deformation.between(self.source, self.target)], self.device)
+        return of_voxels.map_voxels(self.source.shape, self.device).cpu()
 
     @property
     def field(self) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.inversion import undisplace
-from ..ops.sampling import apply_affine, displace
+from ..ops.sampling import apply_matrix, displace
 from ..ops.splines import spline_upsample
 from ..ops.tensors import converted_like
 
@@ -22,7 +22,7 @@ class Affine:
     matrix: np.ndarray
 
     def __call__(self, points: Tensor) -> Tensor:
-        return apply_affine(torch.from_numpy(self.matrix)[None], points)
+        return apply_matrix(self.matrix, points)
 
     def inverse(self) -> "Affine":
         return Affine(np.linalg.inv(self.matrix))

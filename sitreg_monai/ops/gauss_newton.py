@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from . import fused
+from .tensors import constant, interior
 
 _SWEEPS, _MOMENTUM = 8, 0.6
 
@@ -21,20 +23,33 @@ def solve_step(terms: Tensor, scales: Sequence[float], damping: float, now: Tens
     momenta = [0.0] + [_MOMENTUM] * (_SWEEPS - 1)
     if fused.handles([terms]):
         return fused.solve_step(terms, [*scales, damping], now, laplacian, momenta)
-    terms, unit = (
-        terms * torch.tensor(scales, dtype=terms.dtype).to(terms).reshape(9, 1, 1, 1),
-        torch.eye(3).to(terms).reshape(3, 3, 1, 1, 1),
-    )
-    matrices = (
-        torch.stack([terms[index] for index in (3, 6, 7, 6, 4, 8, 7, 8, 5)]).unflatten(0, (3, 3)) + damping * unit
-    )
+    terms = terms * constant(list(scales), terms).reshape(9, 1, 1, 1)
+    unit = constant([1, 0, 0, 0, 1, 0, 0, 0, 1], terms).reshape(3, 3, 1, 1, 1)
+    matrices = torch.stack([terms[index] for index in (3, 6, 7, 6, 4, 8, 7, 8, 5)]).unflatten(0, (3, 3))
+    matrices.add_(unit, alpha=damping)
     target = (matrices * now).sum(dim=1) - terms[:3]
-    rows = matrices + unit * sum(laplacian[axis] + laplacian[axis].roll(1, axis) for axis in range(3))
-    a, b = rows.roll(-1, 0), rows.roll(-2, 0)
-    cofactors = a.roll(-1, 1) * b.roll(-2, 1) - a.roll(-2, 1) * b.roll(-1, 1)
-    inverses, before = cofactors / (rows[0] * cofactors[0]).sum(dim=0), now
+    # The weights of a cell's six neighbours, and then of its target.
+    couplings = [*laplacian, *(laplacian[axis].roll(1, axis) for axis in range(3)), torch.ones_like(laplacian[0])]
+    weights = torch.stack(couplings).unsqueeze(1)
+    inverses = _inverted(matrices.addcmul_(unit, weights[:6].sum(dim=0)))
+    before = now
     for momentum in momenta:
-        pull = sum(k * now.roll(-1, dim) + (k * now).roll(1, dim) for dim, k in enumerate(laplacian, start=1))
-        solved = (inverses * (target + pull)).sum(dim=1)
-        before, now = now, solved + momentum * (solved - before)
+        pull = torch.stack([*_neighbours(now), target]).mul_(weights).sum(dim=0)
+        solved = (inverses * pull).sum(dim=1)
+        before, now = now, torch.lerp(before, solved, 1 + momentum)
     return now
+
+
+def _inverted(matrices: Tensor) -> Tensor:
+    """Symmetric ones, ``(3, 3, *cells)``."""
+    tiled = matrices.repeat(2, 2, 1, 1, 1)
+    cofactors = torch.addcmul(tiled[1:4, 1:4] * tiled[2:5, 2:5], tiled[1:4, 2:5], tiled[2:5, 1:4], value=-1)
+    return cofactors / (matrices[0] * cofactors[0]).sum(dim=0)
+
+
+def _neighbours(cells: Tensor) -> list[Tensor]:
+    """The next along each axis, and then the previous."""
+    padded = F.pad(cells[None], [1] * 6)
+    return [
+        interior(padded, [step * (other == axis) for other in range(3)])[0] for step in (1, -1) for axis in range(3)
+    ]

@@ -7,14 +7,20 @@ They are taken with respect to ``v``, where the first image is read at ``x + 2v`
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import fused
 from .sampling import warp
 from .self_similarity import FLOOR, self_similarity
+from .separable import filter_axis
 from .splines import spline_upsample
+from .tensors import constant
+
+Sum = float | Tensor  # it stays on a GPU until someone needs it
 
 MARGIN = 4  # voxels at each border that must have no weight
 DEPTH_STEP = 16  # the last axis must be a multiple of this
@@ -34,57 +40,55 @@ class Matcher:
         if self.kernels:
             return self.kernels.warp_apart(images, control_points)
         field = spline_upsample(control_points[None], 2, list(images.shape[1:]))
-        first, second = images[None].chunk(2, dim=1)
-        return torch.cat([warp(first, field)[0], warp(second, -field)[0]])
+        return warp(images.unflatten(0, (2, -1)), torch.cat([field, -field])).flatten(0, 1)
 
-    def correlation_terms(self, images: Tensor, sides: Sequence[float], epsilon: float) -> tuple[Tensor, float, float]:
+    def correlation_terms(self, images: Tensor, sides: Sequence[float], epsilon: float) -> tuple[Tensor, Sum, Sum]:
         """For the negative squared correlation in windows of cells, which :meth:`smoothed` makes with ``sides``.
 
         Also returns the weighted sums of the squares where the correlation is positive, and where it is negative.
         """
         if self.kernels:
             return self.kernels.correlation_terms(images, sides, epsilon, _LEAST_CURVATURE)
-        (a, b), weight = images.chunk(2), _cell_sums(self.weights[None])
-        count = self.smoothed(weight, sides) + 1e-6
-        mean_a, mean_b, square_a, square_b, product = (
-            self.smoothed(_cell_sums(self.weights * x), sides) / count for x in (a, b, a * a, b * b, a * b)
-        )
-        variance_a, variance_b = square_a - mean_a**2 + epsilon, square_b - mean_b**2 + epsilon
-        covariance = product - mean_a * mean_b
-        square = covariance**2 / (variance_a * variance_b)
+        both = images.unflatten(0, (2, -1))
+        weight = self._cell_weights
+        count = smoothed_cells(weight, sides) + 1e-6
+        moments = _cell_sums(torch.cat([images, images * images, both[0] * both[1]]) * self.weights)
+        means, squares, product = (smoothed_cells(moments, sides) / count).unflatten(0, (5, -1)).split(2)
+        variances = torch.addcmul(squares + epsilon, means, means, value=-1)
+        covariance = torch.addcmul(product, means[:1], means[1:], value=-1)
+        cross = covariance / variances.prod(dim=0)
+        square = covariance * cross
+        own = square / variances
+        offsets = torch.addcmul(own * means, cross, means.flip(0), value=-1)
+        of_windows = torch.cat([cross, own, offsets, (square + _LEAST_CURVATURE) / variances]) * (2 * weight / count)
+        cross, own, offsets, curvatures = smoothed_cells(of_windows, sides).split([1, 2, 2, 2])
+        roots = curvatures.sqrt_()
+        roots[1:].copysign_(cross)
+        shape = images.shape[1:]
+        cross, own, offsets, roots = on_voxels(torch.cat([cross, own, offsets, roots]), shape).split([1, 2, 2, 2])
+        by_intensity = (own * both).addcmul_(cross, both.flip(0), value=-1).sub_(offsets)
+        signed = (weight * square).copysign_(covariance)
+        return self.terms(both, by_intensity, roots), signed.relu().sum(), -signed.clamp_(max=0).sum()
 
-        def at_voxels(of_windows: Tensor) -> Tensor:
-            return on_voxels(self.smoothed(2 * weight / count * of_windows, sides), a.shape[1:])
-
-        cross = -covariance / (variance_a * variance_b)
-        slopes = [
-            at_voxels(cross) * y + at_voxels(own) * x - at_voxels(own * mean_x + cross * mean_y)
-            for x, y, mean_x, mean_y, own in (
-                (a, b, mean_a, mean_b, square / variance_a),
-                (b, a, mean_b, mean_a, square / variance_b),
-            )
-        ]
-        alpha, beta = (at_voxels((square + _LEAST_CURVATURE) / x).sqrt() for x in (variance_a, variance_b))
-        terms = self.terms(a, b, slopes, (alpha, torch.where(at_voxels(cross) > 0, -beta, beta)))
-        return terms, (weight * square)[covariance > 0].sum().item(), (weight * square)[covariance < 0].sum().item()
-
-    def self_similarity_terms(self, images: Tensor) -> tuple[Tensor, float]:
+    def self_similarity_terms(self, images: Tensor) -> tuple[Tensor, Sum]:
         """For the summed squared difference of the images' merged :func:`self_similarity`. Also returns that sum."""
         if self.kernels:
             return self.kernels.self_similarity_terms(images, FLOOR)
-        a, b = self_similarity(images[None], merged=True)[0].chunk(2)
-        root = torch.full_like(a[:1, :1, :1, :1], 2**0.5)
-        return self.terms(a, b, (2 * (a - b), 2 * (b - a)), (root, root)), (
-            (a - b).square() * self.weights
-        ).sum().item()
+        both = self_similarity(images[None], merged=True)[0].unflatten(0, (2, -1))
+        differences = both - both.flip(0)
+        roots = constant([2**0.5] * 2, both).reshape(2, 1, 1, 1, 1)
+        return self.terms(both, 2 * differences, roots), (differences[0].square() * self.weights).sum()
 
-    def terms(self, a: Tensor, b: Tensor, slopes: Sequence[Tensor], roots: Sequence[Tensor]) -> Tensor:
-        """From a dissimilarity's derivatives by the values of ``a`` and ``b``, and the roots of its curvatures."""
-        of_a, of_b = ([x.roll(-1, dim) - x.roll(1, dim) for dim in (1, 2, 3)] for x in (a, b))
-        gradient = [slopes[0] * p - slopes[1] * q for p, q in zip(of_a, of_b, strict=True)]
-        rows = [roots[0] * p + roots[1] * q for p, q in zip(of_a, of_b, strict=True)]
-        parts = [part.sum(dim=0) for part in gradient] + [(rows[i] * rows[j]).sum(dim=0) for i, j in ENTRIES]
-        return _cell_sums(torch.stack(parts) * self.weights)
+    def terms(self, both: Tensor, by_intensity: Tensor, roots: Tensor) -> Tensor:
+        """From a dissimilarity's derivatives by the values of ``both`` images, and the roots of its curvatures.
+
+        All three are ``(2, C, X, Y, Z)``, or broadcast to that.
+        """
+        first, second = torch.stack([_around(both, axis, [-1.0, 0.0, 1.0]) for axis in range(3)], dim=1)
+        gradient = (by_intensity[0] * first).addcmul_(by_intensity[1], second, value=-1)
+        rows = (roots[0] * first).addcmul_(roots[1], second)
+        parts = [gradient, rows * rows, rows[:1] * rows[1:], rows[1:2] * rows[2:]]
+        return _cell_sums(torch.cat(parts).sum(dim=1).mul_(self.weights))
 
     def smoothed(self, fields: Tensor, sides: Sequence[float]) -> Tensor:
         """Values on cells, filtered by ``[side, 1, side]`` along each axis that is longer than 1."""
@@ -92,20 +96,32 @@ class Matcher:
             return self.kernels.smoothed(fields, sides)
         return smoothed_cells(fields, sides)
 
+    @cached_property
+    def _cell_weights(self) -> Tensor:
+        return _cell_sums(self.weights[None])
+
 
 def smoothed_cells(fields: Tensor, sides: Sequence[float]) -> Tensor:
     """As :meth:`Matcher.smoothed`, whose kernel passes over cells that are far from any weight."""
-    for dim, side in enumerate(sides, start=1):
-        if fields.shape[dim] > 1:
-            fields = fields + side * (fields.roll(1, dim) + fields.roll(-1, dim))
-    return fields
+    volume = fields.reshape(1, -1, *fields.shape[-3:])
+    for axis, side in enumerate(sides):
+        if volume.shape[axis + 2] > 1:
+            volume = _around(volume, axis, [side, 1.0, side])
+    return volume.reshape(fields.shape)
+
+
+def _around(volume: Tensor, axis: int, weights: list[float]) -> Tensor:
+    """A filter of three voxels, for which the ends of the axis are neighbours."""
+    size = volume.shape[axis + 2]
+    taps = (np.arange(size)[:, None] + [-1, 0, 1]) % size
+    return filter_axis(volume, axis, torch.from_numpy(taps), torch.tensor(weights))
 
 
 def on_voxels(cells: Tensor, shape: Sequence[int]) -> Tensor:
     """Each cell's value at all its voxels."""
-    for dim, size in enumerate(shape, start=cells.dim() - 3):
-        cells = cells.repeat_interleave(min(size, 2), dim)
-    return cells
+    leading = cells.shape[:-3]
+    repeated = [count for own, size in zip(cells.shape[-3:], shape, strict=True) for count in (own, min(size, 2))]
+    return cells[..., :, None, :, None, :, None].expand(*leading, *repeated).reshape(*leading, *shape)
 
 
 def _cell_sums(volume: Tensor) -> Tensor:

@@ -63,6 +63,13 @@ def apply_affine(matrix: Tensor, points: Tensor) -> Tensor:
     return mapped
 
 
+def apply_matrix(matrix: np.ndarray, points: Tensor) -> Tensor:
+    """:func:`apply_affine` for one matrix of the host."""
+    if points.device.type == "cpu":
+        return apply_affine(torch.from_numpy(matrix)[None], points)
+    return apply_affine(constant(matrix.ravel().tolist(), points).reshape(1, *matrix.shape), points)
+
+
 def after_affine(matrix: Tensor | None, field: Tensor) -> Tensor:
     """The field of ``matrix ∘ field``. ``None`` is the identity."""
     if matrix is None:
@@ -91,7 +98,7 @@ def read(
         points = identity_grid(list(points), volume)
     elif relative:
         points = points + identity_grid(list(points.shape[2:]), points)
-    points = apply_affine(torch.from_numpy(matrix)[None], points)
+    points = apply_matrix(matrix, points)
     return sample(volume, points), within(points, list(volume.shape[2:]))
 
 
@@ -112,6 +119,9 @@ def nearest_index(points: Tensor, shape: list[int]) -> Tensor:
 
 def within(points: Tensor, shape: list[int]) -> Tensor:
     """Whether ``points`` lie in a volume of ``shape``, which ends half a voxel past its centres: ``(B, 1, *any)``."""
+    if not fused.handles([points]):  # fewer launches, but more memory
+        ends = constant([size - 0.5 for size in shape], points).reshape([-1] + [1] * (points.dim() - 2))
+        return ((points >= -0.5) & (points < ends)).all(dim=1, keepdim=True)
     inside = torch.ones_like(points[:, 0], dtype=torch.bool)
     for coordinate, size in zip(points.unbind(1), shape, strict=True):
         inside &= (coordinate >= -0.5) & (coordinate < size - 0.5)

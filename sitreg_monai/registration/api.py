@@ -16,6 +16,7 @@ from ..io.files import PathLike
 from ..io.images import ImageSource, read_mask
 from ..io.images.header import Header
 from ..io.models import Model, Preprocessing, read_model
+from ..runtime.devices import HOST, explaining_gpu_memory, usable_device
 from ..runtime.progress import progress_bar
 from .candidates import masked
 from .evidence import Support
@@ -30,7 +31,7 @@ from .quality.record import Quality
 from .quality.signals import Signals
 from .quality.verdict import doubts, gather_evidence
 from .recipe import FITTED, Level, Recipe
-from .result import Findings, Registration, findings_of, found, images_of
+from .result import Findings, Registration, evaluated_on, findings_of, found, images_of
 from .scan import Scan
 from .sources import Source, read_pair
 from .stages.bspline import SplineFit
@@ -96,7 +97,7 @@ def register(
         spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
         variant: ``complete`` composes a network's updates exactly; ``standard`` resamples them at each level.
         precision: of a network's convolutions: ``auto``, ``float32`` or ``bfloat16``.
-        device: where the network and the optimisation run.
+        device: where the network, the optimisation and the export run. ``auto`` takes a GPU if there is one.
         max_memory: gigabytes above which a pair is refused. By default the machine's memory.
         linear_only: stop after the pre-alignment, which is then fitted more finely.
         initial: a transform to start from, in place of the search: a result folder, a file, or a homogeneous matrix
@@ -148,12 +149,14 @@ def register_with(
     pair, (fixed, moving) = read_pair(fixed_source, moving_source, model, options)
     names = f"{fixed.name} and {moving.name}"
     try:
-        deformation, findings = _register_pair(pair, fixed.grid, model, options, progress)
+        with explaining_gpu_memory():
+            deformation, findings = _register_pair(pair, fixed.grid, model, options, progress)
     except InputError as error:
         raise InputError(f"{names}: {error}") from error
     for reason in findings.doubts:
         warn(names, reason)
-    return found(Registration(deformation, fixed.grid, moving.grid, (finite(fixed), finite(moving))), findings)
+    registration = Registration(deformation, fixed.grid, moving.grid, (finite(fixed), finite(moving)))
+    return evaluated_on(usable_device(options.device), found(registration, findings))
 
 
 def prealignment(moving: Scan, fixed: Scan, kind: str) -> Halves:
@@ -183,7 +186,11 @@ def finite(volume: Volume) -> Volume:
 def _register_pair(
     pair: ImagePair, fixed: Grid, model: Model | None, options: Options, progress: bool
 ) -> tuple[Deformation, Findings]:
-    """From the caller's fixed world to the moving one, by way of the half-way space."""
+    """From the caller's fixed world to the moving one, by way of the half-way space.
+
+    The start and the verdict are many small steps with a decision after each, so they stay on the CPU.
+    """
+    device = usable_device(options.device)
     given = options.given_recipe
     spacing = given.spacing if given else options.spacing or (model.preprocessing.spacing if model else None)
     # Training keeps its scans at the model's spacing, and aligns them there.
@@ -196,7 +203,7 @@ def _register_pair(
 
     deformable = _initial_halves(pair, start.affines, options)
     if model is not None:
-        deformable = predict(model.network, seen, start.affines, spacing, options)
+        deformable = predict(model.network, seen.to(device), start.affines, spacing, options).to(HOST)
         _check_finite(deformable, "the network; its weights may have diverged, or try --precision float32")
 
     levels: Sequence[Level] = ()
@@ -204,9 +211,9 @@ def _register_pair(
         # Guides may have to move a network's result far, which only the coarse levels can.
         is_settled = model is None or bool(options.guide)
         begun, settled = (UNDEFORMED, deformable) if is_settled else (deformable, UNDEFORMED)
-        fit = SplineFit(masked(pair, start.how), start.affines, begun, settled)
+        fit = SplineFit(masked(pair, start.how).to(device), start.affines, begun.to(device), settled.to(device))
         _optimise(fit, spacing, options, start.support, progress)
-        deformable = fit.halves
+        deformable = fit.halves.to(HOST)
         levels = fit.levels
         _check_finite(deformable, "the optimisation; try another --similarity")
 

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..geometry import Deformation
+from ..geometry.deformation import on_device
 from ..geometry.grid import homogeneous, transform_points
 
 
@@ -32,6 +34,9 @@ class Halves(NamedTuple):
     @property
     def is_identity(self) -> bool:
         return not self.moving.steps and not self.fixed.steps
+
+    def to(self, device: torch.device) -> "Halves":
+        return Halves(*on_device(self, device))
 
     def swapped(self) -> "Halves":
         return Halves(self.fixed, self.moving)

@@ -61,7 +61,9 @@ class Options:
             raise InputError("linear_only: deforms nothing, so it cannot go with refine, preset or smoothness")
         if self.initial is not None and self.prealign == "centre":
             raise InputError("initial: gives the start, so prealign cannot be centre; none keeps it as it is")
-        usable_device(self.device)
+        device = usable_device(self.device)
+        if self.device == "auto":
+            object.__setattr__(self, "device", device.type)
         self._check_guide()
         if self.initial_deformation and (self.linear_only or self.prealign not in (None, "none")):
             raise InputError(

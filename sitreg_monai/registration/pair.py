@@ -56,6 +56,10 @@ class ImagePair:
     def map(self, change: Callable[[Scan], Scan]) -> "ImagePair":
         return ImagePair(change(self.fixed), change(self.moving), self.is_swapped)
 
+    def to(self, device: torch.device) -> "ImagePair":
+        """Itself if it is there already, so that its pyramids are kept."""
+        return self if device == self.device else self.map(lambda scan: scan.to(device))
+
     def coarse_spacing(self, voxels: float = SEARCH_VOXELS) -> float:
         """That at which a volume has so many voxels a side, unless the scans have fewer."""
         side = np.sqrt(self.moving.side * self.fixed.side)
@@ -103,9 +107,9 @@ def _share_in_blank(scan: Scan, pose: np.ndarray, other: Scan) -> float:
     inwards *= BLANK_DEPTH * other.side / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-9)
     points = (points + inwards)[_contains(other.grid, points)]
     voxels = other.grid.to_voxels(points).round().astype(int).clip(0, np.array(other.grid.shape) - 1)
-    is_blank = ~has_data(other.image[0].cpu().numpy())[(slice(None), *voxels.T)]
+    is_blank = ~has_data(other.image[0].numpy())[(slice(None), *voxels.T)]
     if other.mask is not None:  # what is masked already needs no doubt
-        is_blank &= other.mask[0].cpu().numpy()[(slice(None), *voxels.T)] > 0.5
+        is_blank &= other.mask[0].numpy()[(slice(None), *voxels.T)] > 0.5
     return float(is_blank.sum(axis=1).max()) / max(len(voxels), 1)
 
 

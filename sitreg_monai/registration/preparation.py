@@ -55,7 +55,7 @@ def unmasked(scan: Scan) -> Scan:
 
 def with_background_masked(scan: Scan, margin: bool = True) -> Scan:
     """With each channel's blank surroundings as missing data, and a ``margin`` of voxels that are partly blank."""
-    mask = torch.from_numpy(has_data(scan.image[0].cpu().numpy()))[None].to(scan.image)
+    mask = torch.from_numpy(has_data(scan.image[0].numpy()))[None].to(scan.image)
     if margin:
         mask = (gaussian_filter(mask, [1.0] * scan.grid.ndim) > 0.9).float()
     mask = torch.where(mask.flatten(2).any(dim=2).reshape(1, -1, *[1] * scan.grid.ndim), mask, 1)
@@ -65,7 +65,7 @@ def with_background_masked(scan: Scan, margin: bool = True) -> Scan:
 def equalised(scan: Scan, share: float) -> Scan:
     """Each channel, mixed with that ``share`` of its histogram's equalisation. A blank background stays blank."""
     channels = []
-    for channel in scan.image[0].cpu().numpy():
+    for channel in scan.image[0].numpy():
         some = channel.ravel()[:: channel.size // 100_000 + 1]
         ranks = np.linspace(0, 1, 33)
         quantiles = np.quantile(some[some > 0], ranks[1:]) if (some > 0).any() else ranks[1:]
@@ -74,7 +74,7 @@ def equalised(scan: Scan, share: float) -> Scan:
 
 
 def _scan_of(image: Tensor, counted: np.ndarray | None, grid: Grid) -> Scan:
-    mass = foreground_mass(image[0].cpu().numpy(), counted)
+    mass = foreground_mass(image[0].numpy(), counted)
     weights = None if counted is None else Volume(counted, grid).tensor()
     return Scan(image, weights, grid, _outline(mass > 0, grid), _centroid(mass, grid))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice
@@ -148,6 +149,13 @@ def write_exact(path: PathLike, registration: Registration) -> None:
 
 def found(registration: Registration, findings: Findings) -> Registration:
     registration._findings = findings
+    return registration
+
+
+def evaluated_on(device: torch.device, registration: Registration) -> Registration:
+    """With its fields computed on ``device`` when they are first needed."""
+    registration.forward = replace(registration.forward, device=device)
+    registration.inverse = replace(registration.inverse, device=device)
     return registration
 
 

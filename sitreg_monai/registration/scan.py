@@ -82,13 +82,15 @@ class Scan:
 
     def has_foreground_at(self, voxels: np.ndarray) -> np.ndarray:
         """For the indices ``(N, n)``. What is masked has none."""
-        inside = is_foreground(self.image[0].cpu().numpy(), voxels)
+        inside = is_foreground(self.image[0].numpy(), voxels)
         if self.mask is not None:
-            inside &= self.mask[0].amax(dim=0).cpu().numpy()[tuple(voxels.T)] > 0.5
+            inside &= self.mask[0].amax(dim=0).numpy()[tuple(voxels.T)] > 0.5
         return inside
 
     def to(self, device: torch.device) -> "Scan":
-        return replace(self, image=self.image.to(device), mask=None if self.mask is None else self.mask.to(device))
+        mask = None if self.mask is None else self.mask.to(device)
+        structures = self.structures and self.structures._replace(codes=self.structures.codes.to(device))
+        return replace(self, image=self.image.to(device), mask=mask, structures=structures)
 
     def at(self, points: Tensor) -> View:
         """At voxel coordinates."""

@@ -16,7 +16,6 @@ from ..io.images.header import Header
 from ..io.models import Model, Preprocessing
 from ..io.points import as_positions
 from ..metrics.overlap import shared_labels
-from ..runtime.devices import usable_device
 from .checks import open_pair, warn_if_unlike_training
 from .guidance.landmarks import contradicting
 from .guidance.structures import structures_of
@@ -71,7 +70,7 @@ def _scan(source: Source, header: Header, volume: Volume, model: Model | None, o
         scan = prepare_scan(volume, region, preprocessing)
     if model is not None:
         warn_if_unlike_training(header.name, scan.grid.spacing, scan.extent, model)
-    return scan.to(usable_device(options.device))
+    return scan
 
 
 def _with_structures(scans: list[Scan], sources: tuple[Source, ...], headers: tuple[Header, ...]) -> list[Scan]:

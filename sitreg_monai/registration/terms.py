@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..losses import MutualInformationLoss
+from ..ops.matching import Sum
 from .views import Views
 
 
@@ -21,7 +22,7 @@ class Linearisation(NamedTuple):
         derivatives: ``(9, *cells)``, as :mod:`sitreg_monai.ops.matching` defines them.
     """
 
-    value: float
+    value: Sum
     derivatives: Tensor
 
     @property
@@ -65,7 +66,7 @@ class LocalCorrelation(Term):
         parts = np.zeros(2)
         for share, group in views.groups():
             _, *sums = group.matcher.correlation_terms(group.images, group.window, self.epsilon)
-            parts += share * np.array(sums) / group.count / group.channels
+            parts += share * np.array([float(x) for x in sums]) / group.count / group.channels
         return float(parts[0]), float(parts[1])
 
 
@@ -100,9 +101,9 @@ class MutualInformation(Term):
         moving_root = sharpness / (_variance(moving, views) + self.epsilon).sqrt()
         fixed_root = sharpness / (_variance(fixed, views) + self.epsilon).sqrt()
         alignment = torch.stack([_change(moving, dim) * _change(fixed, dim) for dim in (1, 2, 3)]).sum(dim=0)
-        roots = moving_root, torch.where(alignment < 0, -fixed_root, fixed_root)
-        derivatives = views.matcher.terms(moving, fixed, by_intensity, roots)
-        return Linearisation(value.item(), derivatives).scaled_(self.weight / views.channels)
+        roots = torch.stack([moving_root.expand_as(alignment), torch.where(alignment < 0, -fixed_root, fixed_root)])
+        derivatives = views.matcher.terms(views.images.unflatten(0, (2, -1)), torch.stack(by_intensity), roots)
+        return Linearisation(value.detach(), derivatives).scaled_(self.weight / views.channels)
 
 
 SIMILARITIES = LocalCorrelation, MutualInformation, MIND
@@ -113,7 +114,7 @@ def linearise(terms: Sequence[Term], views: Views) -> Linearisation:
     parts = (term.linearise(group).scaled_(share) for share, group in views.groups() for term in terms)
     value, derivatives = next(parts)
     for part in parts:
-        value += part.value
+        value = value + part.value
         derivatives.add_(part.derivatives)
     return Linearisation(value, derivatives)
 

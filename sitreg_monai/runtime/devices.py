@@ -1,19 +1,37 @@
 """Where tensors live, and in which precision a network runs."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
 from ..errors import InputError, check_choice
 
 PRECISIONS = ("auto", "float32", "bfloat16")
+HOST = torch.device("cpu")
 
 
 def usable_device(name: str | torch.device) -> torch.device:
+    """``auto`` is a GPU if there is one."""
+    if name == "auto":
+        name = available_gpu() or HOST
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(f"device: {name!r} cannot be used: {str(error).splitlines()[0]}") from error
+
+
+def available_gpu() -> str | None:
+    """The kind of GPU that PyTorch could use here."""
+    return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
+
+
+@contextmanager
+def explaining_gpu_memory(remedy: str = "try a larger --spacing, fewer --jobs, or --device cpu") -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise InputError(f"the GPU ran out of memory; {remedy}") from error
 
 
 def uses_bfloat16(precision: str, device: torch.device) -> bool:

@@ -14,6 +14,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -23,16 +24,32 @@ from .memory import shared_limit
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_MOST_JOBS_ON_A_GPU = 4
+_GPU_BYTES_PER_BYTE = 6  # plain PyTorch keeps what the CPU's kernels do not
 _logger = logging.getLogger("sitreg_monai")
 _worker: dict[str, Any] = {}
 
 
 def suitable_jobs(bytes_each: float, device: str | torch.device = "cpu") -> int:
-    """One process for each thread, which is faster than several threads on one item, within half the memory."""
-    if torch.device(device).type != "cpu":
-        return 1
+    """One process for each thread, which is faster than several threads on one item, within half the memory.
+
+    A few share a GPU, so that some read and write while another computes.
+    """
     own_memory = shared_limit().size / int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    return max(1, int(min(torch.get_num_threads(), own_memory / 2 / max(bytes_each, 1))))
+    jobs = min(torch.get_num_threads(), own_memory / 2 / max(bytes_each, 1))
+    if (device := torch.device(device)).type != "cpu":
+        can_share = device.type == "cuda" and is_own_program()
+        fitting = (
+            torch.cuda.mem_get_info(device.index)[0] / (_GPU_BYTES_PER_BYTE * bytes_each + 1e9) if can_share else 1
+        )
+        jobs = min(jobs, fitting, _MOST_JOBS_ON_A_GPU)
+    return max(1, int(jobs))
+
+
+def is_own_program() -> bool:
+    """Whether this is the ``sitreg`` command. A process for a GPU is spawned, and would run a user's script again."""
+    package = getattr(getattr(sys.modules["__main__"], "__spec__", None), "parent", None)
+    return package == "sitreg_monai.cli" or Path(sys.argv[0]).stem == "sitreg"
 
 
 def in_processes(work: Callable[[_Item], _Result], items: Sequence[_Item], jobs: int) -> Iterator[_Result]:

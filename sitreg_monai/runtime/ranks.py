@@ -106,5 +106,5 @@ def join_if_launched(device: str | None = None) -> None:
     """
     if "RANK" in os.environ and "MASTER_ADDR" in os.environ and not is_distributed():
         dist.init_process_group("gloo", timeout=timedelta(hours=12))
-        if device == "cuda" and torch.cuda.is_available():
+        if device in ("cuda", "auto") and torch.cuda.is_available():
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())

@@ -53,7 +53,15 @@ def test_the_matrix_exponential_equals_scipys(size):
     np.testing.assert_allclose(exponential(torch.from_numpy(logarithm)), expm(logarithm), rtol=1e-10, atol=1e-12)
 
 
-def test_coordinates_meet_no_matrix_product_and_nothing_that_mps_lacks():
+@pytest.fixture
+def tf32_allowed():
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.usefixtures("tf32_allowed")
+def test_coordinates_meet_no_rounding_matrix_product_and_nothing_that_mps_lacks():
     net, pair = randomise(SITReg(2, channels=(4, 8), head_channels=(8, 8), affine_channels=4)), smooth(2, (24, 24))
     images = [nib.Nifti1Image(image.numpy(), np.eye(4)) for image in pair.abs()[0]]
     with ops.plain_pytorch(), Watching() as watching:

@@ -58,7 +58,7 @@ class Labels(Term):
         x, y, z = (index // 2 for index in torch.unravel_index(voxels, shape))
         cells = (x * derivatives.shape[2] + y) * derivatives.shape[3] + z
         derivatives.flatten(1).index_add_(1, cells, 2 * weights * torch.stack(gradient + hessian))
-        return Linearisation((difference.square() * weights).sum().item(), derivatives).scaled_(self.weight)
+        return Linearisation((difference.square() * weights).sum(), derivatives).scaled_(self.weight)
 
 
 GUIDE_OF = {Landmarks.name: "points", Centres.name: "labels", Labels.name: "labels"}

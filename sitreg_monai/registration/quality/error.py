@@ -52,7 +52,7 @@ class ErrorMap:
         self.error = Volume(error, grid, "the error map")
 
         reached = halves.moving.between(signals.grid, moving.grid)(half_way)
-        self._has_data = moving.at(reached.to(pair.device)).weights[0].amax(dim=0).cpu().numpy() > 0.5
+        self._has_data = moving.at(reached).weights[0].amax(dim=0).numpy() > 0.5
         self._foreground = self._foreground_of(fixed, grid)
         counted = self._foreground & self._has_data
         self._counted = counted if counted.any() else np.ones_like(counted)

@@ -47,7 +47,7 @@ class Signals:
     def of(cls, pair: ImagePair, affines: Halves, deformable: Halves) -> "Signals":
         spacing = pair.coarse_spacing(_VOXELS)
         comparison = Comparison.of(pair, affines, spacing, deformable).centred()
-        moving, fixed = (x.cpu() for x in comparison.descriptors)
+        moving, fixed = comparison.descriptors
         structure = torch.cat([_products(own, own, [(0,) * pair.ndim]) for own in (moving, fixed)])
         box = product(range(-_REACH, _REACH + 1), repeat=pair.ndim)
         shifts = [shift for shift in box if np.square(shift).sum() <= _REACH**2 + 1]
@@ -55,7 +55,7 @@ class Signals:
         lengths = torch.tensor(shifts).float().norm(dim=1)
         further_shift = torch.tensordot(lengths, (agreements / _TEMPERATURE).softmax(dim=0), dims=1)
         still = torch.zeros(1, pair.ndim, *comparison.grid.shape)
-        fields = [still if field is None else field.cpu() for field in comparison.fields]
+        fields = [still if field is None else field for field in comparison.fields]
         strain, displacement = _strain_and_length(fields[0] - fields[1], comparison.grid.spacing / spacing)
         determinants = [jacobian_determinant(field).clamp(min=1e-3) for field in fields]
         change = F.pad((determinants[0] / determinants[1]).log()[None], [0, 1] * pair.ndim, mode="replicate")[0]

@@ -136,10 +136,10 @@ def _masked_side(scan: Scan) -> float:
 
 def _distorted_share(comparison: Comparison) -> float:
     moving, fixed = (
-        torch.ones(()) if field is None else jacobian_determinant(field)[0].cpu().clamp(min=1e-3)
+        torch.ones(()) if field is None else jacobian_determinant(field)[0].clamp(min=1e-3)
         for field in comparison.fields
     )
-    structure = torch.stack(comparison.descriptors).square().sum(dim=(0, 1)).cpu()
+    structure = torch.stack(comparison.descriptors).square().sum(dim=(0, 1))
     structure = structure[(slice(-1),) * structure.dim()]
     is_distorted = (moving / fixed).log().abs() > np.log(3)
     return ((structure * is_distorted).sum() / structure.sum().clamp(min=1e-9)).item()

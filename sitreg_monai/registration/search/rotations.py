@@ -88,7 +88,7 @@ def _edge_map(scan: Scan) -> tuple[Grid, Tensor]:
     low = scan.outline.min(axis=0) - 2 * spacing
     high = scan.outline.max(axis=0) + 2 * spacing
     grid = grid_from(low, high, np.full(ndim, spacing / 1.5), np.eye(ndim))
-    image, weights = (x.cpu() for x in scan.antialiased(spacing).on(grid, Deformation()))
+    image, weights = (x for x in scan.antialiased(spacing).on(grid, Deformation()))
     gradient = torch.stack(torch.gradient(image[0].mean(dim=0))) * weights[0].amin(dim=0)
     squared = gradient.square().sum(dim=0)
     typical = squared.sqrt().sum() / (squared > 1e-8).sum().clamp(min=1)

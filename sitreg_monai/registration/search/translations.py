@@ -65,6 +65,6 @@ def _described(scan: Scan, axes: np.ndarray, spacing: float) -> tuple[np.ndarray
     shape = np.round(np.ptp(outline, axis=0) / spacing).astype(int) + 3
     grid = Grid(tuple(shape), homogeneous(spacing * np.eye(len(axes)), middle - spacing * (shape - 1) / 2))
     to_scan = Deformation.from_matrix(homogeneous(axes, np.zeros(len(axes))))
-    image, weights = (x.cpu() for x in scan.antialiased_on(grid, to_scan))
+    image, weights = scan.antialiased_on(grid, to_scan)
     mind = descriptors(image, weights)
     return to_scan.matrix @ grid.affine, torch.cat([mind, mind.square().sum(dim=0)[None], weights.mean(dim=1)])

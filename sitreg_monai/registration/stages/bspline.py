@@ -16,6 +16,7 @@ from ...ops.gauss_newton import solve_step
 from ...ops.matching import ENTRIES, smoothed_cells
 from ...ops.sampling import read
 from ...ops.separable import cell_means, gaussian_filter
+from ...ops.tensors import constant
 from ..agreement import agreement
 from ..guidance.terms import GUIDE_OF
 from ..halves import UNDEFORMED, Halves
@@ -106,7 +107,7 @@ class SplineFit:
         """Add updates until the displacement is within half a voxel of ``target``, or six of them have been."""
         for _ in range(6):
             remaining = target - self._state_on(grid).displacement
-            if remaining.abs().max() < 0.5:
+            if remaining.abs().max().item() < 0.5:
                 return
             self._append(grid, (remaining / 4).clamp(-_limit(grid), _limit(grid)))
 
@@ -162,7 +163,7 @@ def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, 
 
 
 def _per_axis(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.tensor(values, dtype=like.dtype).to(like).reshape(3, 1, 1, 1)
+    return constant(values.tolist(), like).reshape(3, 1, 1, 1)
 
 
 def _fineness(grid: Grid) -> int:
