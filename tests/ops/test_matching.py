@@ -48,7 +48,7 @@ def test_the_kernels_give_the_plain_terms(shape, measure):
 
     (fused, *fused_sums), (plain, *plain_sums) = on_both_paths(terms)
     assert (fused - plain).abs().max() < 3e-3 * plain.abs().max()
-    assert fused_sums == pytest.approx(plain_sums, rel=1e-3)
+    assert fused_sums == pytest.approx([float(x) for x in plain_sums], rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -67,7 +67,7 @@ def test_the_correlation_gradient_is_that_of_its_sum(each_path):
     ahead, behind = (
         sum(Matcher(weights).correlation_terms(images + h * change, [1, 1, 1], 1e-3)[1:]) for h in (0.01, -0.01)
     )
-    assert terms[2].sum().item() == pytest.approx((behind - ahead) / 0.02, rel=0.02)
+    assert terms[2].sum().item() == pytest.approx(float(behind - ahead) / 0.02, rel=0.02)
 
 
 def test_self_similarity_follows_its_definition():

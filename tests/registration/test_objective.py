@@ -47,7 +47,7 @@ def test_a_channel_is_compared_only_where_it_has_data(each_path):
     terms = LocalCorrelation(1), MIND(4)
     both = linearise(terms, views_of(moving, fixed, weights))
     first, second = (linearise(terms, views_of(moving[:, [i]], fixed[:, [i]], weights[:, [i]])) for i in (0, 1))
-    assert both.value == pytest.approx((first.value + second.value) / 2, rel=1e-4)
+    assert float(both.value) == pytest.approx(float(first.value + second.value) / 2, rel=1e-4)
     torch.testing.assert_close(both.derivatives, (first.derivatives + second.derivatives) / 2)
     assert not second.derivatives[:, 6:].any()
 
