@@ -1,4 +1,4 @@
-"""Fit the weights of the error map, on known deformations and on pairs with landmarks.
+"""Fit the exponents of the error map, on known deformations and on pairs with landmarks.
 
     python benchmarks/error_map.py --scans LIST... --landmarks LIST...
 
@@ -17,8 +17,6 @@ import nibabel as nib
 import numpy as np
 import torch
 from scipy import ndimage
-from scipy.optimize import minimize
-from scipy.special import expit
 from verdict import thinned
 
 from sitreg_monai import register
@@ -27,25 +25,28 @@ from sitreg_monai.evaluation.scores import read_landmarks
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.lists.cases import Pair
-from sitreg_monai.registration.quality.error import ErrorMap
+from sitreg_monai.registration.quality.error import ErrorMap, error_features
 from sitreg_monai.runtime.processes import in_processes
 
 
 class Sample(NamedTuple):
-    """The features at a pair's points, and the logarithms of their true errors in voxels."""
+    """The features of each source of error at a pair's points, and the logarithms of their true errors in voxels."""
 
     group: str
-    features: np.ndarray
+    features: list[np.ndarray]
     errors: np.ndarray
 
 
 def sampled(group: str, fixed: Any, moving: Any, start: np.ndarray, goal: np.ndarray) -> Sample:
     with patch("sitreg_monai.registration.api.ErrorMap", wraps=ErrorMap) as made, noted_warnings(logged=False):
         errors = np.linalg.norm(register(fixed, moving).deformation.map_points(start) - goal, axis=1)
-    pair, halves, signals = made.call_args.args
+    pair, halves, signals, stiffness = made.call_args.args
     voxels = signals.grid.to_voxels(pair.as_given(halves).fixed.inverse().map_points(start)).T
-    features = [ndimage.map_coordinates(x, voxels, order=1, mode="nearest") for x in signals.features().numpy()]
-    return Sample(group, np.column_stack(features), np.log(errors / signals.spacing + 0.02))
+    features = [
+        np.column_stack([ndimage.map_coordinates(x, voxels, order=1, mode="nearest") for x in source.numpy()])
+        for source in error_features(signals, stiffness)
+    ]
+    return Sample(group, features, np.log(errors / signals.spacing + 0.02))
 
 
 def bent(volume: Volume, random: np.random.Generator) -> Sample:
@@ -88,19 +89,26 @@ def sample_of(work: tuple[int, str, Pair]) -> Sample:
     return sampled(group, pair.fixed.image, pair.moving.image, *landmarks)
 
 
-def fitted(samples: list[Sample]) -> np.ndarray:
-    """The weights and the intercept, by regression of the 90th percentile under a smoothed pinball loss."""
+def fitted(samples: list[Sample]) -> list[list[float]]:
+    """Each source's exponents, by ridge regression of the 90th percentile under a smoothed pinball loss."""
     pairs = Counter(sample.group for sample in samples)
-    shares = np.concatenate([np.full(len(x.errors), 1 / len(x.errors) / pairs[x.group]) for x in samples])
-    features = np.concatenate([np.insert(x.features, x.features.shape[1], 1, axis=1) for x in samples]).astype(float)
-    errors = np.concatenate([sample.errors for sample in samples])
+    shares = torch.cat([torch.full([len(x.errors)], 1 / len(x.errors) / pairs[x.group] / len(pairs)) for x in samples])
+    sources = [torch.from_numpy(np.concatenate(parts)) for parts in zip(*(x.features for x in samples), strict=True)]
+    errors = torch.from_numpy(np.concatenate([sample.errors for sample in samples]))
+    exponents = [torch.full([source.shape[1]], 0.05, requires_grad=True) for source in sources]
+    solver = torch.optim.LBFGS(exponents, max_iter=200, line_search_fn="strong_wolfe")
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        above = errors - features @ weights
-        value = 0.9 * above + 0.1 * np.logaddexp(0, -above / 0.1)
-        return value @ shares, (shares * (expit(-above / 0.1) - 0.9)) @ features
+    def loss() -> torch.Tensor:
+        solver.zero_grad()
+        log_squares = torch.stack([2 * source @ own for source, own in zip(sources, exponents, strict=True)])
+        above = errors - log_squares.logsumexp(dim=0) / 2
+        value = (shares * (0.9 * above + 0.1 * torch.nn.functional.softplus(-above / 0.1))).sum()
+        value = value + 0.002 * sum(own[:-1].square().sum() for own in exponents)
+        value.backward()
+        return value
 
-    return minimize(loss, np.zeros(features.shape[1]), jac=True).x
+    solver.step(loss)
+    return [[round(x, 2) for x in own.tolist()] for own in exponents]
 
 
 def main() -> None:
@@ -111,8 +119,7 @@ def main() -> None:
     pairs = [("", pair) for path in arguments.scans for pair in read_pairs(path)]
     pairs += [(str(path), pair) for path in arguments.landmarks for pair in read_pairs(path)]
     work = [(seed, group, pair) for seed, (group, pair) in enumerate(pairs)]
-    *weights, intercept = fitted(list(in_processes(sample_of, work, torch.get_num_threads()))).round(2).tolist()
-    print(f"weights {weights}, intercept {intercept}")
+    print(fitted(list(in_processes(sample_of, work, torch.get_num_threads()))))
 
 
 if __name__ == "__main__":

@@ -30,6 +30,8 @@ from ..registration import (
     Options,
     Scan,
     findings_of,
+    has_sure_pose,
+    is_matched,
     measured_voxels,
     memory_needed,
     open_pair,
@@ -48,9 +50,9 @@ from .template_results import OWN_FILES, TEMPLATE, starting_from, summary_place,
 _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
 _MARGIN = 1.06  # times what the grid must hold
-_SURE, _RIVALLED, _SLIGHT_TURN = 0.35, 0.8, 0.5  # agreement, share of the score, radians
+_SLIGHT_TURN = 0.5  # radians
 _FEW_SUBJECTS = 5  # in the mean of fewer, each scan's own ghost is strong enough to pass for a sure pose
-_SAY_OF_A_MISFIT = 0.01  # its pose is arbitrary and would drag the mean shape; not zero, since all may be misfits
+_WEIGHT_OF_A_FAILURE = 0.01  # its pose is arbitrary and would drag the mean shape; not zero, since all may fail
 _SECONDS_BETWEEN_SAVES = 30
 _logger = logging.getLogger(__name__)
 
@@ -254,15 +256,16 @@ def _contribution(method: Method, template: Volume | None, grid: Grid, given: tu
         )
         measured = measured_voxels(registration, subject.mask)
     linear, evidence = linear_part(registration.deformation), findings_of(registration).evidence
-    is_sure = evidence["agreement_at_start"] > _SURE and evidence["rival_start"] < _RIVALLED
-    is_sure = is_sure and (rotation_and_scales(linear)[0] < _SLIGHT_TURN or not method.options.linear_only)
+    is_sure = has_sure_pose(evidence) and (
+        rotation_and_scales(linear)[0] < _SLIGHT_TURN or not method.options.linear_only
+    )
     found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
-    say = 1.0 if evidence["agreement_after"] > _SURE else _SAY_OF_A_MISFIT
+    weight = 1.0 if is_matched(evidence) else _WEIGHT_OF_A_FAILURE
     foreground = transform_points(np.linalg.inv(linear), scan.samples) - grid.centre
     bounds = _MARGIN * np.array([foreground.min(axis=0), foreground.max(axis=0)])
-    found["bounds"] = bounds.tolist() if say == 1 else []
+    found["bounds"] = bounds.tolist() if is_matched(evidence) else []
     scan = replace(scan, mask=measured.tensor()) if not measured.values.all() else scan
-    return found, sums_of(scan, registration.deformation, grid, linear, say)
+    return found, sums_of(scan, registration.deformation, grid, linear, weight)
 
 
 def _prepared(subject: Subject, channels: int) -> tuple[Volume, Scan]:

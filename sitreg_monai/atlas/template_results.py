@@ -15,7 +15,7 @@ from ..io.images import open_image, read_labels, write_image
 from ..io.lists.cases import Item, Pair, Subject
 from ..metrics.overlap import dice_scores, shared_labels
 from ..ops.sampling import within
-from ..registration import FITTED, Registration
+from ..registration import FITTED, Registration, outliers
 from ..report.atlas_pages import write_template_page
 from ..runtime.ranks import on_main_rank
 from ..runtime.workload import Workload, raise_failures
@@ -26,8 +26,6 @@ TEMPLATE = "template.nii.gz"
 OWN_FILES = (TEMPLATE, "template_label.nii.gz", "template.json", "index.html", "rounds", "label_probabilities")
 _LABELS = "warped_label.nii.gz"
 _ROUND_FIGURES = ("round", "kind", "agreement", "shift_mm", "likest")
-_OUTLYING = 3.5  # robust standard deviations
-_LEAST_SPREADS = 0.03, 0.15  # of the median, since a few scans may be alike by chance
 _logger = logging.getLogger(__name__)
 
 
@@ -50,17 +48,17 @@ def write_results(
 
 
 def _write_summary(claim: Claim, records: list[Record], rounds: list[tuple[Volume, Record]], options: Record) -> None:
-    outliers = _outliers(records)
+    unusual = outliers(records)
     with claim:
         if not claim.done:
             staged = claim.stage()
             labelled = [record for record in records if _LABELS in record["files"]]
             majority = _write_labels(claim.place.folder, staged, rounds[-1][0], labelled) if labelled else None
-            write_template_page(staged / "index.html", rounds, majority, records, outliers)
+            write_template_page(staged / "index.html", rounds, majority, records, unusual)
             figures = [{key: record[key] for key in _ROUND_FIGURES if key in record} for _, record in rounds]
-            summary = {"subjects": len(records), "rounds": figures, "outliers": outliers, "options": options}
+            summary = {"subjects": len(records), "rounds": figures, "outliers": unusual, "options": options}
             claim.commit(summary | ({"dice": float(np.mean([x["dice"] for x in labelled]))} if labelled else {}))
-    for name, reason in outliers.items():
+    for name, reason in unusual.items():
         _logger.warning(f"{name}: is an outlier: {reason}")
     _logger.info(f"Open {claim.place.folder / 'index.html'} to see the template.")
 
@@ -109,20 +107,3 @@ def _write_labels(folder: Path, staged: Path, template: Volume, records: list[Re
         shared = shared_labels(labels, majority.values)
         record["dice"] = float(dice_scores(labels, majority.values, shared).mean()) if shared else 0.0
     return majority
-
-
-def _outliers(records: list[Record]) -> dict[str, str]:
-    """By id, why a subject stands out. Those in doubt come first, and are no measure for the others."""
-    found = {record["id"]: record["doubts"][0] for record in records if record["doubts"]}
-    good = [record for record in records if not record["doubts"]]
-    measures = {
-        "it agrees with the template much less than the others do": [-x["evidence"]["agreement_after"] for x in good],
-        "it is deformed much more than the others": [x["sd_log_jacobian"] for x in good],
-    }
-    for (reason, values), least in zip(measures.items(), _LEAST_SPREADS, strict=True) if len(good) > 4 else ():
-        middle = np.median(values)
-        spread = max(1.48 * np.median(np.abs(values - middle)), least * abs(middle))
-        for record, value in zip(good, values, strict=True):
-            if value > middle + _OUTLYING * spread:
-                found.setdefault(record["id"], reason)
-    return found

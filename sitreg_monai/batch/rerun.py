@@ -1,7 +1,7 @@
 """The command that registers a pair again, guided by landmarks from its report."""
 
 import shlex
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from ..io.lists.cases import Pair, Subject
@@ -15,6 +15,8 @@ def guided_command(pair: Pair | None, folder: Path, options: Options) -> str:
 
     A model and a recipe are left out: the first needs the optimiser to follow guides, and the second cannot gain any.
     """
+    if options.linear_only and options.prealign in ("none", "centre"):  # which would leave nothing to steer
+        options = replace(options, prealign="rigid")
     words: list[object] = ["sitreg", "register"]
     for side in ("fixed", "moving"):
         subject = getattr(pair, side) if pair else Subject(Path())

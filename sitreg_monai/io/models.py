@@ -166,8 +166,8 @@ def check_storable(network: torch.nn.Module) -> None:
     if type(network) not in NETWORKS.values():
         kind = type(getattr(network, "module", network)).__name__
         raise InputError(
-            f"network: a model file can describe {', '.join(NETWORKS)}, but not {kind}; save that as TorchScript, "
-            "which the workflows take as network_def"
+            f"network: a model file can describe {', '.join(NETWORKS)}, but not {kind}; build it as a "
+            "MonaiBaseline, or save it as TorchScript, which the workflows take as network_def"
         )
 
 
@@ -215,6 +215,11 @@ def read_model(name_or_path: PathLike) -> Model:
         recorded = {name: description[name] for name in ("terms", "transforms", "scores") if name in description}
         vars(network).update(preprocessing=Preprocessing(**description["preprocessing"]), _recorded=recorded)
         return Model.of(network.eval())
+
+
+def mark_as_from_file(network: torch.nn.Module, stored: Model) -> None:
+    """For a network that is about to get the weights of ``stored`` by other means."""
+    vars(network).update(preprocessing=stored.preprocessing, _recorded=vars(stored.network)["_recorded"])
 
 
 def load_weights(network: torch.nn.Module, state: dict[str, Any], path: PathLike) -> None:

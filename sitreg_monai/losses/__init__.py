@@ -1,6 +1,7 @@
 """Losses. Each takes batch-first tensors and returns their mean as a scalar."""
 
 from .correspondence import CorrespondenceLoss
+from .keypoints import KeypointLoss
 from .overlap import WarpedDiceLoss
 from .registration import RegistrationLoss
 from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
@@ -11,6 +12,7 @@ __all__ = [
     "CorrespondenceLoss",
     "GradientPenaltyLoss",
     "GroupConsistencyLoss",
+    "KeypointLoss",
     "LocalCorrelationLoss",
     "MINDLoss",
     "MutualInformationLoss",

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..ops import warp
+from .keypoints import KeypointLoss
 from .overlap import WarpedDiceLoss
 from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, NonDiffeomorphicVolumeLoss
 from .similarity import LocalCorrelationLoss
@@ -25,6 +26,7 @@ class RegistrationLoss(nn.Module):
         bending_weight: weight of :class:`BendingPenaltyLoss`.
         half_way_weight: weight of the similarity in the half-way space, as in SYMNet.
         balance_weight: weight of the difference between the mean squares of the two half-way fields, likewise.
+        keypoint_weight: weight of :class:`KeypointLoss`, where keypoints are given.
 
     Example:
         >>> from sitreg_monai.networks import SITReg
@@ -43,13 +45,23 @@ class RegistrationLoss(nn.Module):
         bending_weight: float = 0.0,
         half_way_weight: float = 0.0,
         balance_weight: float = 0.0,
+        keypoint_weight: float = 0.0,
     ) -> None:
         super().__init__()
-        weights = smoothness, dice_weight, folding_weight, bending_weight, half_way_weight, balance_weight
+        weights = (
+            smoothness,
+            dice_weight,
+            folding_weight,
+            bending_weight,
+            half_way_weight,
+            balance_weight,
+            keypoint_weight,
+        )
         if min(weights) < 0:
             raise ValueError(f"Expected weights of at least 0, got {min(weights)}.")
         self.smoothness, self.dice_weight, self.folding_weight = smoothness, dice_weight, folding_weight
         self.bending_weight, self.half_way_weight, self.balance_weight = bending_weight, half_way_weight, balance_weight
+        self.keypoint_weight = keypoint_weight
         self.similarity = LocalCorrelationLoss() if similarity is None else similarity
         self.gradient_penalty = GradientPenaltyLoss()
         self.dice = WarpedDiceLoss()
@@ -72,6 +84,7 @@ class RegistrationLoss(nn.Module):
         *,
         half_way: tuple[Tensor, Tensor] | None = None,
         stiffness: float = 1.0,
+        keypoints: Tensor | None = None,
     ) -> Tensor:
         """The loss of a batch.
 
@@ -83,6 +96,7 @@ class RegistrationLoss(nn.Module):
             regularised: the fields to penalise in place of ``fields``: those without an affine stage.
             half_way: the fields that resample moving and fixed onto the half-way space.
             stiffness: multiplies ``smoothness`` for this batch, for a network that takes that weight as an input.
+            keypoints: ``(B, 2, N, n)`` in voxels, moving first.
         """
         both = fields.chunk(2, dim=1) if isinstance(fields, Tensor) else fields
         for name, given in (("pair", pair), ("labels", labels)):
@@ -102,6 +116,8 @@ class RegistrationLoss(nn.Module):
                 maps = labels.chunk(2, dim=1)
                 dice = self.dice(field, maps[source], maps[target], mask, label_volumes=self.label_volumes)
                 terms.append(self.dice_weight * dice)
+            if self.keypoint_weight and keypoints is not None:
+                terms.append(self.keypoint_weight * KeypointLoss()(field, keypoints[:, source], keypoints[:, target]))
             if self.folding_weight:
                 terms.append(self.folding_weight * self.folding(penalised))
             if self.bending_weight:

@@ -3,6 +3,7 @@
 from ..ops import control_point_bound
 from .baselines.clapirn import CLapIRNBaseline
 from .baselines.icon import ICONBaseline
+from .baselines.monai import MonaiBaseline
 from .baselines.symnet import SYMNetBaseline
 from .baselines.voxelmorph import VoxelMorphBaseline
 from .layers import CubicSplineUpsample, InvertDeformation
@@ -14,6 +15,7 @@ __all__ = [
     "CubicSplineUpsample",
     "ICONBaseline",
     "InvertDeformation",
+    "MonaiBaseline",
     "Prediction",
     "SITReg",
     "SYMNetBaseline",

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..ops import fused
-from ..ops.tensors import channels_last
+from ..ops.tensors import channels_last, full_precision
 
 _LEAST_VALUES_PER_PLANE = 16_000  # below it, the calls cost more than the shortcuts save
 _SLAB = 8  # planes
@@ -58,9 +58,11 @@ class GroupNormInPlace(nn.GroupNorm):
     """May overwrite its input."""
 
     def forward(self, input: Tensor) -> Tensor:
+        weight = full_precision(self.weight)
+        bias = full_precision(self.bias)
         if not torch.jit.is_scripting() and has_shortcut(input):
-            return fused.normalise_groups_(channels_last(input), self.num_groups, self.weight, self.bias, self.eps)
-        return F.group_norm(input, self.num_groups, self.weight, self.bias, self.eps)
+            return fused.normalise_groups_(channels_last(input), self.num_groups, weight, bias, self.eps)
+        return F.group_norm(input, self.num_groups, weight, bias, self.eps)
 
 
 @torch.jit.unused

@@ -171,13 +171,13 @@ class SITReg(nn.Module):
         The forward field comes first. A network with ``search_radii`` ignores the voxels outside the ``masks``
         ``(B, 2, *spatial)``, and expects the less deformation the further ``stiffness`` ``(B,)`` is above 1.
         """
-        trace = self._run(pair, masks, stiffness, keep_levels=False)
+        trace = self._run_at_own_precision(pair, masks, stiffness, keep_levels=False)
         fields = [around_affine(trace.a1, trace.f12), around_affine(trace.a2, trace.f21)]
         return torch.cat([field_on_voxels(field, 1 << self.finest, list(pair.shape[2:])) for field in fields], dim=1)
 
     def predict(self, pair: Tensor, masks: Tensor | None = None, stiffness: Tensor | None = None) -> Prediction:
         """Like :meth:`forward` on ``pair``, ``masks`` and ``stiffness``, with each level's half-way deformations."""
-        f12, f21, a1, a2, levels, logits = self._run(pair, masks, stiffness, keep_levels=True)
+        f12, f21, a1, a2, levels, logits = self._run_at_own_precision(pair, masks, stiffness, keep_levels=True)
         full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
         deformable = full(f12), full(f21)
         forward, inverse = deformable if a1 is None else (full(around_affine(a1, f12)), full(around_affine(a2, f21)))
@@ -191,6 +191,23 @@ class SITReg(nn.Module):
 
         chains = partial(self._half_way_chains, a1, levels)
         return Prediction(forward, inverse, deformable, half_way, chains, full_logits)
+
+    def _run_at_own_precision(
+        self, pair: Tensor, masks: Tensor | None, stiffness: Tensor | None, keep_levels: bool
+    ) -> _Trace:
+        """Only convolutions work in half precision, since it cannot hold a coordinate."""
+        if not torch.jit.is_scripting() and self._is_half():
+            return self._run_in_half(full_precision(pair), masks, stiffness, keep_levels)
+        return self._run(full_precision(pair), masks, stiffness, keep_levels)
+
+    @torch.jit.unused
+    def _is_half(self) -> bool:
+        return next(self.parameters()).dtype in (torch.float16, torch.bfloat16)
+
+    @torch.jit.unused
+    def _run_in_half(self, pair: Tensor, masks: Tensor | None, stiffness: Tensor | None, keep_levels: bool) -> _Trace:
+        with torch.autocast(pair.device.type, next(self.parameters()).dtype):
+            return self._run(pair, masks, stiffness, keep_levels)
 
     def _run(self, pair: Tensor, masks: Tensor | None, stiffness: Tensor | None, keep_levels: bool) -> _Trace:
         """The paper's recursion, in its symbols. Image 1 is moving and image 2 is fixed.

@@ -27,7 +27,7 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
         max_iterations: voxels that still miss the tolerance after this many steps cause a warning.
         solver: ``"voxel"`` iterates each voxel until it is done; ``"anderson"`` is the paper's solver.
 
-    A graph that is exported, traced or compiled cannot stop early, so it takes a fixed number of steps.
+    A graph that is exported or traced cannot stop early, so it takes a fixed number of steps. A compiled one can.
     """
     check_field(field)
     field = full_precision(field)
@@ -38,6 +38,8 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
             return _ImplicitInverse.apply(field, tolerance, max_iterations, solver)
     if torch.jit.is_scripting():
         inverse = _solve(field.detach(), tolerance, max_iterations, solver)
+    elif _is_compiled():
+        inverse = _solve_as_one_operation(field.detach(), tolerance, max_iterations, solver)
     else:
         inverse = _solve_in_fixed_steps(field.detach(), min(max_iterations, _RECORDED_STEPS))
     return _with_gradient(field, inverse) if field.requires_grad else inverse
@@ -65,6 +67,24 @@ def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) ->
         inverse, unsolved = _solve_voxelwise(field, None, tolerance, max_iterations)
     report_unsolved(unsolved, max_iterations)
     return inverse
+
+
+@torch.jit.unused
+def _is_compiled() -> bool:
+    """Before PyTorch 2.7, an export cannot be told from a compilation."""
+    return not torch.jit.is_tracing() and hasattr(torch.compiler, "is_exporting") and not torch.compiler.is_exporting()
+
+
+@torch.jit.unused
+def _solve_as_one_operation(field: Tensor, tolerance: float, max_iterations: int, solver: str) -> Tensor:
+    return torch.ops.sitreg_monai.solve_inverse(field, tolerance, max_iterations, solver)
+
+
+# The compiler leaves an operator of our own as it is, with its loop and its warning.
+_OPERATORS = torch.library.Library("sitreg_monai", "FRAGMENT")
+_OPERATORS.define("solve_inverse(Tensor field, float tolerance, int max_iterations, str solver) -> Tensor")
+_OPERATORS.impl("solve_inverse", lambda *arguments: _solve(*arguments).contiguous(), "CompositeExplicitAutograd")
+_OPERATORS.impl("solve_inverse", lambda field, *_: field.new_empty(field.shape), "Meta")
 
 
 def _solve_voxelwise(

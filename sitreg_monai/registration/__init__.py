@@ -7,6 +7,7 @@ from .halves import Halves, rotation_and_scales, shift
 from .memory import memory_needed
 from .options import Options
 from .preparation import prepare_scan
+from .quality.cohort import has_sure_pose, is_matched, outliers
 from .quality.record import error_figures, error_volume
 from .recipe import FITTED, RECIPE_FILE
 from .result import Registration, chosen_interpolation, findings_of, images_of, read_to_resample, resample, write_exact
@@ -28,10 +29,13 @@ __all__ = [
     "error_volume",
     "findings_of",
     "finite",
+    "has_sure_pose",
     "images_of",
+    "is_matched",
     "measured_voxels",
     "memory_needed",
     "open_pair",
+    "outliers",
     "prealignment",
     "prepare_scan",
     "read_to_resample",

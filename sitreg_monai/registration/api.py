@@ -14,6 +14,7 @@ from ..geometry.steps import is_finite
 from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, read_mask
+from ..io.images.arrays import is_plain, open_array
 from ..io.images.header import Header
 from ..io.models import Model, Preprocessing, read_model
 from ..runtime.devices import HOST, explaining_gpu_memory, usable_device
@@ -24,7 +25,7 @@ from .halves import UNDEFORMED, Halves
 from .initialise import KINDS, Start, choose, for_a_network, made_precise, replay
 from .options import Options
 from .pair import ImagePair
-from .plan import adapted, plan_initialisation, schedule
+from .plan import adapted, plan_initialisation, schedule, stiffness_of
 from .preparation import prepare_scan, with_background_masked
 from .quality.error import ErrorMap
 from .quality.record import Quality
@@ -58,7 +59,7 @@ def register(
     preset: str = "accurate",
     smoothness: float = 1.0,
     similarity: str = "auto",
-    spacing: float | None = None,
+    spacing: float | Sequence[float] | None = None,
     variant: str = "complete",
     precision: str = "auto",
     device: str | torch.device = "cpu",
@@ -72,7 +73,7 @@ def register(
 
     Args:
         fixed: a path, a ``MetaTensor``, or an image of nibabel, ITK or SimpleITK. A list of these gives the
-            channels of one scan.
+            channels of one scan. Both scans may also be plain tensors or arrays, channel-first or without channels.
         moving: likewise.
         model: a model file, a shipped model's name, a loaded model, or a network. One that was not loaded from
             a model file gets the training workflow's default preprocessing. Without a model, the pair is optimised.
@@ -94,7 +95,8 @@ def register(
             model takes it too.
         similarity: what is compared: local ``correlation``, ``mind`` (self-similarity) or ``mi`` (mutual
             information). ``auto`` mixes the first two as the pair needs.
-        spacing: millimetres per voxel of the working grid. By default the model's, or that of the images.
+        spacing: millimetres per voxel of the working grid. By default the model's, or that of the images. For plain
+            tensors and arrays it is their own voxel size instead, one number or one for each axis, and 1 by default.
         variant: ``complete`` composes a network's updates exactly; ``standard`` resamples them at each level.
         precision: of a network's convolutions: ``auto``, ``float32`` or ``bfloat16``.
         device: where the network, the optimisation and the export run. ``auto`` takes a GPU if there is one.
@@ -109,13 +111,17 @@ def register(
     Raises:
         InputError: if a file or option cannot be used.
     """
+    if is_plain(fixed) and is_plain(moving):
+        fixed = open_array(fixed, "the fixed image", spacing)
+        moving = open_array(moving, "the moving image", spacing)
+        spacing = None
     options = Options(
         refine=refine,
         prealign=prealign,
         preset=preset,
         smoothness=smoothness,
         similarity=similarity,
-        spacing=spacing,
+        spacing=spacing,  # type: ignore[arg-type]
         variant=variant,
         precision=precision,
         device=device,
@@ -224,7 +230,7 @@ def _register_pair(
     is_searched = start.how.kind == "affine" or not (model or options.prealign or given)
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     halves = deformable.then(start.affines)
-    errors = ErrorMap(compared, halves, signals, stored=fixed)
+    errors = ErrorMap(compared, halves, signals, stiffness_of(recipe), stored=fixed)
     quality = Quality(reasons, errors.regions(), errors.error, errors.typical)
     return pair.as_given(halves).joined(), Findings(quality, asdict(evidence), recipe)
 

@@ -10,7 +10,7 @@ from .evidence import Support
 from .grids import Region
 from .guidance.terms import Centres, Labels, Landmarks
 from .options import Options
-from .recipe import Initialisation, Level, Search
+from .recipe import Initialisation, Level, Recipe, Search
 from .regularise import Diffusion
 from .search.poses import SEARCH_TERMS
 from .stages.bspline import SplineFit
@@ -129,6 +129,14 @@ def _regularisation(ndim: int, support: Support | None) -> float:
     if ndim == 2:
         stiffening = tuning.PLANAR_REGULARISATION * stiffening**tuning.PLANAR_STIFFENING
     return tuning.REGULARISATION * stiffening * residual
+
+
+def stiffness_of(recipe: Recipe) -> float:
+    """How many times more than a freely deforming pair a result was regularised. A linear one is the stiffest."""
+    if not recipe.levels:
+        return 1.0 if recipe.model else tuning.MOST_STIFFENING
+    usual = tuning.REGULARISATION * (tuning.REFINING_FACTOR if recipe.model else 1)
+    return float(np.clip(recipe.levels[-1].regulariser.weight / usual, 1, tuning.MOST_STIFFENING))
 
 
 def _correlations(fit: SplineFit, level: Level) -> tuple[float, float]:

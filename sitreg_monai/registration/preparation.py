@@ -17,7 +17,11 @@ from .scan import Scan
 _BELOW_AIR = -1100  # Hounsfield units; a background of air is part of the scan
 
 
-def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessing) -> Scan:
+def prepare_scan(
+    volume: Volume, mask: Volume | None, preprocessing: Preprocessing, excluded: Volume | None = None
+) -> Scan:
+    if excluded and excluded.values.any():
+        return _excluding(volume, mask, excluded, preprocessing)
     if mask is None and preprocessing.apply_mask:
         warn(volume.name, "has no mask, but this preprocessing expects images that are blank outside one")
     volume = volume.canonical()
@@ -34,7 +38,7 @@ def prepare_scan(volume: Volume, mask: Volume | None, preprocessing: Preprocessi
     return _scan_of(image, None if counted.all() else counted, volume.grid)
 
 
-def excluding(volume: Volume, mask: Volume | None, excluded: Volume, preprocessing: Preprocessing) -> Scan:
+def _excluding(volume: Volume, mask: Volume | None, excluded: Volume, preprocessing: Preprocessing) -> Scan:
     """The ``excluded`` voxels are not compared, and set no intensity. A network sees them filled from around."""
     kept = ~excluded.values if mask is None else mask.values & ~excluded.values
     if not kept.any():

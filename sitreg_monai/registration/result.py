@@ -16,6 +16,7 @@ from ..geometry.volume import Volume
 from ..io.claims import claimed_file
 from ..io.files import PathLike
 from ..io.images import ImageSource, open_as_stored, read_image, read_labels
+from ..io.images.arrays import on_grid
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
 from ..io.transforms.npz import read_assessment, write_transform
@@ -116,15 +117,17 @@ class Registration:
 
         Args:
             image: anything that :func:`sitreg_monai.register` takes, on any grid. A series' volumes become channels.
+                A plain tensor or array lies on the moving image's grid.
             labels: it is a label map, whose values are copied.
             inverse: go from the fixed space onto the moving grid.
             interpolation: ``linear``, ``nearest``, ``cubic``, or ``label`` for labels with smooth outlines.
             fill: the value outside the image. By default its background, which for labels is 0.
         """
         interpolation, labels = chosen_interpolation(interpolation, labels)
-        volume = read_to_resample(image, labels)
+        mapping = self.inverse if inverse else self.forward
+        volume = read_to_resample(on_grid(image, mapping.target, "image"), labels)
         outside = fill if fill is not None else 0 if labels else volume.background
-        return meta_tensor_of(resample(self.inverse if inverse else self.forward, volume, interpolation, outside))
+        return meta_tensor_of(resample(mapping, volume, interpolation, outside))
 
     def then(self, other: "Registration") -> "Registration":
         """The chain that takes an image through this registration and then through ``other``, in one interpolation."""

@@ -21,7 +21,7 @@ from .guidance.landmarks import contradicting
 from .guidance.structures import structures_of
 from .options import Options
 from .pair import ImagePair
-from .preparation import excluding, prepare_scan
+from .preparation import prepare_scan
 from .scan import Scan
 
 
@@ -64,10 +64,7 @@ def _scan(source: Source, header: Header, volume: Volume, model: Model | None, o
     role = f"what is excluded from {header.name}"
     excluded = None if source.exclude is None else read_mask(source.exclude, header, role, may_be_empty=True)
     preprocessing = model.preprocessing if model else Preprocessing()
-    if excluded and excluded.values.any():
-        scan = excluding(volume, region, excluded, preprocessing)
-    else:
-        scan = prepare_scan(volume, region, preprocessing)
+    scan = prepare_scan(volume, region, preprocessing, excluded)
     if model is not None:
         warn_if_unlike_training(header.name, scan.grid.spacing, scan.extent, model)
     return scan

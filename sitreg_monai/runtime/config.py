@@ -18,12 +18,14 @@ class RunningConfig:
     Attributes:
         files: as ``monai.bundle.run`` or ``create_workflow`` got them.
         overrides: likewise, with the ``None`` values that MONAI drops.
+        weights: the file that ``monai.bundle.load`` is building a network for.
     """
 
     parser: ConfigParser | None = None
     workflow: ConfigWorkflow | None = None
     files: Any = None
     overrides: dict[str, Any] = field(default_factory=dict)
+    weights: str | None = None
 
 
 def running_config() -> RunningConfig:
@@ -36,6 +38,8 @@ def running_config() -> RunningConfig:
         elif frame.f_code in (monai.bundle.run.__code__, monai.bundle.create_workflow.__code__):
             names = frame.f_locals
             found.files, found.overrides = names["config_file"], names.get("override", names.get("kwargs", {}))
+            if frame.f_back and frame.f_back.f_code is inspect.unwrap(monai.bundle.load).__code__:
+                found.weights = frame.f_back.f_locals["full_path"]
             break
         frame = frame.f_back
     return found

@@ -1,7 +1,7 @@
 """Prepared scans and their pre-alignments, kept on disk and mapped into memory only while they are used."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -72,7 +72,7 @@ class Cache:
     def scans(self, row: Pair | Subject) -> tuple[CachedScan, CachedScan]:
         """The moving and the fixed scan. A subject takes both parts, which a user's transforms may treat apart."""
         pair = as_pair(row)
-        moving, fixed = folders = [self.folder / key for key in self._keys(pair)]
+        moving, fixed = folders = [self.folder / key for key in self.keys(pair)]
         is_shared = isinstance(row, Subject) and not fixed.exists()
         if not (_is_whole(moving) and (is_shared or _is_whole(fixed))):
             item = run_steps(self.pipeline.deterministic, pair.item())
@@ -83,10 +83,13 @@ class Cache:
         folders = folders if fixed.exists() else [moving, moving]
         return CachedScan(str(pair.moving.files[0]), folders[0]), CachedScan(str(pair.fixed.files[0]), folders[1])
 
-    def _keys(self, pair: Pair) -> list[str]:
+    def keys(self, pair: Pair) -> list[str]:
+        """The names of the moving and the fixed scan's folder."""
         settings = [_VERSION, self.preprocessing.spacing, self.preprocessing.window, self.preprocessing.apply_mask]
         settings += [self.channels] if self.channels > 1 else []
-        scans = [subject.digest()[:3] for subject in (pair.moving, pair.fixed)]
+        # Landmarks are not cached.
+        scans = [replace(x, points=None).digest() for x in (pair.moving, pair.fixed)]
+        scans = [digest[:3] + digest[5:] for digest in scans]
         if steps := self.pipeline.digests(self.pipeline.deterministic):  # one scan may then depend on the other
             return [settings_digest([scans, settings, steps, pair.fixed.others_digest(), side]) for side in SIDES]
         return [settings_digest([scan, settings]) for scan in scans]
@@ -96,7 +99,9 @@ class Cache:
         header = open_image(item[side], f"the {side} image", self.channels)
         check_dimensions(header.name, header.grid, self.spatial_dims)
         mask = read_mask(item[f"{side}_mask"], header) if f"{side}_mask" in item else None
-        scan = prepare_scan(read_image(header), mask, self.preprocessing).at_spacing(self.preprocessing.spacing)
+        excluded = read_mask(item[f"{side}_exclude"], header, may_be_empty=True) if f"{side}_exclude" in item else None
+        scan = prepare_scan(read_image(header), mask, self.preprocessing, excluded)
+        scan = scan.at_spacing(self.preprocessing.spacing)
         arrays = {"image": scan.image, "mask": scan.mask, "outline": scan.outline, "centroid": scan.centroid}
         arrays["affine"] = scan.grid.affine
         labels = read_labels(item[f"{side}_label"], header) if f"{side}_label" in item else None

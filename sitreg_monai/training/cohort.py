@@ -16,7 +16,7 @@ from ..geometry.grid import homogeneous, nearest_orthonormal
 from ..io.files import PathLike, settings_digest, write_json
 from ..io.images import open_image
 from ..io.lists import cases_of, find_list, pairs_of, read_pairs
-from ..io.lists.cases import SIDES, Item, Pair
+from ..io.lists.cases import SIDES, Item, Pair, Subject
 from ..io.locks import make_once
 from ..io.models import Preprocessing
 from ..registration import check_units, shift, typical_spacing
@@ -24,8 +24,11 @@ from ..runtime.progress import progress_bar
 from ..runtime.ranks import is_main_rank, main_rank_first
 from ..transforms.pipeline import Pipeline, run_steps
 from .cache import Cache, CachedScan, as_pair, cached_placements, check_dimensions
-from .lists import Rows, check_files, split_off_validation, subjects_of, training_items
+from .keypoints import point_out_unused_landmarks, subject_landmarks
+from .lists import check_files, phantom_pairs, subjects_of, training_items
+from .pairing import Identity, Pairing, identity_of
 from .pretrained import inherited_preprocessing
+from .splits import Rows, Split, is_leaking, split_by_rows, split_by_subjects
 from .supervision import check_supervision
 
 _Work = TypeVar("_Work")
@@ -42,6 +45,7 @@ class Member(NamedTuple):
     placement: Deformation
     landmarks: np.ndarray | None = None
     as_fixed: CachedScan | None = None
+    identity: Identity = Identity("")
 
 
 Group = tuple[Member, ...]
@@ -49,13 +53,20 @@ Group = tuple[Member, ...]
 
 @dataclass(frozen=True)
 class Cohort:
-    """The scans of a group share a working space. A listed pair is a group, moving first; so are all subjects."""
+    """The scans of a group share a working space. A listed pair is a group, moving first; so are all the scans of a
+    subject list, or those of each subject if pairs are drawn within subjects.
+
+    ``training_keys`` and ``validation_keys`` tell the lists from any others.
+    """
 
     training: list[Group]
     validation: list[Group]
     preprocessing: Preprocessing
     pipeline: Pipeline
     val_pipeline: Pipeline
+    pairing: Pairing
+    training_keys: list[list[str]]
+    validation_keys: list[list[str]]
 
 
 def load_cohort(
@@ -77,6 +88,9 @@ def load_cohort(
     needs_labels: bool = False,
     segmented_labels: Sequence[int] = (),
     points_space: str | None = None,
+    needs_landmarks: bool = False,
+    pairing: str = "any",
+    modalities: str | Sequence[str] | None = None,
 ) -> Cohort:
     """Check every file, then prepare each scan and pre-alignment that the cache lacks.
 
@@ -98,6 +112,9 @@ def load_cohort(
         needs_labels: refuse a cohort whose labels cannot supervise.
         segmented_labels: label values that the training scans must have, if labels are needed.
         points_space: the space of point files that do not state theirs.
+        needs_landmarks: read the training scans' landmarks, and refuse a cohort without any.
+        pairing: draw pairs ``within`` subjects or ``between`` them, or take ``any``.
+        modalities: draw scans of the ``same`` modality, of ``different`` ones, or of a listed moving and fixed one.
     """
     check_count("held_out", held_out, least=0)
     if data is None or datalist is not None:
@@ -109,10 +126,18 @@ def load_cohort(
         raise InputError("datalist: training needs at least two scans")
     if needs_labels and not any(subject.label for subject in subjects_of(training)):
         raise InputError("dice_weight: no training scan has labels")
+    rule = Pairing(pairing, modalities)
+    training = _pairable(training, rule, needs_landmarks)
     validation = pairs_of(val_data or [], "validate#dataset#data")
     validation = validation if val_datalist is None else read_pairs(find_list(val_datalist, dataset_dir))
-    if not validation:
-        training, validation = split_off_validation(training, held_out, output_dir, spatial_dims)
+    if validation and is_leaking(Split(training, validation)):
+        _logger.warning("val_datalist: has subjects or pairs that are also trained on, so its figures will flatter.")
+    known_by = Split(training, validation or phantom_pairs(training, output_dir, spatial_dims))
+    if known_by.validation:
+        validation = known_by.validation
+    else:
+        known_by = split_by_rows(training, held_out)
+        training, validation = split_by_subjects(training, held_out, rule)
     check_files([*training, *validation])
 
     pipeline, val_pipeline = Pipeline(transform), Pipeline(val_transform)
@@ -125,7 +150,7 @@ def load_cohort(
         cache = replace(
             cache, preprocessing=replace(preprocessing, spacing=preprocessing.spacing or _spacing(training, cache))
         )
-        groups = _training_groups(training, cache)
+        groups = _training_groups(training, cache, rule, needs_landmarks, points_space)
         scans = [[member.cached for member in group] for group in groups]
         check_supervision(scans, needs_labels, segmented_labels)
         val_cache = replace(cache, pipeline=val_pipeline)
@@ -134,7 +159,29 @@ def load_cohort(
         ]
     extent = np.median([scan.scan().extent for scan in {scan for group in scans for scan in group}], axis=0)
     preprocessing = replace(cache.preprocessing, field_of_view=extent.round(1).tolist())
-    return Cohort(groups, pairs, preprocessing, pipeline, val_pipeline)
+    keys = _keys(known_by.training, cache), _keys(known_by.validation, val_cache)
+    return Cohort(groups, pairs, preprocessing, pipeline, val_pipeline, rule, *keys)
+
+
+def _pairable(rows: Rows, pairing: Pairing, needs_landmarks: bool) -> Rows:
+    """Without the scans that have no partner. The landmarks of single scans are kept only if they are to be used."""
+    pairing.check(rows)
+    point_out_unused_landmarks(subjects_of(rows), needs_landmarks)
+    scans = [row if needs_landmarks else replace(row, points=None) for row in rows if isinstance(row, Subject)]
+    usable = pairing.usable(scans)
+    if scans and not usable:
+        found = sorted({str(identity_of(scan).modality) for scan in scans})
+        raise InputError(
+            f"pairing and modalities: leave no pair among the scans, whose modalities are {', '.join(found)}"
+        )
+    if len(usable) < len(scans):
+        _logger.warning(f"{len(scans) - len(usable)} of {len(scans)} scans make no pair, and are left out.")
+    return usable or rows
+
+
+def _keys(rows: Rows, cache: Cache) -> list[list[str]]:
+    keys = [cache.keys(as_pair(row)) for row in rows]
+    return keys if isinstance(rows[0], Pair) else [[moving for moving, _ in keys]]
 
 
 def _spacing(rows: Rows, cache: Cache) -> float:
@@ -155,12 +202,25 @@ def _spacing(rows: Rows, cache: Cache) -> float:
     return json.loads(path.read_text())
 
 
-def _training_groups(rows: Rows, cache: Cache) -> list[Group]:
+def _training_groups(
+    rows: Rows, cache: Cache, pairing: Pairing, needs_landmarks: bool, points_space: str | None
+) -> list[Group]:
     if isinstance(rows[0], Pair):
-        return [_placed(as_pair(row), cache) for row in _progress(rows, "Preparing")]
-    parts = [cache.scans(subject) for subject in _progress(subjects_of(rows), "Preparing")]
-    placements = _common_space([moving for moving, _ in parts], cache.preprocessing.prealign)
-    return [tuple(Member(moving, to, as_fixed=fixed) for (moving, fixed), to in zip(parts, placements, strict=True))]
+        pairs = map(as_pair, _progress(rows, "Preparing"))
+        return [_placed(pair, cache, read_landmarks(pair, points_space) if needs_landmarks else None) for pair in pairs]
+    scans = subjects_of(rows)
+    groups: dict[str, list[Member]] = {}
+    for scan, landmarks in zip(_progress(scans, "Preparing"), subject_landmarks(scans, points_space), strict=True):
+        moving, fixed = cache.scans(scan)
+        identity = identity_of(scan)
+        group = groups.setdefault(identity.subject if pairing.subjects == "within" else "", [])
+        group.append(Member(moving, Deformation(), landmarks, fixed, identity))
+    return [_in_common_space(group, cache.preprocessing.prealign) for group in groups.values()]
+
+
+def _in_common_space(members: list[Member], kind: str) -> Group:
+    placements = _common_space([member.cached for member in members], kind)
+    return tuple(member._replace(placement=to) for member, to in zip(members, placements, strict=True))
 
 
 def _placed(pair: Pair, cache: Cache, landmarks: tuple[np.ndarray, np.ndarray] | None = None) -> Group:

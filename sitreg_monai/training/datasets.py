@@ -2,6 +2,7 @@
 
 ``images``, ``masks`` and perhaps ``labels`` hold all scans, stacked; the list's columns, such as ``fixed``, hold each.
 A scan without labels has background throughout. ``segmentable`` says which scans' labels a decoder may learn.
+``landmarks`` ``(scans, N, n)`` are in voxels of the grid, and NaN where they are not known.
 """
 
 import sys
@@ -14,11 +15,13 @@ import torch.nn.functional as F
 from monai.data import Dataset
 from monai.transforms import LoadImaged
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Sampler
 
 from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
+from ..io.describing import described
 from ..io.lists.cases import SIDES, Item
 from ..registration import shift, working_grid
 from ..runtime.ranks import own_share, rank, world_size
@@ -26,6 +29,7 @@ from ..transforms.pipeline import Pipeline, keys_of
 from .augmentation import Augmentation
 from .cohort import Cohort, Group, Member
 from .exported import Exported
+from .pairing import Identity, Pairing
 from .samples import PARTS, by_columns, transformed
 from .supervision import label_volumes
 
@@ -66,6 +70,11 @@ class TrainingPairs(Dataset):
             raise InputError("group_weight: needs a list of at least three subjects, not listed pairs")
         if triples and any(keys_of(step) & set(SIDES) for step in self.steps):
             raise InputError("group_weight: takes three scans, so random transforms need the key image or images")
+        self.pairing = cohort.pairing if cohort else Pairing()
+        if triples and not self.pairing.is_free:
+            raise InputError("group_weight: takes any three scans, so it cannot go with pairing or modalities")
+        self._keys = cohort.training_keys if cohort else _scan_keys(self.groups)
+        self.has_landmarks = any(member.landmarks is not None for group in self.groups for member in group)
         self.spacing, self.patch_size, self.triples, self.seed = spacing, patch_size, triples, seed
         self.augmentation = augmentation or Augmentation()
         self.has_labels = all(member.cached.has_labels for group in self.groups for member in group)
@@ -77,10 +86,15 @@ class TrainingPairs(Dataset):
         grid = _grid_of(members, self.spacing)
         if self.patch_size is not None:
             grid = _random_patch(grid, members[0], self.patch_size, random)
-        item = _sampled(members, grid, [self.augmentation.displacement(grid.shape, random) for _ in members])
+        displacements = [self.augmentation.displacement(grid.shape, random) for _ in members]
+        item = _sampled(members, grid, displacements)
         item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
         flips, mirrored = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim], False
         item = {key: value.flip(flips) for key, value in item.items()}
+        if self.has_landmarks:
+            item["landmarks"] = _landmarks(members, grid, displacements)
+            for axis in (dim - 1 for dim in flips):
+                item["landmarks"][..., axis] = grid.shape[axis] - 1 - item["landmarks"][..., axis]
         if self.steps:
             item, mirrored = transformed(item, sides, grid, self.steps, random, _name_of(members))
         # A mirrored scan has its left labels on the right.
@@ -89,8 +103,11 @@ class TrainingPairs(Dataset):
 
     def recipe(self) -> list[object]:
         """All that decides the items."""
-        settings = [self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
-        return [_scan_keys(self.groups), *settings, *self.step_digests]
+        settings: list[object] = [self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
+        members = [member for group in self.groups for member in group]
+        settings += [] if self.pairing.is_free else [self.pairing, _equalities([x.identity for x in members])]
+        settings += [described([member.landmarks for member in members])] if self.has_landmarks else []
+        return [self._keys, *settings, *self.step_digests]
 
     def label_volumes(self) -> dict[int, float]:
         """The mean number of working voxels of each label in a whole scan, for the Dice loss on patches."""
@@ -100,6 +117,8 @@ class TrainingPairs(Dataset):
         """Two or three scans, and the part that each takes."""
         group = self.groups[int(random.integers(len(self.groups)))]
         chosen = random.choice(len(group), 3 if self.triples else 2, replace=False)
+        while not self.pairing.allows(group[chosen[0]].identity, group[chosen[1]].identity):
+            chosen = random.choice(len(group), 2, replace=False)
         members = [group[i] for i in chosen]
         if members[1].as_fixed is None:
             return tuple(members), [PARTS[i] for i in (chosen if len(group) == 2 else range(len(chosen)))]
@@ -127,7 +146,10 @@ class ValidationPairs(Dataset):
         groups = data if cohort is None else cohort.validation
         self.groups: Sequence[Group] = own_share(groups) if len(groups) >= world_size() else groups
         self.steps, step_digests = _steps_on_samples(transform, cohort.val_pipeline if cohort else None)
-        self.spacing, self.scan_keys = spacing, [*_scan_keys(groups), *step_digests]
+        self.spacing, self.scan_keys = (
+            spacing,
+            [*(cohort.validation_keys if cohort else _scan_keys(groups)), *step_digests],
+        )
         members = [member for group in groups for member in group]
         self.has_labels = all(member.cached.has_labels for member in members)
         self.has_landmarks = all(member.landmarks is not None for member in members)
@@ -139,15 +161,13 @@ class ValidationPairs(Dataset):
         members = self.groups[index]
         grid = _grid_of(members, self.spacing)
         item = _sampled(members, grid, [Deformation()] * len(members))
+        if self.has_landmarks:
+            item["landmarks"] = _landmarks(members, grid, [Deformation()] * len(members))
         if self.steps:
             item, _ = transformed(item, SIDES, grid, self.steps, np.random.default_rng(index), _name_of(members))
-        item |= by_columns(item, SIDES)
         if self.has_landmarks:
-            points = [
-                grid.to_voxels(member.placement.inverse().map_points(np.asarray(member.landmarks)))
-                for member in members
-            ]
-            item["landmarks"] = torch.from_numpy(np.stack(points)).float()
+            item["landmarks"] = item["landmarks"][:, item["landmarks"].isfinite().all(dim=2).all(dim=0)]
+        item |= by_columns(item, SIDES)
         # What random transforms have changed no longer lies on the grids of its files.
         return item if self.steps else item | {"index": torch.tensor(index)}
 
@@ -182,6 +202,9 @@ def pad_collate(items: list[Item]) -> Item:
         keys.append("labels")
         items = [{"labels": torch.zeros_like(item["masks"], dtype=torch.long)} | item for item in items]
     batch = {key: torch.stack([padded(item[key], key) for item in items]) for key in keys}
+    if "landmarks" in items[0]:
+        by_point = [item["landmarks"].transpose(0, 1) for item in items]
+        batch["landmarks"] = pad_sequence(by_point, batch_first=True, padding_value=torch.nan).transpose(1, 2)
     return batch | {key: torch.stack([item[key] for item in items]) for key in ("segmentable",) if key in items[0]}
 
 
@@ -228,6 +251,24 @@ def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> It
         labels.append(_labels_at(points, scan.grid, member.cached.labels()))
     item = {"images": torch.cat(images), "masks": torch.cat(masks)}
     return item | {"labels": torch.stack(labels)} if any(member.cached.has_labels for member in members) else item
+
+
+def _landmarks(members: Group, grid: Grid, displacements: list[Deformation]) -> Tensor:
+    """There are none unless every scan has them."""
+    if any(member.landmarks is None for member in members):
+        return torch.empty(len(members), 0, grid.ndim)
+    points = []
+    for member, displacement in zip(members, displacements, strict=True):
+        voxels = grid.to_voxels(member.placement.inverse().map_points(np.asarray(member.landmarks)))
+        is_placed = np.isfinite(voxels).all(axis=1, keepdims=True)
+        points.append(np.where(is_placed, displacement.inverse().map_points(np.nan_to_num(voxels)), np.nan))
+    return torch.from_numpy(np.stack(points)).float()
+
+
+def _equalities(identities: list[Identity]) -> list[tuple[int, str | None]]:
+    """With a number for each subject, since its name may be a path."""
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(x.subject for x in identities))}
+    return [(numbers[subject], modality) for subject, modality in identities]
 
 
 def _labels_at(points: Tensor, grid: Grid, label_map: Volume | None) -> Tensor:

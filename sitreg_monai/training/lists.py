@@ -1,11 +1,7 @@
 """The rows that a run trains on, and those that it validates on."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from ..errors import InputError
 from ..io.files import PathLike
@@ -13,8 +9,8 @@ from ..io.lists import find_list, read_pairs, read_training_list
 from ..io.lists.cases import Item, Pair, Subject
 from ..runtime.ranks import main_rank_first
 from .phantoms import write_phantoms
+from .splits import Rows
 
-Rows = Sequence[Pair | Subject]
 _logger = logging.getLogger(__name__)
 
 
@@ -37,23 +33,10 @@ def training_items(
     return [row.item() for row in read_training_list(find_list(datalist, dataset_dir))]
 
 
-def split_off_validation(
-    rows: Rows, held_out: int, output_dir: PathLike | None, spatial_dims: int
-) -> tuple[Rows, list[Pair]]:
-    """A fifth of the rows, and at most ``held_out``, as pairs. Phantoms come with pairs of their own."""
+def phantom_pairs(rows: Rows, output_dir: PathLike | None, spatial_dims: int) -> list[Pair]:
+    """The validation pairs that come with generated phantoms, if the ``rows`` are those."""
     phantoms = _phantom_folder(output_dir, spatial_dims)
-    if subjects_of(rows)[0].files[0].is_relative_to(phantoms):
-        return rows, read_pairs(phantoms / "val_pairs.csv")
-    order = np.random.default_rng(0).permutation(len(rows))
-    count, least = min(len(rows) // 5, held_out), 1 if isinstance(rows[0], Pair) else 2
-    if count < least:
-        _logger.warning("No scans are held out: validation uses training scans. Give --val_datalist for a fair one.")
-    kept = rows if count < least else [rows[i] for i in sorted(order[count:])]
-    chosen = [rows[i] for i in order[: max(count, least)]]
-    subjects = [row for row in chosen if isinstance(row, Subject)]
-    neighbours = zip(subjects, subjects[1:] + subjects[:1], strict=True)
-    ring = [Pair("", replace(a, points=None), replace(b, points=None)) for a, b in neighbours]
-    return kept, ring or [row for row in chosen if isinstance(row, Pair)]
+    return read_pairs(phantoms / "val_pairs.csv") if subjects_of(rows)[0].files[0].is_relative_to(phantoms) else []
 
 
 def subjects_of(rows: Rows) -> list[Subject]:

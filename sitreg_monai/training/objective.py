@@ -6,6 +6,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from ..errors import InputError
 from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import CorrespondenceLoss, GroupConsistencyLoss, RegistrationLoss
@@ -75,6 +76,10 @@ class Objective(nn.Module):
         # Only on demand, since a user's own loss need not take them.
         extras: Item = {"half_way": prediction.half_way(0)} if getattr(self.loss, "needs_half_way", False) else {}
         extras |= {} if prediction.stiffness == 1 else {"stiffness": prediction.stiffness}
+        if getattr(self.loss, "keypoint_weight", 0):
+            if "landmarks" not in batch:
+                raise InputError("loss#keypoint_weight: the batches have no landmarks; set --keypoint_weight instead")
+            extras["keypoints"] = batch["landmarks"][:, pair]
         fields = prediction.forward, prediction.inverse
         loss = self.loss(fields, images, masks, labels, prediction.deformable, **extras)
         values = self.network.architecture.get("segmented_labels")

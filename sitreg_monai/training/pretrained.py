@@ -3,7 +3,7 @@
 import inspect
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,13 +49,14 @@ def inherited_terms(terms: str, pretrained: PathLike | None) -> str:
 
 
 def inherited_preprocessing(given: Preprocessing, pretrained: PathLike | None, added: Sequence[str]) -> Preprocessing:
-    """That of ``pretrained`` if there is one. ``added`` are the transforms of this run."""
+    """That of any ``pretrained`` model, at any spacing that is ``given``. ``added`` are this run's transforms."""
     if pretrained is None:
         return given
     model = load_pretrained(pretrained)
     model.warn_of_missing_transforms(str(pretrained), added)
-    _point_out_unused("preprocessing", asdict(given), asdict(Preprocessing()), asdict(model.preprocessing))
-    return model.preprocessing
+    inherited = replace(model.preprocessing, spacing=given.spacing or model.preprocessing.spacing)
+    _point_out_unused("preprocessing", asdict(given), asdict(Preprocessing()), asdict(inherited))
+    return inherited
 
 
 def _point_out_unused(id_: str, given: dict[str, Any], default: dict[str, Any], inherited: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from ..io.lists.cases import SIDES, Item
 from ..ops.sampling import identity_grid, sample_nearest, warp, within
 from ..transforms.meta import plain
 from ..transforms.pipeline import STACKED_KEYS, keys_of, run_step
+from .keypoints import coordinate_image, located, spatial_twin
 
 PARTS = (*SIDES, "third")
 _ENDINGS = {"images": "", "masks": "_mask", "labels": "_label"}
@@ -36,18 +37,33 @@ def transformed(
 ) -> tuple[Item, bool]:
     """``stacked`` after ``steps``, and whether they mirrored it. ``name`` is what messages call the pair."""
     Compose(steps).set_random_state(int(random.integers(2**32)))
+    twins = [spatial_twin(step) for step in steps] if "landmarks" in stacked else []
+    item = _through(steps, stacked, sides, grid, name)
+    mirrored = any(np.linalg.det(_grid_of(item[side]).affine) * np.linalg.det(grid.affine) < 0 for side in sides)
+    tensors = {key: plain(value) for key, value in _stacked(item, sides, name).items()}
+    # Spatial transforms turn labels into floats.
+    result = {key: x.double().round().long() if key == "labels" else x.float() for key, x in tensors.items()}
+    if twins:
+        images = torch.cat([coordinate_image(grid.shape)] * len(sides))
+        coordinates = _through(twins, stacked | {"images": images}, sides, grid, name)
+        if not all(_grid_of(coordinates[side]).matches(_grid_of(item[side])) for side in sides):
+            raise InputError(f"{name}: landmarks cannot follow a random transform whose geometry depends on the image")
+        own = zip(stacked["landmarks"].numpy(), sides, strict=True)
+        landmarks = [located(points, plain(coordinates[side])) for points, side in own]
+        result["landmarks"] = torch.from_numpy(np.stack(landmarks)).float()
+    return result, mirrored
+
+
+def _through(steps: Sequence[Callable], stacked: Item, sides: Sequence[str], grid: Grid, name: str) -> Item:
     affine = torch.from_numpy(grid.stored_affine)
-    item = {key: MetaTensor(value, affine=affine.clone()) for key, value in by_columns(stacked, sides).items()}
+    item = {key: MetaTensor(value.clone(), affine=affine.clone()) for key, value in by_columns(stacked, sides).items()}
     for step in steps:
         if keys_of(step) & set(STACKED_KEYS):
             together = _stacked(item, sides, name)
             item = by_columns(run_step(step, together, name), sides)
         else:
             item = run_step(step, item, name, sides)
-    mirrored = any(np.linalg.det(_grid_of(item[side]).affine) * np.linalg.det(grid.affine) < 0 for side in sides)
-    result = {key: plain(value) for key, value in _stacked(item, sides, name).items()}
-    # Spatial transforms turn labels into floats.
-    return {key: x.double().round().long() if key == "labels" else x.float() for key, x in result.items()}, mirrored
+    return item
 
 
 def _stacked(item: Item, sides: Sequence[str], name: str) -> Item:

@@ -17,6 +17,7 @@ from ..errors import InputError, check_count, check_positive
 from ..io.lists.cases import Item
 from ..io.models import Network
 from ..losses import RegistrationLoss
+from ..runtime.devices import explaining_gpu_memory, usable_device
 from ..runtime.graphs import Replayed
 from ..runtime.ranks import is_distributed
 from .datasets import StepSampler
@@ -75,6 +76,7 @@ class PairTrainer(SupervisedTrainer):
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
         check_positive("group_weight", group_weight or None)
+        device = usable_device(device)
         key, additional = key_and_additional(key_train_metric, additional_metrics)
         super().__init__(
             device,
@@ -101,7 +103,8 @@ class PairTrainer(SupervisedTrainer):
 
     def run(self) -> None:  # type: ignore[override]
         """Train from where the state stands."""
-        with ExitStack() as stack:
+        remedy = "try a smaller --patch_size or --batch_size, or --checkpointing True"
+        with explaining_gpu_memory(remedy), ExitStack() as stack:
             for context in self.run_contexts:
                 stack.enter_context(context())
             self._train()
@@ -117,7 +120,7 @@ class PairTrainer(SupervisedTrainer):
         super().run()
 
     def _iteration(self, engine: Any, batchdata: Item) -> Any:
-        batch = {key: value.to(self.state.device) for key, value in batchdata.items()}
+        batch = {key: value.to(self.state.device, non_blocking=value.is_pinned()) for key, value in batchdata.items()}
         self.objective.train()
         self.optimizer.zero_grad()
         if self._replayed is None:

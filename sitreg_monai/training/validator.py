@@ -18,6 +18,7 @@ from ..io.models import Network
 from ..losses import LocalCorrelationLoss
 from ..metrics.cumulative import LabelDiceMetric, LandmarkErrorMetric
 from ..ops.tensors import converted_like
+from ..runtime.devices import usable_device
 from .exported import Exported
 from .objective import PredictionInferer, conditions
 from .samples import pair_outputs
@@ -60,7 +61,7 @@ class PairValidator(SupervisedEvaluator):
         key, additional = key_and_additional(key_val_metric or _usual_metrics(self.pairs), additional_metrics)
         assert key is not None
         super().__init__(
-            torch.device(device),
+            usable_device(device),
             val_data_loader,
             network,
             inferer=inferer,

@@ -1,8 +1,9 @@
 """Registration as a step of a MONAI pipeline."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,29 @@ import torch
 from monai.config import KeysCollection
 from monai.data import MetaTensor
 from monai.transforms import InvertibleTransform, MapTransform
-from monai.utils import ensure_tuple
+from monai.utils import convert_to_numpy, ensure_tuple
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..geometry import Grid
+from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..io.files import PathLike
-from ..io.images import open_as_stored, read_image, read_labels
+from ..io.images import ImageSource, open_as_stored, read_image, read_labels
+from ..io.images.arrays import on_grid
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.models import Model
 from ..io.transforms.npz import packed, unpacked
-from ..registration import Options, Source, as_model, register_with, resample
-from .meta import recorded, undoing
+from ..ops import sample
+from ..registration import Options, Registration, Source, as_model, error_volume, register_with, resample
+from .meta import like, recorded, undoing
 from .warp import interpolation_mode
 
 
 class Registerd(MapTransform, InvertibleTransform):
     """Register the moving image to the fixed one, and put it and its labels on the fixed image's grid.
 
-    The values may be ``MetaTensor``s or paths. The results are channel-first ``MetaTensor``s. MONAI's ``Invertd``
-    takes them, or a prediction that was made from them, back to the moving image's grid.
+    The values may be ``MetaTensor``s, paths or plain tensors. The results are channel-first ``MetaTensor``s.
+    MONAI's ``Invertd`` takes them, or a prediction that was made from them, back to the moving image's grid.
 
     An item's ``<key>_exclude`` is left out of the comparison. With the option ``guide``, its ``<key>_label`` or
     ``<key>_points`` steer, for both the moving and the fixed key.
@@ -37,12 +41,17 @@ class Registerd(MapTransform, InvertibleTransform):
     Args:
         moving_key: the image that moves.
         fixed_key: the image that stays.
+        template: the image that stays for every item, in place of ``fixed_key``. A file is read once.
+        point_keys: RAS points ``(N, n)`` of the moving image, which move with it.
+        field_key: where to put the forward field ``(n, *fixed shape)``, in voxels as ``WarpImaged`` takes it.
+        error_key: where to put the error map ``(1, *fixed shape)``, in millimetres.
+        verdict_key: where to put ``good`` or ``check``.
         label_keys: label maps that move with it. By default ``<moving_key>_label`` and ``<moving_key>_mask``, where
             an item has them.
         image_keys: further images that move with it.
         moving_mask_key: a mask of where the moving image counts. It moves too.
         fixed_mask_key: a mask of where the fixed image counts.
-        registration_key: where to put the :class:`~sitreg_monai.Registration`, if it is wanted.
+        registration_key: where to put the :class:`~sitreg_monai.Registration`, if it is wanted. A batch has a list.
         model: as for :func:`sitreg_monai.register`. Without one, each pair is optimised.
         allow_missing_keys: pass over label maps and further images that an item lacks.
         **options: those of :func:`sitreg_monai.register`, such as ``preset="fast"``. They are checked at once.
@@ -56,6 +65,11 @@ class Registerd(MapTransform, InvertibleTransform):
         moving_key: Hashable = "moving",
         fixed_key: Hashable = "fixed",
         *,
+        template: ImageSource | None = None,
+        point_keys: KeysCollection = (),
+        field_key: Hashable = None,
+        error_key: Hashable = None,
+        verdict_key: Hashable = None,
         label_keys: KeysCollection | None = None,
         image_keys: KeysCollection = (),
         moving_mask_key: Hashable = None,
@@ -69,21 +83,33 @@ class Registerd(MapTransform, InvertibleTransform):
         named = [key for key in (*ensure_tuple(label_keys), moving_mask_key) if key is not None]
         self.label_keys = (*named, *self.optional_keys)
         super().__init__(tuple(dict.fromkeys((moving_key, *ensure_tuple(image_keys), *named))), allow_missing_keys)
+        self.template = None if template is None else _loaded(template)
+        self.point_keys = ensure_tuple(point_keys)
+        self.findings: list[tuple[Hashable, Callable]] = [
+            (field_key, _field),
+            (error_key, _error_map),
+            (verdict_key, attrgetter("verdict")),
+        ]
         self.image_pair, self.mask_keys = (moving_key, fixed_key), (moving_mask_key, fixed_mask_key)
         self.registration_key, self.model, self.options = registration_key, as_model(model), Options(**options)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        scans = data if self.template is None else {**data, self.image_pair[1]: self.template}
         moving_source, fixed_source = (
-            replace(Source.of(data, key), mask=None if mask_key is None else data[mask_key])
+            replace(Source.of(scans, key), mask=None if mask_key is None else data[mask_key])
             for key, mask_key in zip(self.image_pair, self.mask_keys, strict=True)
         )
         fixed = fixed_source.image
         registration = register_with(self.options, self.model, fixed_source, moving_source)
         result = dict(data) if self.registration_key is None else {**data, self.registration_key: registration}
+        result |= {key: find(registration) for key, find in self.findings if key is not None}
+        for key in self._point_keys_in(data):
+            result[key] = _moved_points(registration, data[key])
         for key in self._keys_in(data):
             are_labels = key in self.label_keys
-            is_one_hot = are_labels and open_as_stored(data[key]).channels > 1 and isinstance(data[key], MetaTensor)
-            volume = read_labels(data[key]) if are_labels and not is_one_hot else read_image(open_as_stored(data[key]))
+            header = open_as_stored(on_grid(data[key], registration.forward.target, str(key)))
+            is_one_hot = are_labels and header.channels > 1 and isinstance(data[key], torch.Tensor)
+            volume = read_labels(header) if are_labels and not is_one_hot else read_image(header)
             source = data[key] if isinstance(data[key], MetaTensor) else meta_tensor_of(volume)
             how = ("nearest", 0) if are_labels else ("linear", volume.background)
             moved = _in_place_of(fixed, resample(registration.forward, volume, *how), source)
@@ -107,8 +133,44 @@ class Registerd(MapTransform, InvertibleTransform):
             )
         return result
 
+    def _point_keys_in(self, data: Mapping[Hashable, Any]) -> list[Hashable]:
+        return [key for key in self.point_keys if key in data or not self.allow_missing_keys]
+
     def _keys_in(self, data: Mapping[Hashable, Any]) -> list[Hashable]:
         return list(dict.fromkeys([*self.key_iterator(data), *(key for key in self.optional_keys if key in data)]))
+
+
+def _loaded(template: ImageSource) -> Any:
+    return template if isinstance(template, torch.Tensor | np.ndarray) else meta_tensor_of(read_image(template))
+
+
+def _field(registration: Registration) -> MetaTensor:
+    forward = registration.forward
+    return MetaTensor(forward.field[0].contiguous(), affine=torch.from_numpy(forward.source.stored_affine.copy()))
+
+
+def _error_map(registration: Registration) -> MetaTensor:
+    assert registration.quality is not None
+    error = error_volume(registration.quality)
+    grid = registration.forward.source
+    voxels = Deformation().between(grid, error.grid).map_voxels(grid.shape)
+    return meta_tensor_of(Volume(sample(error.tensor(), voxels)[0, 0].numpy(), grid))
+
+
+def _moved_points(registration: Registration, points: Any) -> Any:
+    """In the shape and the kind of array that they came in. MONAI's own transforms give points a leading axis."""
+    given = convert_to_numpy(points, wrap_sequence=True)
+    moved = registration.apply_to_points(given.reshape(-1, given.shape[-1])).reshape(given.shape)
+    if not isinstance(points, torch.Tensor):
+        return moved
+    return like(torch.from_numpy(moved).to(torch.promote_types(points.dtype, torch.float32)).to(points.device), points)
+
+
+def _collated(batch: list[Registration], **_: Any) -> list[Registration]:
+    return list(batch)
+
+
+default_collate_fn_map[Registration] = _collated
 
 
 def _in_place_of(fixed: Any, volume: Volume, source: MetaTensor) -> MetaTensor:

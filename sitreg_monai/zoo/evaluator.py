@@ -21,6 +21,7 @@ from ..io.images.meta_tensor import meta_tensor_of
 from ..io.lists import find_list, pairs_of, read_pairs
 from ..io.lists.cases import Item, Pair
 from ..runtime.config import configured
+from ..runtime.devices import usable_device
 from ..runtime.ranks import gather, on_every_rank, on_main_rank
 from ..runtime.workload import Workload, raise_failures
 from ..transforms.pipeline import Pipeline, run_steps, steps_of
@@ -83,15 +84,16 @@ class PairEvaluator(SupervisedEvaluator):
         self.indices = {pair.id: index for index, pair in enumerate(self.pairs)}
         self.latest: tuple[Pair, Item] | None = None
         self.refusal: Exception | None = None
+        device = usable_device(device)
         method: Any = getattr(task, "method", None)
-        if method is not None and torch.device(method.options.device).type != torch.device(device).type:
+        if method is not None and torch.device(method.options.device).type != device.type:
             raise InputError(
                 f"device: the evaluator has {device}, but the inferer {method.options.device}; use --device"
             )
         key, additional = key_and_additional(key_val_metric, additional_metrics)
         self.attached = {**(key or {}), **additional}
         super().__init__(
-            torch.device(device),
+            device,
             _Restarting(self._outcomes),
             getattr(method, "network", None),  # type: ignore[arg-type]
             inferer=method,

@@ -102,7 +102,8 @@ def _check_arguments(id_: Id, component: Any) -> None:
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for name in component:
             if name not in parameters and not name.startswith("_"):
-                raise _unknown((*id_, name), difflib.get_close_matches(name, list(parameters), 1))
+                close = difflib.get_close_matches(name, list(parameters), 1)
+                raise _unknown((*id_, name), close, f", since {component['_target_']} takes none of that name")
 
 
 def _is_another_entry(value: Any) -> bool:
@@ -115,6 +116,6 @@ def _same(first: Any, second: Any) -> bool:
     return first == second
 
 
-def _unknown(id_: Id, close: list[str]) -> InputError:
-    hint = f"; did you mean {close[0]}?" if close else ""
+def _unknown(id_: Id, close: list[str], reason: str = "") -> InputError:
+    hint = f"; did you mean {close[0]}?" if close else reason
     return InputError(f"--{'#'.join(id_)}: the config has no such option{hint}")

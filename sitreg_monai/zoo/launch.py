@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from monai.bundle import ConfigParser, ConfigWorkflow
 
-from ..errors import InputError, InputWarning, causes_of
+from ..errors import InputError, InputWarning, causes_of, warn
 from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.locks import check_unlocked
+from ..io.models import mark_as_from_file, read_model
 from ..runtime.config import running_config
 from ..runtime.devices import usable_device
 from ..runtime.ranks import is_distributed, on_main_rank
@@ -40,6 +41,8 @@ def check_launch(device: str | torch.device | None = None, output_dir: PathLike 
     if running.parser is not None:
         _restore_nulls(running.parser, running.overrides)
         check_ids(running)
+        if running.weights:
+            _prepare_for(running.weights, running.parser.get_parsed_content("network_def"))
     if device is None:
         return
     usable_device(device)
@@ -50,6 +53,17 @@ def check_launch(device: str | torch.device | None = None, output_dir: PathLike 
         if folder.resolve() == bundle_file("models", "model.pt").parent.resolve():
             raise InputError(f"{output_dir}: holds the shipped weights; choose another --output_dir")
         on_main_rank(lambda: check_unlocked(folder))
+
+
+def _prepare_for(weights: str, network: torch.nn.Module) -> None:
+    """``monai.bundle.load`` copies only the tensors of a model file, and skips those that do not fit."""
+    try:
+        stored = read_model(weights)
+    except InputError:  # plain weights, with nothing else to lose
+        return
+    mark_as_from_file(network, stored)
+    if getattr(network, "architecture", None) != stored.network.architecture:
+        warn(weights, "is of another architecture than network_def, so weights may be skipped; try load_model instead")
 
 
 def _restore_nulls(parser: ConfigParser, overrides: dict[str, Any]) -> None:

@@ -10,13 +10,15 @@ import torch
 from monai.inferers import Inferer
 
 from ..batch.tasks import Method
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.lists.cases import Item, Pair
 from ..io.models import Model, Network, is_from_file, read_model
-from ..registration import Options, Registration
+from ..registration import Options
 from ..runtime.config import running_config
+from ..runtime.devices import autocast
+from ..transforms.meta import like, plain
 
 _NO_MODEL = (None, "null", "none", "None")  # the command line leaves JSON's spelling as text
 _logger = logging.getLogger(__name__)
@@ -59,6 +61,8 @@ def load_network(checkpoint: PathLike | None, bundle_root: PathLike | None = Non
 class PairInferer(Method, Inferer):
     """Registers a pair as :func:`sitreg_monai.register` does.
 
+    Called on the tensor that ``metadata.json`` describes, as by MONAI Label and Deploy, it gives the network's fields.
+
     Args:
         checkpoint: the model file that says how scans are prepared, or ``default`` for the bundle's own.
         options: those of the registration.
@@ -82,8 +86,18 @@ class PairInferer(Method, Inferer):
         needs_file = self.network is not None and not is_from_file(self.network)
         self.checkpoint = find_model(checkpoint, bundle_root) if needs_file else None
 
-    def __call__(self, inputs: Pair | Item, *args: Any, **kwargs: Any) -> Registration:  # type: ignore[override]
-        return self.register(inputs)
+    def __call__(self, inputs: Pair | Item | torch.Tensor, network: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(inputs, torch.Tensor):
+            return self.register(inputs)
+        network = self.network if network is None else network
+        if network is None:
+            raise InputError("checkpoint: a tensor needs a network; without one, give the fixed and the moving scan")
+        if self.options != Options(precision=self.options.precision, device=self.options.device):
+            raise InputError("inferer: a tensor goes straight through the network, so only precision applies to it")
+        if inputs.min() < -1 or inputs.max() > 2:
+            warn("inferer", f"expected intensities in [0, 1], got {inputs.min():.3g} to {inputs.max():.3g}")
+        with autocast(self.options.precision, inputs.device):
+            return like(network(plain(inputs).float()), inputs)
 
     def begin(self, applied: list[str]) -> None:
         """Look at the weights anew, since handlers may have changed them. ``applied`` are the scans' transforms."""

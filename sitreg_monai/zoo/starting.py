@@ -1,11 +1,17 @@
 """The network that the training workflow starts or goes on with."""
 
+import json
 from pathlib import Path
+from typing import Any
+
+from monai.bundle import ConfigParser
 
 from ..errors import InputError
 from ..io.files import PathLike
 from ..io.models import Network, check_storable
-from ..runtime.config import configured
+from ..networks import MonaiBaseline
+from ..networks.kinds import NETWORKS
+from ..runtime.config import configured, running_config
 from ..training.pretrained import load_pretrained, network_to_tune
 
 
@@ -15,12 +21,14 @@ def starting_network(untrained: Network, pretrained: PathLike | None, checkpoint
     A run that is resumed keeps its architecture, even if ``pretrained`` has been replaced since it began.
 
     Args:
-        untrained: a new network. If it has ``segmented_labels``, a pretrained decoder learns those in place of its own.
+        untrained: a new network: one of ours, or any that maps a pair to a field.
+            If it has ``segmented_labels``, a pretrained decoder learns those in place of its own.
         pretrained: a model file, a shipped model's name, or a run's folder for its last weights.
         checkpointing: have the pretrained network recompute its activations in the backward pass.
     """
     if untrained is None:
         raise InputError("network_def: there is no network to train or validate")
+    untrained = _described(untrained, checkpointing)
     check_storable(untrained)
     if pretrained is None:
         return untrained
@@ -28,6 +36,40 @@ def starting_network(untrained: Network, pretrained: PathLike | None, checkpoint
     if resumed and load_pretrained(resumed).network.architecture != load_pretrained(pretrained).network.architecture:
         pretrained = resumed
     return network_to_tune(untrained, pretrained, checkpointing)
+
+
+def _described(network: Any, checkpointing: bool) -> Any:
+    """Another network than ours, with the arguments that the running config gave it, if it did."""
+    parser = running_config().parser
+    if type(network) in NETWORKS.values() or parser is None or not _is_component(parser.get("network_def")):
+        return network
+    description = _description(parser, "network_def")
+    spatial_dims = description.get("spatial_dims", configured("spatial_dims"))
+    channels = description.get("backbone", description).get("in_channels", 2)
+    try:
+        described = MonaiBaseline(spatial_dims, max(channels // 2, 1), network=description, checkpointing=checkpointing)
+    except ValueError as error:
+        raise InputError(f"network_def: {error}") from error
+    for own, given in zip(described.state_dict().values(), network.state_dict().values(), strict=True):
+        own.copy_(given)
+    return described
+
+
+def _description(parser: ConfigParser, id_: str) -> Any:
+    value = parser.get_parsed_content(id_)
+    if _is_component(config := parser.get(id_)):
+        # The weights come from the model file, so nothing needs to be fetched again.
+        names = [name for name in config if not name.startswith("_") and name != "pretrained"]
+        arguments = {name: _description(parser, f"{id_}#{name}") for name in names}
+        return {"class": f"{type(value).__module__}.{type(value).__name__}", **arguments}
+    try:
+        return json.loads(json.dumps(value))
+    except TypeError as error:
+        raise InputError(f"{id_}: a model file cannot describe a {type(value).__name__}; define it in place") from error
+
+
+def _is_component(config: Any) -> bool:
+    return isinstance(config, dict) and "_target_" in config
 
 
 def _resumed_folder() -> Path | None:

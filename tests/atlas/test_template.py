@@ -7,9 +7,9 @@ import pytest
 from helpers import TORCHRUN, affine, load, run, save, save_phantom, sitreg
 
 from sitreg_monai import Registration, build_template
-from sitreg_monai.atlas import template, template_results
+from sitreg_monai.atlas import template
 from sitreg_monai.metrics.overlap import dice_scores
-from sitreg_monai.registration import memory
+from sitreg_monai.registration import memory, outliers
 
 NAMES = [f"s{seed}" for seed in range(6)]
 
@@ -123,7 +123,7 @@ def test_a_failed_scan_comes_first_and_is_no_measure_for_the_others(largest, exp
         return {"id": name, "doubts": doubts, "sd_log_jacobian": deviation, "evidence": {"agreement_after": 0.9}}
 
     records = [record(*x) for x in enumerate([0.09, 0.095, 0.115, 0.135, largest])]
-    assert list(template_results._outliers([*records, record("failed", 0.1, ["they agree poorly"])])) == expected
+    assert list(outliers([*records, record("failed", 0.1, ["they agree poorly"])])) == expected
 
 
 @pytest.mark.slow
@@ -139,7 +139,7 @@ def test_a_scan_stands_out_by_agreeing_less_and_not_by_agreeing_more(odd, expect
     records = [
         {"id": i, "doubts": [], "sd_log_jacobian": 0.1, "evidence": {"agreement_after": x}} for i, x in agreements
     ]
-    assert list(template_results._outliers(records)) == expected
+    assert list(outliers(records)) == expected
 
 
 def test_a_template_covers_what_only_one_subject_covers():

@@ -17,13 +17,14 @@ from ...errors import InputError, warn
 from ...geometry.volume import Volume
 from ..files import PathLike, content_digest, final_name, is_litter, reading
 from . import dicom, nrrd, picture, tiff
+from .arrays import is_plain, on_grid, open_array
 from .header import Header
 from .itk import open_itk_image, write_itk
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage
 from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 
-ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
+ImageSource = Any  # a path, a tensor, an array, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
 _NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
 _VOXELS_OF_A_PAIR = (".img", ".img.gz")
@@ -88,7 +89,9 @@ def open_as_stored(source: ImageSource, role: str = "image") -> Header:
     if isinstance(source, list | tuple) and source:
         return _as_channels(source, role) if len(source) > 1 else open_as_stored(source[0], role)
     try:
-        if isinstance(source, torch.Tensor) and hasattr(source, "affine"):
+        if is_plain(source):
+            return open_array(source, role)
+        if isinstance(source, torch.Tensor):
             return open_meta_tensor(source, role)
         if isinstance(source, SpatialImage):
             return open_nibabel_image(source, source.get_filename() or role)
@@ -98,7 +101,9 @@ def open_as_stored(source: ImageSource, role: str = "image") -> Header:
         raise
     except ValueError as error:
         raise InputError(f"{role}: {error}") from error
-    raise InputError(f"{role}: expected a path, a MetaTensor, or a nibabel or ITK image, got {type(source).__name__}")
+    raise InputError(
+        f"{role}: expected a path, a tensor, an array, or a nibabel or ITK image, got {type(source).__name__}"
+    )
 
 
 def read_image(source: ImageSource, role: str = "image") -> Volume:
@@ -140,7 +145,7 @@ def _in_numbered_colours(header: Header) -> Header:
 
 def read_labels(source: ImageSource, image: Header | None = None, role: str = "label map") -> Volume:
     """A map of whole numbers, on the grid of ``image`` if one is given."""
-    labels = read_indices(source, role)
+    labels = read_indices(source if image is None else on_grid(source, image.grid, role), role)
     if labels.values.dtype.kind == "f":
         values = np.nan_to_num(labels.values, posinf=0.5, neginf=0.5)
         whole = values.round()
@@ -152,7 +157,7 @@ def read_labels(source: ImageSource, image: Header | None = None, role: str = "l
 
 def read_mask(source: ImageSource, image: Header, role: str = "mask", may_be_empty: bool = False) -> Volume:
     """Where a map is not zero, on the grid of ``image``."""
-    mask = read_indices(source, role)
+    mask = read_indices(on_grid(source, image.grid, role), role)
     inside = np.nan_to_num(mask.values) != 0
     if may_be_empty and not inside.any():
         return Volume(np.zeros(image.grid.shape, bool), image.grid, mask.name)

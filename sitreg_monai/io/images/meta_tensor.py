@@ -30,7 +30,9 @@ def open_meta_tensor(tensor: Any, role: str) -> Header:
     if tuple(tensor.affine.shape) not in ((3, 3), (4, 4)):
         raise InputError(f"{name}: expected one image, got a batch of shape {tuple(tensor.shape)}")
     values = tensor.as_tensor().detach().cpu()
-    values = _channels_last((values.float() if values.dtype == torch.bfloat16 else values).numpy(), tensor, name)
+    values = _channels_last(
+        (values.float() if values.dtype in (torch.bfloat16, torch.float16) else values).numpy(), tensor, name
+    )
     grid = Grid.from_3d(spatial_shape(values.shape[:-1], name), to_our_world(tensor) @ as_4x4(tensor.affine))
     grid = replace(grid, space_code=space_code(meta.get("sform_code", 0), meta.get("qform_code", 0)))
     return Header(name, grid, lambda: values, values.shape[-1], _kind(meta, values.shape[-1]))

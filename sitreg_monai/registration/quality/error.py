@@ -15,9 +15,8 @@ from ..pair import ImagePair
 from ..scan import Scan
 from .signals import Signals
 
-# The logarithm of the error's 90th percentile is linear in the features. benchmarks/error_map.py fits these.
-_WEIGHTS = (0.29, 0.4, -0.38, 0.15, 0.53)
-_INTERCEPT = 0.9
+# Each source of error is a product of powers of its features. benchmarks/error_map.py fits the exponents.
+_EXPONENTS = (0.4, 0.6, 0.53, 0.0, 0.54), (0.56, 0.16, 0.77)
 _STANDS_OUT = 1.8  # times the median error
 _SQUEEZED = np.log(3)
 _LEAST_SHARE = 0.001  # of the foreground, for a region
@@ -26,28 +25,45 @@ _MOST_REGIONS = 10
 Region = dict[str, Any]
 
 
-def expected_error(signals: Signals) -> Tensor:
-    """In millimetres, on the grid of the signals."""
-    return signals.spacing * (torch.tensordot(torch.tensor(_WEIGHTS), signals.features(), dims=1) + _INTERCEPT).exp()
+def error_features(signals: Signals, stiffness: float) -> tuple[Tensor, Tensor]:
+    """The logarithms that tell of two sources of error, each ``(features, *shape)`` and ending in a constant.
+
+    The first source is a wrong match. The second is motion that the regulariser smooths over, as at a sliding boundary.
+    """
+    constant = torch.full_like(signals.strain, np.e)
+    mismatch = 1.02 - signals.agreement
+    least_structure = signals.structure.amin(dim=0) + 0.02
+    matching = [mismatch, signals.further_shift + 0.1, signals.displacement + 0.3, least_structure, constant]
+    smoothing = [(signals.strain.square() + 1e-3).sqrt(), torch.full_like(constant, stiffness), constant]
+    return torch.stack(matching).log(), torch.stack(smoothing).log()
+
+
+def expected_error(signals: Signals, stiffness: float) -> Tensor:
+    """In millimetres, on the grid of the signals. The sources are independent, so their squares add."""
+    sources = zip(_EXPONENTS, error_features(signals, stiffness), strict=True)
+    errors = [torch.tensordot(torch.tensor(exponents), features, dims=1).exp() for exponents, features in sources]
+    return signals.spacing * torch.hypot(*errors)
 
 
 class ErrorMap:
     """The signals of a result as the caller's fixed scan sees them, on a coarser grid of that scan.
 
-    ``stored`` is that scan's grid as its file has it, which places a slice in the patient.
+    ``stiffness`` is the result's regularisation, relative to the least that is chosen. ``stored`` is that scan's grid
+    as its file has it, which places a slice in the patient.
 
     Attributes:
         error: millimetres that the true error should stay under nine times in ten.
         typical: its mean where the fixed scan has foreground and the moving one has data.
     """
 
-    def __init__(self, pair: ImagePair, halves: Halves, signals: Signals, *, stored: Grid) -> None:
+    def __init__(self, pair: ImagePair, halves: Halves, signals: Signals, stiffness: float, *, stored: Grid) -> None:
         fixed, moving = (pair.moving, pair.fixed) if pair.is_swapped else (pair.fixed, pair.moving)
         halves = pair.as_given(halves)
         cells = np.clip(np.round(1.5 * signals.spacing / fixed.grid.spacing), 1, np.array(fixed.grid.shape) // 2)
         grid = fixed.grid.coarsened(cells.clip(1).astype(int)).in_plane_of(stored)
         half_way = halves.fixed.inverse().between(grid, signals.grid).map_voxels(grid.shape)
-        layers = [expected_error(signals), signals.agreement, signals.structure.amax(dim=0), signals.volume_change]
+        expected = expected_error(signals, stiffness)
+        layers = [expected, signals.agreement, signals.structure.amax(dim=0), signals.volume_change]
         error, self._agreement, self._structure, self._volume_change = _sampled(torch.stack(layers), half_way)
         self.error = Volume(error, grid, "the error map")
 

@@ -75,17 +75,6 @@ class Signals:
         """In either scan."""
         return self.structure.amax(dim=0) > _FLAT
 
-    def features(self) -> Tensor:
-        """``(5, *shape)``: the logarithms from which the error is estimated."""
-        parts = [
-            1.02 - self.agreement,
-            self.further_shift + 0.1,
-            self.structure.amin(dim=0) + _FLAT,
-            (self.strain.square() + 1e-3).sqrt(),
-            self.displacement + 0.3,
-        ]
-        return torch.stack(parts).log()
-
 
 def _pooled(values: Tensor, sigma: float = 1.0) -> Tensor:
     return gaussian_filter(cell_means(values[None], 2), [sigma] * (values.dim() - 1))[0]

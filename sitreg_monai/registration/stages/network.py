@@ -32,7 +32,8 @@ def predict(network: Network, pair: ImagePair, affines: Halves, spacing: float |
 def _ready_on(device: torch.device, network: Network) -> Network:
     """The network, or a copy of it: ``to`` and ``eval`` work in place, and the network is the caller's."""
     weights = list(network.parameters())
-    if not any(module.training for module in network.modules()) and all(x.device == device for x in weights):
+    is_there = all(x.device == device and x.dtype == torch.float32 for x in weights)
+    if is_there and not any(module.training for module in network.modules()):
         return network
-    moved = {id(x): torch.nn.Parameter(x.detach().to(device), requires_grad=False) for x in weights}
-    return deepcopy(network, moved).to(device).eval()
+    moved = {id(x): torch.nn.Parameter(x.detach().to(device, torch.float32), requires_grad=False) for x in weights}
+    return deepcopy(network, moved).to(device, torch.float32).eval()
