@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 
 import numpy as np
 import torch
@@ -53,7 +53,7 @@ def spatial_twin(step: Callable) -> Callable:
         twin.transforms = tuple(map(spatial_twin, step.transforms))
         return twin
     moves = any(kind.__module__.startswith(_SPATIAL_MODULES) for kind in type(step).__mro__)
-    return deepcopy(step) if moves or isinstance(step, RandSmoothDeformd) else dict
+    return deepcopy(step) if moves or isinstance(step, RandSmoothDeformd) else copy
 
 
 def coordinate_image(shape: Sequence[int]) -> Tensor:

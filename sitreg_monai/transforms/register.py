@@ -51,7 +51,8 @@ class Registerd(MapTransform, InvertibleTransform):
         image_keys: further images that move with it.
         moving_mask_key: a mask of where the moving image counts. It moves too.
         fixed_mask_key: a mask of where the fixed image counts.
-        registration_key: where to put the :class:`~sitreg_monai.Registration`, if it is wanted. A batch has a list.
+        registration_key: where to put the :class:`~sitreg_monai.Registration`, if it is wanted. A batch then
+            has a list of them, which ``decollate_batch`` does not take.
         model: as for :func:`sitreg_monai.register`. Without one, each pair is optimised.
         allow_missing_keys: pass over label maps and further images that an item lacks.
         **options: those of :func:`sitreg_monai.register`, such as ``preset="fast"``. They are checked at once.
@@ -175,12 +176,12 @@ default_collate_fn_map[Registration] = _collated
 
 def _in_place_of(fixed: Any, volume: Volume, source: MetaTensor) -> MetaTensor:
     """With the geometry of ``fixed`` as its reader gave it, and the name and the history of ``source``."""
-    result = meta_tensor_of(volume).to(source.device)
-    if isinstance(fixed, MetaTensor):
-        result.meta = {key: deepcopy(value) for key, value in fixed.meta.items() if key != "filename_or_obj"}
-    result.meta |= {key: source.meta[key] for key in ("filename_or_obj", "original_channel_dim") if key in source.meta}
-    result.applied_operations = deepcopy(source.applied_operations)
-    return result.to(source.dtype) if source.is_floating_point() else result
+    moved = meta_tensor_of(volume)
+    values = moved.as_tensor().to(source.device, source.dtype if source.is_floating_point() else None)
+    meta = fixed.meta if isinstance(fixed, MetaTensor) else moved.meta
+    meta = {key: deepcopy(value) for key, value in meta.items() if key != "filename_or_obj"}
+    meta |= {key: source.meta[key] for key in ("filename_or_obj", "original_channel_dim") if key in source.meta}
+    return MetaTensor(values, meta=meta, applied_operations=deepcopy(source.applied_operations))
 
 
 def _on(grid: Grid, tensor: MetaTensor) -> Volume:

@@ -66,10 +66,11 @@ def test_landmarks_stay_on_their_dots_through_every_augmentation_and_patch(steps
         for image, points in zip(item["images"], item["landmarks"], strict=True):
             voxels = identity_grid(list(image.shape), image)[0].movedim(0, -1)
             for point in points[((points > 5) & (points < torch.tensor(image.shape) - 6)).all(dim=1)]:
-                mass = (image - image.max() / 2).relu() * ((voxels - point).norm(dim=-1) < 7)
+                near = image * ((voxels - point).norm(dim=-1) < 7)
+                mass = (near - 0.8 * near.max()).relu()  # a bent dot's peak stays put, but not its centre of mass
                 misses.append(((mass[..., None] * voxels).sum((0, 1)) / mass.sum() - point).norm())
     assert len(misses) > 10
-    assert torch.stack(misses).max() < 0.6
+    assert torch.stack(misses).max() < 0.45
 
 
 def test_a_batch_pads_landmarks_with_nan():

@@ -59,8 +59,8 @@ def test_a_default_loader_collates_all_that_registerd_adds():
     items = [{"image": f"{name}.nii.gz", "points": points} for name in "bc"]
     (batch,) = DataLoader(Dataset(items, step), batch_size=2)
     assert [batch[key].shape for key in ("image", "field", "error")] == [(2, 1, 40, 48), (2, 2, 40, 48), (2, 1, 40, 48)]
+    assert [type(x) for x in batch.pop("registration")] == [Registration] * 2
     second, expected = decollate_batch(batch)[1], register("a.nii.gz", "c.nii.gz", model=MODEL)
-    assert isinstance(second["registration"], Registration)
     assert second["verdict"] == expected.verdict
     assert_close(second["points"][0].double(), torch.from_numpy(expected.apply_to_points(points[0])), rtol=0, atol=1e-3)
     assert second["error"].mean().item() == pytest.approx(expected.quality.error.mean().item(), rel=0.1)

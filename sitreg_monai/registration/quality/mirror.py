@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
+from ...geometry.deformation import linear_part
 from ...geometry.grid import homogeneous, transform_points
 from ..agreement import agreement
 from ..evidence import log_odds
@@ -16,8 +17,9 @@ from ..stages.affine import fit_affine
 from ..tuning import AFFINE_VOXELS
 
 
-def mirror_gain(pair: ImagePair, affines: Halves) -> float:
+def mirror_gain(pair: ImagePair, halves: Halves) -> float:
     """In log odds of agreement, between affine fits with and without a reflection of the fixed scan."""
+    affines = _nearest_affines(pair, halves)
     spacing = pair.coarse_spacing()
     small = pair.map(lambda scan: scan.thinned(pair.coarse_spacing(AFFINE_VOXELS)))
     candidates = [_mirrored(small, affines, axis) for axis in range(pair.ndim)]
@@ -26,6 +28,17 @@ def mirror_gain(pair: ImagePair, affines: Halves) -> float:
         return _fitted(*likeliest) - _fitted(small, affines)
     except InputError:
         return 0.0
+
+
+def _nearest_affines(pair: ImagePair, halves: Halves) -> Halves:
+    """The start will not do, since a deformation may have made up for a poor one."""
+    points = pair.fixed.samples
+    start = linear_part(halves.joined()).copy()
+    arms = np.column_stack([points - pair.fixed.centroid, np.ones(len(points))])
+    deformed = halves.joined().map_points(points) - transform_points(start, points)
+    change = np.linalg.lstsq(arms, deformed)[0].T
+    start[:-1] += change @ homogeneous(np.eye(pair.ndim), -pair.fixed.centroid)
+    return Halves.of_pose(start, pair.fixed.grid.middle_voxel)
 
 
 def _fitted(pair: ImagePair, affines: Halves) -> float:

@@ -71,6 +71,11 @@ class Signals:
         )
 
     @property
+    def is_distorted(self) -> Tensor:
+        """Whether the volume changes more than threefold."""
+        return self.volume_change.abs() > np.log(3)
+
+    @property
     def has_structure(self) -> Tensor:
         """In either scan."""
         return self.structure.amax(dim=0) > _FLAT

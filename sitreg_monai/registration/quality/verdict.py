@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy import ndimage
 from torch import Tensor
 
 from ...errors import InputError
-from ...ops.jacobian import jacobian_determinant
-from ..agreement import Comparison, agreement
+from ..agreement import agreement
 from ..halves import Halves, pose_distance, rotation_and_scales
 from ..initialise import Start
 from ..pair import ImagePair
@@ -20,7 +18,7 @@ from ..tuning import AFFINE_VOXELS
 from .mirror import mirror_gain
 from .signals import Signals
 
-# Chosen with benchmarks/verdict.py, on the first pair of each set.
+# Chosen with benchmarks/verdict.py, on the first and the third pair of each set.
 _LEAST_OVERLAP = 0.5
 _LEAST_DETAIL = 0.26  # in a volume, once what the strain can force is taken off
 _FORCED = 0.3  # agreement that a unit of strain gains even between unrelated scans
@@ -31,8 +29,8 @@ _CLOSEST_RIVAL = 0.85
 _MOST_STRETCH = 2.0
 _MOST_DISTORTED = 0.25
 _MOST_CRUSHED = 0.018
-_MOST_UNMATCHED = 0.07  # where nothing agrees; far less is a sign where the rest agrees well
-_MIRROR_GAIN = 0.3
+_MOST_UNMATCHED = 0.003, 0.14  # where the rest agrees in full, and where nothing does
+_MIRROR_GAIN = 0.06  # a nearly symmetric head gains or loses less
 _LEAST_MASKED_SIDE = {2: 12, 3: 7}  # voxels; a mask then holds only a few windows
 
 
@@ -80,21 +78,20 @@ def gather_evidence(pair: ImagePair, start: Start, deformable: Halves, signals: 
         before = agreement(pair, headers, spacing) * pair.overlap(headers) ** 0.5
     except InputError:
         before = 0.0
-    after = Comparison.of(pair, start.affines, spacing, deformable)
     return Evidence(
         overlap=pair.overlap(start.affines),
         agreement_before=before,
         agreement_at_start=agreement(pair, start.affines, spacing),
-        agreement_after=after.agreement,
+        agreement_after=agreement(pair, start.affines, spacing, deformable),
         rival_start=start.runner_up,
         stretch=float(np.exp(np.ptp(rotation_and_scales(start.affines.pose)[1]))),
-        distorted=_distorted_share(after),
+        distorted=_mean_over_structure(signals, signals.is_distorted),
         rival_shift=_rival_shift(pair, start.affines),
         detail=_mean_over_structure(signals, signals.agreement),
         strain=_mean_over_structure(signals, signals.strain),
         crushed=_crushed_share(signals),
         unmatched=_unmatched_share(signals),
-        mirror_gain=mirror_gain(pair, start.affines),
+        mirror_gain=mirror_gain(pair, deformable.then(start.affines)),
         masked_side=min(_masked_side(scan) for scan in pair.scans),
     )
 
@@ -113,7 +110,7 @@ def _mean_over_structure(signals: Signals, values: Tensor) -> float:
 
 def _crushed_share(signals: Signals) -> float:
     weights = signals.structure.amax(dim=0).numpy()
-    return _heaviest_part((signals.volume_change.abs() > np.log(3)).numpy(), weights) / float(max(weights.sum(), 1e-9))
+    return _heaviest_part(signals.is_distorted.numpy(), weights) / float(max(weights.sum(), 1e-9))
 
 
 def _unmatched_share(signals: Signals) -> float:
@@ -134,24 +131,14 @@ def _masked_side(scan: Scan) -> float:
     return float(voxels ** (1 / scan.grid.ndim))
 
 
-def _distorted_share(comparison: Comparison) -> float:
-    moving, fixed = (
-        torch.ones(()) if field is None else jacobian_determinant(field)[0].clamp(min=1e-3)
-        for field in comparison.fields
-    )
-    structure = torch.stack(comparison.descriptors).square().sum(dim=(0, 1))
-    structure = structure[(slice(-1),) * structure.dim()]
-    is_distorted = (moving / fixed).log().abs() > np.log(3)
-    return ((structure * is_distorted).sum() / structure.sum().clamp(min=1e-9)).item()
-
-
 def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_searched: bool) -> list[str]:
     """The reasons to check a result, each with what to try. ``is_searched`` says that affine poses were tried."""
     reasons = []
     realign = "try --guide points, or --initial with a rough alignment" if is_searched else "try --prealign affine"
     if evidence.masked_side < _LEAST_MASKED_SIDE[ndim]:
         side = f"{evidence.masked_side:.0f} voxels a side"
-        reasons.append(f"what is compared, {side}, is too small to judge by; enlarge --fixed-mask or --moving-mask")
+        remedy = "crop less, or enlarge any --fixed-mask or --moving-mask"
+        reasons.append(f"what is compared, {side}, is too small to judge by; {remedy}")
     if evidence.mirror_gain > _MIRROR_GAIN:
         reasons.append("a mirrored pose fits clearly better; check whether a header has reversed an axis of its scan")
     if evidence.overlap < _LEAST_OVERLAP and evidence.agreement_after < _BEYOND_DOUBT:
@@ -189,7 +176,8 @@ def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_se
 
 def _has_crushed_region(evidence: Evidence) -> bool:
     unexplained = 1 - evidence.detail + _FORCED * evidence.strain
-    return evidence.crushed > _MOST_CRUSHED or evidence.unmatched > _MOST_UNMATCHED * unexplained**2
+    least, most = _MOST_UNMATCHED
+    return evidence.crushed > _MOST_CRUSHED or evidence.unmatched > least + most * unexplained**3
 
 
 def _agrees_poorly(evidence: Evidence, ndim: int) -> bool:
