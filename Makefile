@@ -49,6 +49,6 @@ docs: install
 
 lint: install
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+	$(BIN)/black --quiet --diff --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports

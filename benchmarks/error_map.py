@@ -40,11 +40,11 @@ class Sample(NamedTuple):
 def sampled(group: str, fixed: Any, moving: Any, start: np.ndarray, goal: np.ndarray) -> Sample:
     with patch("sitreg_monai.registration.api.ErrorMap", wraps=ErrorMap) as made, noted_warnings(logged=False):
         errors = np.linalg.norm(register(fixed, moving).deformation.map_points(start) - goal, axis=1)
-    pair, halves, signals, stiffness = made.call_args.args
+    pair, halves, signals = made.call_args.args
     voxels = signals.grid.to_voxels(pair.as_given(halves).fixed.inverse().map_points(start)).T
     features = [
         np.column_stack([ndimage.map_coordinates(x, voxels, order=1, mode="nearest") for x in source.numpy()])
-        for source in error_features(signals, stiffness)
+        for source in error_features(signals)
     ]
     return Sample(group, features, np.log(errors / signals.spacing + 0.02))
 

@@ -29,5 +29,11 @@ def test_the_bundle_lists_each_dependency_at_its_tested_version():
     setup.read(ROOT / "setup.cfg")
     needed = set(re.findall(r"([\w-]+)>=", setup["options"]["install_requires"]))
     tested = dict(re.findall(r"([\w-]+)==(\S+)", (ROOT / "constraints.txt").read_text().lower()))
-    elsewhere = {"monai", "torch", "numpy", "matplotlib"}  # in fields of their own, or for the command line alone
+    elsewhere = {
+        "monai",
+        "torch",
+        "numpy",
+        "matplotlib",
+        "vtk",
+    }  # in fields of their own, or for the command line alone
     assert METADATA["required_packages_version"] == {name: tested[name] for name in needed - elsewhere}

@@ -18,7 +18,9 @@ class TestBundle(unittest.TestCase):
     def setUp(self):
         from sitreg_monai import load_model
 
-        self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        scratch = tempfile.TemporaryDirectory()
+        self.addCleanup(scratch.cleanup)
+        self.folder = Path(scratch.name)
         model = load_model(BUNDLE / "models/model.pt")
         low, high = model.preprocessing.window or (0, 1)
         affine = np.diag([model.preprocessing.spacing or 1] * 3 + [1])

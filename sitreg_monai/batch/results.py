@@ -50,7 +50,7 @@ from .rerun import guided_command
 RECORD = "metrics.json"
 EXPORTS = ("ras", "learn2reg", "jacobian")
 _MOST_FOLDING_PERCENT = 0.01
-_FIELDS = [f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg")]
+_FIELDS = tuple(f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg"))
 _IMAGES = ("warped.nii.gz", "warped_label.nii.gz", "jacobian.nii.gz", "error.nii.gz")
 _FILES = (FILE_NAME, *_FIELDS, *_IMAGES, "affine.mat", RECIPE_FILE, "report.html", "overview.png")
 
@@ -67,7 +67,7 @@ def save_result(
         overwrite: replace a result that is there.
     """
     files = [Path(image.name) for image in images_of(registration)]
-    pair = Pair("", Subject(files[0]), Subject(files[1])) if all(os.path.exists(file) for file in files) else None  # noqa: PTH110
+    pair = Pair("", Subject(files[0]), Subject(files[1])) if all(os.path.exists(file) for file in files) else None
     command = guided_command(pair, Path(folder), Options())
     scans = Inputs(image.name for image in images_of(registration))
     with Claim(result_place(Path(folder)), overwrite, inputs=scans) as claim:

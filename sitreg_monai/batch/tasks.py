@@ -90,13 +90,16 @@ class Task(ABC):
     inputs = Inputs()
 
     @abstractmethod
-    def start(self, pairs: Sequence[Pair]) -> None: ...
+    def start(self, pairs: Sequence[Pair]) -> None:
+        """On every rank, before the first pair."""
 
     @abstractmethod
-    def outcome(self, pair: Pair) -> Outcome: ...
+    def outcome(self, pair: Pair) -> Outcome:
+        """Do one pair."""
 
     @abstractmethod
-    def finish(self, records: Sequence[Record]) -> None: ...
+    def finish(self, records: Sequence[Record]) -> None:
+        """On the main rank, after the last pair."""
 
     def __call__(self, pair: Pair) -> Record:
         return self.outcome(pair).record

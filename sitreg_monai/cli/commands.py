@@ -3,6 +3,7 @@
 import logging
 from argparse import Namespace
 from dataclasses import fields
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from ..batch.tasks import Method, Task
 
 _logger = logging.getLogger(__name__)
-_PARTS = {"image": "", "label": "_label", "mask": "_mask", "points": "_points", "exclude": "_exclude"}
+_PARTS = MappingProxyType({"image": "", "label": "_label", "mask": "_mask", "points": "_points", "exclude": "_exclude"})
 
 
 def register(arguments: Namespace) -> None:

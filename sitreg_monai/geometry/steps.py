@@ -1,6 +1,7 @@
 """The links of a deformation. Each maps coordinates ``(1, n, *any)`` to coordinates."""
 
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from ..ops.splines import spline_upsample
 from ..ops.tensors import converted_like
 
 # Voxels. Float64 is what finite differences are taken in, and they need every digit.
-TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-12}
+TOLERANCE = MappingProxyType({torch.float32: 2e-3, torch.float64: 1e-12})
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ _PARTIAL = ".partial-"
 @contextmanager
 def reading(path: PathLike, what: str) -> Iterator[None]:
     """Turn whatever a parser raises into an :class:`InputError` that names the file."""
-    if not os.path.exists(path):  # noqa: PTH110  (pathlib raises for a name that is too long)
+    if not os.path.exists(path):
         raise InputError(f"{path}: no such file")
     try:
         yield
@@ -134,9 +134,17 @@ def content_digest(path: PathLike) -> str:
     path, digest = Path(path), hashlib.sha256()
     for file in files_under(path) if path.is_dir() else [path]:
         if file.is_file():
-            with file.open("rb") as stream:
-                digest.update(hashlib.file_digest(stream, "sha256").digest())
+            digest.update(_file_digest(file))
     return digest.hexdigest()
+
+
+def _file_digest(file: Path) -> bytes:
+    """Python 3.10 lacks ``hashlib.file_digest``."""
+    digest = hashlib.sha256()
+    with file.open("rb") as stream:
+        while block := stream.read(2**20):
+            digest.update(block)
+    return digest.digest()
 
 
 def settings_digest(settings: Any) -> str:

@@ -11,7 +11,7 @@ class Inputs:
     """Files as they are now. What is not the path of a file is left out."""
 
     def __init__(self, sources: Iterable[object] = ()) -> None:
-        files = {Path(x) for x in sources if isinstance(x, str | os.PathLike) and os.path.isfile(x)}  # noqa: PTH113
+        files = {Path(x) for x in sources if isinstance(x, str | os.PathLike) and os.path.isfile(x)}
         self.stamps = {file: stamp_of(file) for file in files}
         self.by_identity = {_identity(file): file for file in files}
 

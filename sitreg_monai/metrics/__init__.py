@@ -13,6 +13,6 @@ __all__, __getattr__ = lazy_exports(
             "LabelHausdorffMetric",
             "LandmarkErrorMetric",
             "NonDiffeomorphicVolumeMetric",
-        ],
+        ]
     },
 )

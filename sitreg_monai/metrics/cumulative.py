@@ -29,7 +29,8 @@ class _Metric(CumulativeIterationMetric):
         return values.float().reshape(len(y_pred), -1).to(y_pred.device)
 
     @abstractmethod
-    def _measure(self, y_pred: Tensor, y: Any) -> Tensor: ...
+    def _measure(self, y_pred: Tensor, y: Any) -> Tensor:
+        """The values of each item of a batch."""
 
 
 def _label_map(labels: Tensor) -> Tensor:
@@ -56,7 +57,8 @@ class _LabelMetric(_Metric):
         return torch.stack(rows)
 
     @abstractmethod
-    def _per_label(self, warped: np.ndarray, target: np.ndarray, labels: Sequence[int]) -> np.ndarray: ...
+    def _per_label(self, warped: np.ndarray, target: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+        """A value for each label, of one pair of maps."""
 
 
 class LabelDiceMetric(_LabelMetric):

@@ -1,5 +1,6 @@
 """The networks that a model file can describe."""
 
+from types import MappingProxyType
 from typing import get_args
 
 from .baselines.clapirn import CLapIRNBaseline
@@ -10,4 +11,4 @@ from .baselines.voxelmorph import VoxelMorphBaseline
 from .sitreg import SITReg
 
 OwnNetwork = SITReg | VoxelMorphBaseline | SYMNetBaseline | CLapIRNBaseline | ICONBaseline | MonaiBaseline
-NETWORKS = {kind.__name__: kind for kind in get_args(OwnNetwork)}
+NETWORKS = MappingProxyType({kind.__name__: kind for kind in get_args(OwnNetwork)})

@@ -13,11 +13,7 @@ ROUNDING_FLOOR = 2e-6
 
 
 def local_correlation(
-    first: Tensor,
-    second: Tensor,
-    mask: Tensor | None = None,
-    window: int = 7,
-    epsilon: float = 1e-5,
+    first: Tensor, second: Tensor, mask: Tensor | None = None, window: int = 7, epsilon: float = 1e-5
 ) -> Tensor:
     """Mean squared correlation coefficient of two images in sliding windows: ``(B,)``, within [0, 1].
 

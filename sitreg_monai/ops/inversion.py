@@ -32,7 +32,7 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
     check_field(field)
     field = full_precision(field)
     if solver != "voxel" and solver != "anderson":
-        raise ValueError(f"Expected solver 'voxel' or 'anderson', got '{solver}'.")
+        raise ValueError(f"Expected solver 'voxel' or 'anderson', got {solver}.")
     if not torch.jit.is_scripting():  # noqa: SIM102  (TorchScript would compile a second condition)
         if not is_recording():
             return _ImplicitInverse.apply(field, tolerance, max_iterations, solver)

@@ -25,7 +25,7 @@ from .halves import UNDEFORMED, Halves
 from .initialise import KINDS, Start, choose, for_a_network, made_precise, replay
 from .options import Options
 from .pair import ImagePair
-from .plan import adapted, plan_initialisation, schedule, stiffness_of
+from .plan import adapted, plan_initialisation, schedule
 from .preparation import prepare_scan, with_background_masked
 from .quality.error import ErrorMap
 from .quality.record import Quality
@@ -230,7 +230,7 @@ def _register_pair(
     is_searched = start.how.kind == "affine" or not (model or options.prealign or given)
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     halves = deformable.then(start.affines)
-    errors = ErrorMap(compared, halves, signals, stiffness_of(recipe), stored=fixed)
+    errors = ErrorMap(compared, halves, signals, stored=fixed)
     quality = Quality(reasons, errors.regions(), errors.error, errors.typical)
     return pair.as_given(halves).joined(), Findings(quality, asdict(evidence), recipe)
 

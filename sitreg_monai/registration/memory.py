@@ -1,5 +1,8 @@
 """Refusing a pair that would not fit in memory, before it is read."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 from ..errors import InputError
 from ..io.images.header import Header
 from ..io.models import Model, Network
@@ -11,7 +14,7 @@ from .tuning import MOST_VOXELS
 # Bytes at the peak, fitted to what benchmarks/large_pair.py and comparison.py measure.
 _PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
 _PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL, _MORE_IF_GUIDED = 500, 30, 350
-_PER_BASELINE_VOXEL: dict[type, int] = {ICONBaseline: 700, CLapIRNBaseline: 1150}
+_PER_BASELINE_VOXEL: Mapping[type, int] = MappingProxyType({ICONBaseline: 700, CLapIRNBaseline: 1150})
 
 
 def memory_needed(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:

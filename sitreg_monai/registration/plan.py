@@ -1,7 +1,8 @@
 """The automatic choices of an optimisation: its levels, from coarse to fine, and what each of them minimises."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
@@ -10,18 +11,22 @@ from .evidence import Support
 from .grids import Region
 from .guidance.terms import Centres, Labels, Landmarks
 from .options import Options
-from .recipe import Initialisation, Level, Recipe, Search
+from .recipe import Initialisation, Level, Search
 from .regularise import Diffusion
 from .search.poses import SEARCH_TERMS
 from .stages.bspline import SplineFit
 from .terms import MIND, LocalCorrelation, MutualInformation, Term
 
-_ALONE: dict[str, Term] = {
-    "correlation": LocalCorrelation(tuning.CORRELATION_WEIGHT, tuning.FLAT_VARIANCE),
-    "mind": MIND(tuning.MIND_WEIGHT),
-    "mi": MutualInformation(tuning.INFORMATION_WEIGHT, tuning.FLAT_VARIANCE),
-}
-_ALONE_IN_A_START = _ALONE | {"correlation": LocalCorrelation(1), "mi": MutualInformation(tuning.INFORMATION_WEIGHT)}
+_ALONE: Mapping[str, Term] = MappingProxyType(
+    {
+        "correlation": LocalCorrelation(tuning.CORRELATION_WEIGHT, tuning.FLAT_VARIANCE),
+        "mind": MIND(tuning.MIND_WEIGHT),
+        "mi": MutualInformation(tuning.INFORMATION_WEIGHT, tuning.FLAT_VARIANCE),
+    }
+)
+_ALONE_IN_A_START = MappingProxyType(
+    {**_ALONE, "correlation": LocalCorrelation(1), "mi": MutualInformation(tuning.INFORMATION_WEIGHT)}
+)
 
 
 def plan_initialisation(kind: str, options: Options, for_a_network: bool) -> Initialisation:
@@ -129,14 +134,6 @@ def _regularisation(ndim: int, support: Support | None) -> float:
     if ndim == 2:
         stiffening = tuning.PLANAR_REGULARISATION * stiffening**tuning.PLANAR_STIFFENING
     return tuning.REGULARISATION * stiffening * residual
-
-
-def stiffness_of(recipe: Recipe) -> float:
-    """How many times more than a freely deforming pair a result was regularised. A linear one is the stiffest."""
-    if not recipe.levels:
-        return 1.0 if recipe.model else tuning.MOST_STIFFENING
-    usual = tuning.REGULARISATION * (tuning.REFINING_FACTOR if recipe.model else 1)
-    return float(np.clip(recipe.levels[-1].regulariser.weight / usual, 1, tuning.MOST_STIFFENING))
 
 
 def _correlations(fit: SplineFit, level: Level) -> tuple[float, float]:

@@ -1,9 +1,10 @@
 """Every choice of a registration, as data. A result keeps its recipe, and ``--recipe`` replays it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from ..errors import InputError, check_choice, check_count, check_positive
@@ -16,7 +17,9 @@ from .terms import SIMILARITIES, Term
 RECIPE_FILE = "recipe.json"
 FITTED = ("rigid", "affine")
 _FORMAT, _VERSION = "sitreg-recipe", 1
-_TERMS: dict[str, type[Term]] = {term.name: term for term in (*SIMILARITIES, Landmarks, Centres, Labels)}
+_TERMS: Mapping[str, type[Term]] = MappingProxyType(
+    {term.name: term for term in (*SIMILARITIES, Landmarks, Centres, Labels)}
+)
 
 
 @dataclass(frozen=True)

@@ -54,9 +54,9 @@ def read_pair(fixed: Source, moving: Source, model: Model | None, options: Optio
     if "points" in options.guide:
         scans = _with_landmarks(scans, sources, headers)
     pair = ImagePair(scans[0], scans[1]).in_own_order()
-    return _without_contradictions(
-        pair, _name_of_points(fixed, headers[0])
-    ) if "points" in options.guide else pair, volumes
+    return (
+        _without_contradictions(pair, _name_of_points(fixed, headers[0])) if "points" in options.guide else pair
+    ), volumes
 
 
 def _scan(source: Source, header: Header, volume: Volume, model: Model | None, options: Options) -> Scan:

@@ -4,11 +4,15 @@ The pose search and the preparation of scans keep theirs, since trained models h
 """
 
 # Resolutions
+from types import MappingProxyType
+
 SEARCH_VOXELS = 28  # few enough to try many poses, and enough to show organs; the first B-spline level has as many
 AFFINE_VOXELS = 42  # the start is fitted no finer, since a deformation follows
 JUDGING_VOXELS = 68  # finer than any fit that is being judged, so that fitting noise gains nothing
 PROBE_VOXELS = 18  # a trial deformation that costs a tenth of a second
-MOST_VOXELS = {2: 300_000, 3: 8_000_000}  # by dimension; beyond these, time grows and accuracy does not
+MOST_VOXELS = MappingProxyType(
+    {2: 300_000, 3: 8_000_000}
+)  # by dimension; beyond these, time grows and accuracy does not
 MOST_VOXELS_WITHOUT_DETAIL = 3_000_000  # where fine detail does not agree, a finer grid finds nothing
 FAST_SPACING = 1.5  # times the scans' voxels, under the fast preset
 MOST_UPSAMPLING = 3  # voxels to a thick slice; between very thick ones there is nothing more to find
@@ -21,7 +25,7 @@ AFFINE_STRAIN = 0.3  # holds scaling back where a thin stack says little about i
 EQUALISATION = 0.6  # lifts faint outlines, as of a body in PET, above what counts as flat
 CLEAR_GAIN = 0.08  # in the log odds of agreement; starts that end closer than this are the same start
 FULL_OVERLAP = 0.9  # edges take some overlap from any pose, so only less than this counts against one
-PROBE_REGULARISATION = {2: 0.8, 3: 0.08}  # by dimension; loose, so that a poor start can catch up
+PROBE_REGULARISATION = MappingProxyType({2: 0.8, 3: 0.08})  # by dimension; loose, so that a poor start can catch up
 GENTLE_REGULARISATION = 2.5  # so stiff that structures without a counterpart hardly bend it
 END_WEIGHT = 0.9  # of how a start ends, against how it begins; a quick trial cannot see all that a poor one costs
 MASKING_GAIN = 0.2  # in the log odds of agreement, for giving up the outline that a blank background draws

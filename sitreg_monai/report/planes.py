@@ -1,6 +1,7 @@
 """Slices through the fixed image, as a radiologist views them: the patient's right or front on the left."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from ..geometry.grid import nearest_orthonormal
 
 _FEWEST_PIXELS, _MOST_PIXELS = 200, 320  # along the image's longest side
 # By the axis that a plane is normal to: its name, and the sides of the patient at its left and at its top.
-VIEWS = {2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: ("Sagittal", "A", "S")}
+VIEWS = MappingProxyType({2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: ("Sagittal", "A", "S")})
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,13 @@ import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import psutil
 
 _OWN_PROCESS = Path("/proc/self")
-_LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
+_LIMIT_FILES = MappingProxyType({"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"})
 
 
 class Limit(NamedTuple):

@@ -1,6 +1,7 @@
 """A sampled pair under the list's column names, for a user's transforms, and stacked, for the network."""
 
 from collections.abc import Callable, Sequence
+from types import MappingProxyType
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from ..transforms.pipeline import STACKED_KEYS, keys_of, run_step
 from .keypoints import coordinate_image, located, spatial_twin
 
 PARTS = (*SIDES, "third")
-_ENDINGS = {"images": "", "masks": "_mask", "labels": "_label"}
+_ENDINGS = MappingProxyType({"images": "", "masks": "_mask", "labels": "_label"})
 
 
 def by_columns(stacked: Item, sides: Sequence[str], dim: int = 0) -> Item:

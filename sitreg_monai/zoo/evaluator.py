@@ -171,10 +171,7 @@ class PairEvaluator(SupervisedEvaluator):
         blank = torch.zeros(1, *forward.source.stored_shape)
         keys = ("warped_label", "fixed_label")
         labels = tuple((output[key] if all(key in output for key in keys) else blank)[None] for key in keys)
-        self.state.batch, self.state.output = (
-            item,
-            Outputs([output], record | {"labels": labels}),
-        )
+        self.state.batch, self.state.output = (item, Outputs([output], record | {"labels": labels}))
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         postprocess(self)
         return self.state.output

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 from pydoc import locate
+from types import MappingProxyType
 from typing import Any
 
 from monai.bundle import ConfigParser
@@ -18,7 +19,7 @@ from ..io.bundle import bundle_file
 from ..runtime.config import RunningConfig
 
 Id = tuple[str, ...]
-_WORKFLOWS = {"training": "train.json", "inference": "inference.json", "evaluating": "evaluate.json"}
+_WORKFLOWS = MappingProxyType({"training": "train.json", "inference": "inference.json", "evaluating": "evaluate.json"})
 _ENTRIES = (*_WORKFLOWS, "run", "initialize", "finalize", "imports")
 # MONAI's experiment tracking and its federated client add these, whether a config uses them or not.
 _ADDED_BY_MONAI = ("run_name", "experiment_name", "tracking_uri", "save_execute_config", "is_not_rank0")

@@ -80,7 +80,7 @@ class PairInferer(Method, Inferer):
     ) -> None:
         network = load_network(checkpoint, bundle_root) if network == "checkpoint" else network
         if isinstance(network, str) and network not in _NO_MODEL:
-            raise InputError(f"network_def: expected a network, got {network!r}; try \"$torch.jit.load('{network}')\"")
+            raise InputError(f'network_def: expected a network, got {network!r}; try "$torch.jit.load({network!r})"')
         self.options, self.network = options, None if isinstance(network, str) else network
         self.is_named, self.applied = checkpoint != "default", tuple[str, ...]()
         needs_file = self.network is not None and not is_from_file(self.network)

@@ -16,11 +16,7 @@ from ..io.claims import claimed_file
 from ..io.files import PathLike, replacing
 from ..io.inputs import Inputs
 from ..io.models import Model, model_path, read_model
-
-_LIBRARY = Path(__file__).resolve().parents[1]
-# What only the command line uses, and this file.
-_SOURCES = (".py", ".html", ".css", ".js")
-_LEFT_OUT = ("_bundle", "cli", "apply.py", "batch/comparison.py", "report/boxplot.py", "zoo/packaging.py")
+from .reach import library_files
 
 
 def package(model: PathLike, output_dir: Path, name: str | None = None, overwrite: bool = False) -> Path:
@@ -36,10 +32,9 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
     sources["tests/test_bundle.py"] = bundle_file("tests", "test_bundle.py")
     sources |= {f"configs/{file.name}": file for file in bundle_file("configs").iterdir() if file.is_file()}
     sources |= {f"docs/{file.name}": file for file in bundle_file("docs", "README.md").parent.iterdir() if shipped}
-    for file in _LIBRARY.rglob("*"):
-        if file.suffix in _SOURCES and not any(file.is_relative_to(_LIBRARY / part) for part in _LEFT_OUT):
-            sources[file.relative_to(_LIBRARY.parent).as_posix()] = file
+    sources |= library_files()
     contents = {path: file.read_bytes() for path, file in sources.items()}
+    contents |= {path: _json(json.loads(text)) for path, text in contents.items() if path.endswith(".json")}
     contents["configs/train.json"] = _json(_training_config(json.loads(contents["configs/train.json"]), loaded))
     contents["large_files.yml"] = _large_files(contents["models/model.pt"]).encode()
     if not shipped:
@@ -90,7 +85,7 @@ def _large_files(weights: bytes) -> str:
         "large_files:\n"
         '  - path: "models/model.pt"\n'
         '    url: ""  # where you publish the file\n'
-        f'    hash_val: "{hashlib.sha256(weights).hexdigest()}"\n'
+        f"    hash_val: {hashlib.sha256(weights).hexdigest()!r}\n"
         '    hash_type: "sha256"\n'
     )
 
@@ -112,4 +107,5 @@ def _table(facts: dict[str, Any]) -> str:
 
 
 def _json(content: dict[str, Any]) -> bytes:
-    return json.dumps(content, indent=4).encode()
+    """As the Zoo's formatter leaves it."""
+    return f"{json.dumps(content, indent=4)}\n".encode()

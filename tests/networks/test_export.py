@@ -66,7 +66,8 @@ def test_coordinates_meet_no_rounding_matrix_product_and_nothing_that_mps_lacks(
     images = [nib.Nifti1Image(image.numpy(), np.eye(4)) for image in pair.abs()[0]]
     with ops.plain_pytorch(), Watching() as watching:
         net(pair).sum().backward()
-        register(*images, model=net, refine=True, prealign="affine", precision="float32").forward.displacements  # noqa: B018
+        registration = register(*images, model=net, refine=True, prealign="affine", precision="float32")
+        assert registration.forward.displacements.any()
     names = {name for name, _, _ in watching.calls}
     assert "grid_sampler_2d" in names
     assert not [name for name in names if "linalg" in name.replace("linalg_vector_norm", "") or "bmm" in name]

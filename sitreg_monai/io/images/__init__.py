@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,15 +31,17 @@ _NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
 _VOXELS_OF_A_PAIR = (".img", ".img.gz")
 _PAIRED = (".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR)
 _DETACHED = (".mhd", ".nhdr")
-_READERS = {
-    (*_NIFTI, *_MGH): open_nibabel_file,
-    _PAIRED: open_pair,
-    (".mha", ".mhd"): open_metaimage,
-    nrrd.SUFFIXES: nrrd.open_nrrd,
-    tiff.SUFFIXES: tiff.open_tiff,
-    picture.SUFFIXES: picture.open_picture,
-    dicom.SUFFIXES: dicom.open_dicom,
-}
+_READERS = MappingProxyType(
+    {
+        (*_NIFTI, *_MGH): open_nibabel_file,
+        _PAIRED: open_pair,
+        (".mha", ".mhd"): open_metaimage,
+        nrrd.SUFFIXES: nrrd.open_nrrd,
+        tiff.SUFFIXES: tiff.open_tiff,
+        picture.SUFFIXES: picture.open_picture,
+        dicom.SUFFIXES: dicom.open_dicom,
+    }
+)
 SUFFIXES = tuple(suffix for suffixes in _READERS for suffix in suffixes)
 _WRITABLE = (*_NIFTI, *_MGH, ".mha", ".nrrd", *tiff.SUFFIXES, *picture.SUFFIXES)
 

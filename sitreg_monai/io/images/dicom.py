@@ -83,7 +83,7 @@ def _one_series(folder: Path) -> list["Frames"]:
         raise InputError(f"{folder}: is a folder without DICOM images")
     if len(series) > 1:
         listing = "".join(
-            f"\n  series {first.tags.get('SeriesNumber', '')} '{first.tags.get('SeriesDescription', '')}', "
+            f"\n  series {first.tags.get('SeriesNumber', '')} {first.tags.get('SeriesDescription', '')!r}, "
             f"{len(rest) + 1} files such as {first.path.relative_to(folder)}, UID {uid}"
             for uid, (first, *rest) in series.items()
         )

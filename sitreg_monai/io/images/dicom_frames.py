@@ -15,7 +15,7 @@ from pydicom.pixels import apply_color_lut
 from ...errors import warn
 from .itk import header_reader, read_voxels
 
-_FRAME_TIMES = {0x00181063, 0x00181065}
+_FRAME_TIMES = frozenset({0x00181063, 0x00181065})
 _RESCALING = ("RescaleSlope", "RescaleIntercept", "DoseGridScaling", "ModalityLUTSequence")
 _GROUPS = ("PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence")
 
@@ -163,7 +163,7 @@ def _mosaic(path: Path, tags: Any, corner: np.ndarray, axes: np.ndarray) -> Fram
 def _stored_values(tags: Any) -> np.ndarray:
     try:
         return tags.pixel_array
-    except (RuntimeError, NotImplementedError):
+    except RuntimeError:
         if not tags.file_meta.TransferSyntaxUID.is_compressed:
             raise
     # pydicom lacks a codec that ITK has. Its copy has no tags that would make ITK change the values.

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Literal
 
 import numpy as np
@@ -14,16 +15,18 @@ from ...geometry import Grid
 
 MOST_VOXELS = 2**30
 Kind = Literal["channels", "colour", "series"]
-_UNITS = {
-    1e-9: "pm picometer",
-    1e-7: "å angstrom",
-    1e-6: "nm nanometer",
-    1e-3: "um micron micrometer",
-    1.0: "mm millimeter",
-    10.0: "cm centimeter",
-    25.4: "in inch inche",
-    1e3: "m meter",
-}
+_UNITS = MappingProxyType(
+    {
+        1e-9: "pm picometer",
+        1e-7: "å angstrom",
+        1e-6: "nm nanometer",
+        1e-3: "um micron micrometer",
+        1.0: "mm millimeter",
+        10.0: "cm centimeter",
+        25.4: "in inch inche",
+        1e3: "m meter",
+    }
+)
 
 
 @dataclass(frozen=True)

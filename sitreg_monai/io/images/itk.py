@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,16 @@ from ...geometry.volume import Volume
 from ..files import replacing
 from .header import Header, lps_grid
 
-IMAGE_IO = {".mha": "MetaImageIO", ".mhd": "MetaImageIO", ".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO"}
+IMAGE_IO = MappingProxyType(
+    {".mha": "MetaImageIO", ".mhd": "MetaImageIO", ".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO"}
+)
 # ITK's Python binding has readers for these pixel types only. Any other is read as float64.
-_PIXEL_TYPES = {"unsigned_char": "UC", "char": "SS", "short": "SS", "unsigned_short": "US", "float": "F"}
-_WIDE_PIXEL_TYPES = {"int": "SI", "unsigned_int": "UI", "unsigned_long": "ULL", "unsigned_long_long": "ULL"}
+_PIXEL_TYPES = MappingProxyType(
+    {"unsigned_char": "UC", "char": "SS", "short": "SS", "unsigned_short": "US", "float": "F"}
+)
+_WIDE_PIXEL_TYPES = MappingProxyType(
+    {"int": "SI", "unsigned_int": "UI", "unsigned_long": "ULL", "unsigned_long_long": "ULL"}
+)
 
 
 def open_itk_file(path: Path) -> Header:

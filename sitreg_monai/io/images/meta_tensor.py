@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ from .header import Header, Kind, spatial_shape
 from .nifti import default_placement, in_millimetres, space_code
 
 # The axes that a space named in the metadata has opposite to RAS.
-_OPPOSITE_AXES = {"lps": [0, 1], "left-posterior-superior": [0, 1], "las": [0], "left-anterior-superior": [0]}
+_OPPOSITE_AXES = MappingProxyType(
+    {"lps": [0, 1], "left-posterior-superior": [0, 1], "las": [0], "left-anterior-superior": [0]}
+)
 _PICTURES = (*picture.SUFFIXES, *tiff.SUFFIXES)
 
 

@@ -3,33 +3,38 @@
 import math
 import zlib
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 
 from .header import Header, lps_grid
 from .itk import first_axis_first, open_itk_file
 
-_TYPES = {
-    "CHAR": "i1",
-    "UCHAR": "u1",
-    "SHORT": "i2",
-    "USHORT": "u2",
-    "INT": "i4",
-    "UINT": "u4",
-    "LONG": "i4",
-    "ULONG": "u4",
-    "LONG_LONG": "i8",
-    "ULONG_LONG": "u8",
-    "FLOAT": "f4",
-    "DOUBLE": "f8",
-}
-_SYNONYMS = {
-    "Position": "Offset",
-    "Origin": "Offset",
-    "Rotation": "TransformMatrix",
-    "Orientation": "TransformMatrix",
-    "ElementByteOrderMSB": "BinaryDataByteOrderMSB",
-}
+_TYPES = MappingProxyType(
+    {
+        "CHAR": "i1",
+        "UCHAR": "u1",
+        "SHORT": "i2",
+        "USHORT": "u2",
+        "INT": "i4",
+        "UINT": "u4",
+        "LONG": "i4",
+        "ULONG": "u4",
+        "LONG_LONG": "i8",
+        "ULONG_LONG": "u8",
+        "FLOAT": "f4",
+        "DOUBLE": "f8",
+    }
+)
+_SYNONYMS = MappingProxyType(
+    {
+        "Position": "Offset",
+        "Origin": "Offset",
+        "Rotation": "TransformMatrix",
+        "Orientation": "TransformMatrix",
+        "ElementByteOrderMSB": "BinaryDataByteOrderMSB",
+    }
+)
 
 
 def open_metaimage(path: Path) -> Header:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import nibabel as nib
@@ -19,7 +20,7 @@ from ...geometry.grid import flip_lps_ras
 from ..files import reading, replacing
 from .header import Header, spatial_shape
 
-_MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres, micrometres
+_MILLIMETRES = MappingProxyType({1: 1000.0, 3: 0.001})  # by NIfTI's unit code: metres, micrometres
 _IsalError: Any = isal_zlib.IsalError  # its stub does not say that it is an exception
 _CHUNK = 1 << 22
 _DIRECTED = (1004, 1005, 1006, 1007)  # intents

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .header import Header, lps_grid, millimetres_in
 from .itk import header_reader, read_voxels
 
 SUFFIXES = (".nrrd", ".nhdr")
-_TO_LPS = {"ras": (-1, -1, 1), "las": (1, -1, 1)}  # any other space is taken as LPS, as in ITK
+_TO_LPS = MappingProxyType({"ras": (-1, -1, 1), "las": (1, -1, 1)})  # any other space is taken as LPS, as in ITK
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
 
 
@@ -50,9 +51,11 @@ def open_nrrd(path: Path) -> Header:
         load,
         channels,
         "colour" if {"rgb-color", "rgba-color", "3-color"} & set(kinds) else "series",
-        _segments(str(path), fields, load)
-        if channels > 1 and any(re.match(r"Segment\d+_", x) for x in fields)
-        else None,
+        (
+            _segments(str(path), fields, load)
+            if channels > 1 and any(re.match(r"Segment\d+_", x) for x in fields)
+            else None
+        ),
         flip_lps_ras((to_lps @ frame).T).T,
     )
 

@@ -3,6 +3,7 @@
 import math
 import struct
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 from xml.etree import ElementTree
 
@@ -15,7 +16,7 @@ from .header import Header, Kind, lps_grid, millimetres_in
 from .picture import warn_of_lost_placement
 
 SUFFIXES = (".tif", ".tiff")
-_RESOLUTION_UNITS = {2: 25.4, 3: 10.0}
+_RESOLUTION_UNITS = MappingProxyType({2: 25.4, 3: 10.0})
 _TOP_LEFT, _BOTTOM_LEFT = 1, 4
 
 

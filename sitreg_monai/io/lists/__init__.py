@@ -14,19 +14,7 @@ from typing import Any
 from ...errors import InputError, warn
 from ..files import PathLike, folder_key, reading
 from ..text import parsed_decodings
-from .cases import (
-    COLUMNS,
-    FILE_COLUMNS,
-    PARTS,
-    SIDES,
-    Pair,
-    Row,
-    Subject,
-    check_id,
-    column_for,
-    column_of,
-    default_id,
-)
+from .cases import COLUMNS, FILE_COLUMNS, PARTS, SIDES, Pair, Row, Subject, check_id, column_for, column_of, default_id
 from .csv_list import csv_rows
 from .folder import folder_rows
 from .json_list import json_rows
@@ -58,11 +46,11 @@ def read_subjects(source: PathLike | Sequence[Any], name: str) -> dict[str, Subj
         rows, folder = _training_rows(Path(source))
     else:
         items = [
-            x
-            if isinstance(x, Mapping)
-            else dict(zip(("image", "label"), x, strict=False))
-            if isinstance(x, tuple | list)
-            else {"image": x}
+            (
+                x
+                if isinstance(x, Mapping)
+                else dict(zip(("image", "label"), x, strict=False)) if isinstance(x, tuple | list) else {"image": x}
+            )
             for x in source
         ]
         rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
@@ -127,7 +115,7 @@ def _read_rows(path: Path, for_training: bool) -> list[Row]:
 def _point_out_near_misses(rows: list[Row], source: str) -> None:
     for column in set().union(*(row.cells for row in rows)) - set(COLUMNS):
         if close := difflib.get_close_matches(column_of(str(column)), COLUMNS, 1, cutoff=0.85):
-            warn(source, f"the column '{column}' is ignored; did you mean '{close[0]}'?")
+            warn(source, f"the column {column!r} is ignored; did you mean {close[0]!r}?")
 
 
 def _named(row: Row) -> dict[str, Any]:
@@ -137,7 +125,7 @@ def _named(row: Row) -> dict[str, Any]:
         is_channels = isinstance(value, list | tuple) and column in ("image", *SIDES)
         for name in value if is_channels else [value]:
             if not isinstance(name, str | int | os.PathLike | None) or "\0" in str(name):
-                raise InputError(f"{row.where}: expected text for '{column}', got {reprlib.repr(value)}")
+                raise InputError(f"{row.where}: expected text for {column!r}, got {reprlib.repr(value)}")
         cells[column] = list(map(str, value)) if is_channels else "" if value is None else str(value).strip()
     return cells
 
@@ -145,18 +133,18 @@ def _named(row: Row) -> dict[str, Any]:
 def _files_found(rows: list[Row], folder: Path) -> int:
     cells = (row.cells.get(column) or [] for row in rows for column in FILE_COLUMNS)
     names = (name for cell in cells for name in _channel_names(cell, folder))
-    return sum(os.path.exists(_locate(name, folder)) for name in names if name and not name.isascii())  # noqa: PTH110
+    return sum(os.path.exists(_locate(name, folder)) for name in names if name and not name.isascii())
 
 
 def _locate(name: str, folder: Path) -> Path:
     slashed = os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (pathlib raises for an unknown user)
     spellings = [slashed, name, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
-    return folder / next((spelling for spelling in spellings if os.path.exists(folder / spelling)), slashed)  # noqa: PTH110
+    return folder / next((spelling for spelling in spellings if os.path.exists(folder / spelling)), slashed)
 
 
 def _subject(row: Row, folder: Path, column: str) -> Subject:
     if not row.cells.get(column):
-        raise InputError(f"{row.where}: has no '{column}'")
+        raise InputError(f"{row.where}: has no {column!r}")
     channels = tuple(_locate(name, folder) for name in _channel_names(row.cells[column], folder))
     names = (row.cells.get(column_for(column, part)) for part in PARTS)
     label, mask, points = (_locate(name, folder) if name else None for name in names)
@@ -171,13 +159,13 @@ def _channel_names(cell: str | list[str], folder: Path) -> list[str]:
     """A cell lists the files of several channels with ``;`` or ``|`` between them, unless it names one file."""
     if isinstance(cell, list):
         return cell
-    if os.path.exists(_locate(cell, folder)):  # noqa: PTH110
+    if os.path.exists(_locate(cell, folder)):
         return [cell]
     return [name.strip() for name in re.split("[;|]", cell) if name.strip()] or [cell]
 
 
 def _file_or_value(value: Any, folder: Path) -> Any:
-    names_a_file = isinstance(value, str) and "\0" not in value and os.path.isfile(_locate(value, folder))  # noqa: PTH113
+    names_a_file = isinstance(value, str) and "\0" not in value and os.path.isfile(_locate(value, folder))
     return str(_locate(value, folder)) if names_a_file else value
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from ...errors import InputError
@@ -21,7 +22,7 @@ FILE_COLUMNS = (
     *(f"{side}_{part}" for side in ("fixed", "moving") for part in (*PARTS, "exclude")),
 )
 COLUMNS = (*FILE_COLUMNS, "id", "points_space")
-_SYNONYMS = {"fixed_image": "fixed", "moving_image": "moving"}
+_SYNONYMS = MappingProxyType({"fixed_image": "fixed", "moving_image": "moving"})
 _BESIDE_THE_FOLDERS = ("index.html", "metrics.csv", "summary.json")
 
 
@@ -57,7 +58,7 @@ class Subject:
 
     def stored_files(self) -> list[Path]:
         """All that may be read for this scan, with the files of a DICOM folder and those of further columns."""
-        others = [Path(value) for value in self.others.values() if isinstance(value, str) and os.path.isfile(value)]  # noqa: PTH113
+        others = [Path(value) for value in self.others.values() if isinstance(value, str) and os.path.isfile(value)]
         return [file for path in (*self.files, *others) for file in image_files(path)]
 
     def digest(self) -> list[str | None]:
@@ -67,7 +68,7 @@ class Subject:
         return [*images, content_digest(self.points) if self.points else None, self.points_space, *excluded]
 
     def others_digest(self) -> Any:
-        files = {key: content_digest(x) for key, x in self.others.items() if isinstance(x, str) and os.path.isfile(x)}  # noqa: PTH113
+        files = {key: content_digest(x) for key, x in self.others.items() if isinstance(x, str) and os.path.isfile(x)}
         return described({**self.others, **files})
 
     def item(self, column: str = "image") -> Item:

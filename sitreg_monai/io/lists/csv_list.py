@@ -14,7 +14,7 @@ def csv_rows(text: str, path: Path) -> list[Row]:
             header = [column_of(cell) if column_of(cell) in COLUMNS else cell for cell in cells]
             if {"fixed", "moving"} <= set(header) or "image" in header:
                 if twice := [name for name in COLUMNS if header.count(name) > 1]:
-                    raise InputError(f"{path}: has the column '{twice[0]}' twice")
+                    raise InputError(f"{path}: has the column {twice[0]!r} twice")
                 body = [(line, row) for line, row in rows[index + 1 :] if row != cells and not _is_comment(row)]
                 return [_table_row(f"{path}, line {line}", header, row) for line, row in body]
     raise InputError(f"{path}: has no header row with the columns 'fixed' and 'moving', or 'image'")

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +21,7 @@ from .table import PointTable, format_table, parse_table
 
 SPACES = ("ras", "lps", "voxel", "voxel1")
 SUFFIXES = (".fcsv", ".json", ".csv", ".tsv", ".txt", ".pts")
-_WRITERS = {"json": format_markups, "fcsv": format_fcsv, "elastix": format_elastix}
+_WRITERS = MappingProxyType({"json": format_markups, "fcsv": format_fcsv, "elastix": format_elastix})
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from types import MappingProxyType
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..images.header import millimetres_in
 from ..text import DELIMITERS, column_name, table_rows
 from .table import PointTable, delimited, named_columns, with_coordinates, with_rows
 
-_SLICER_SPACES = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps", "2": "voxel", "ijk": "voxel"}
+_SLICER_SPACES = MappingProxyType({"0": "ras", "ras": "ras", "1": "lps", "lps": "lps", "2": "voxel", "ijk": "voxel"})
 _SLICER_SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
     "markups-schema-v1.0.0.json#"

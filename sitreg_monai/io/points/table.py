@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..images.header import millimetres_in
 from ..text import DELIMITERS, column_name, table_rows
 
 Rows = list[tuple[int, list[str]]]
-_HEADED_SPACES = {"xyz": None, "ijk": None, "ras": "ras", "lps": "lps"}
+_HEADED_SPACES = MappingProxyType({"xyz": None, "ijk": None, "ras": "ras", "lps": "lps"})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _AXIS = re.compile(
     r"(?:(?:position|pos|coord|point)_?)?([xyzijkraslp])(?:_?[\[(]?(mm|cm|um|µm|μm|px|pixels?|voxels?)[\])]?)?"
@@ -190,7 +191,7 @@ def numbers(rows: Rows) -> np.ndarray:
 
 
 def format_table(table: PointTable, delimiter: str) -> str:
-    axes = (table.space if table.space in _HEADED_SPACES else "ijk")[: table.values.shape[1]]
+    axes = (table.space if table.space and table.space in _HEADED_SPACES else "ijk")[: table.values.shape[1]]
     return delimited([["label", *axes], *([as_text(name), *row] for name, row in table.named_rows())], delimiter)
 
 

@@ -23,9 +23,11 @@ def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool 
     signs = np.ones(3) if ras else flip_lps_ras(np.ones(grid.ndim))
     # One component at a time, which spares a large field two copies. ITK takes RAS vectors only with three.
     parts = (
-        np.multiply(displacements[..., axis], sign, dtype=np.float32)
-        if axis < grid.ndim
-        else np.zeros(grid.shape, "f4")
+        (
+            np.multiply(displacements[..., axis], sign, dtype=np.float32)
+            if axis < grid.ndim
+            else np.zeros(grid.shape, "f4")
+        )
         for axis, sign in enumerate(signs)
     )
     shape = (*grid.shape, *[1] * (4 - grid.ndim), len(signs))

@@ -3,9 +3,10 @@
 import functools
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from types import MappingProxyType
 from typing import Any
 
 import numba
@@ -15,9 +16,15 @@ from numba.core import event
 from .cache import KernelCache
 
 # No assumption that values are finite: the kernels must cope with NaN.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
-_OPTIONS |= {"no_cfunc_wrapper": True, "no_rewrites": True}  # which only take time to compile
-_INLINED_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_OPTIONS: Mapping[str, Any] = MappingProxyType(
+    {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "nsz"},
+        "no_cfunc_wrapper": True,  # this and the next only take time to compile
+        "no_rewrites": True,
+    }
+)
 _LEAST_WORK_PER_THREAD = 20_000
 
 
@@ -48,7 +55,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a part of the kernels that call it."""
-    return numba.njit(function, forceinline=True, **_INLINED_OPTIONS)
+    return numba.njit(function, forceinline=True, **{**_OPTIONS, "no_cpython_wrapper": True})
 
 
 def in_parallel(task: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from types import MappingProxyType
 
 import numpy as np
 import torch
@@ -61,7 +62,7 @@ class Labels(Term):
         return Linearisation((difference.square() * weights).sum(), derivatives).scaled_(self.weight)
 
 
-GUIDE_OF = {Landmarks.name: "points", Centres.name: "labels", Labels.name: "labels"}
+GUIDE_OF = MappingProxyType({Landmarks.name: "points", Centres.name: "labels", Labels.name: "labels"})
 
 
 def _pulled_together(views: Views, positions: np.ndarray, slack: np.ndarray | float) -> Linearisation:

@@ -16,7 +16,7 @@ from ..scan import Scan
 from .signals import Signals
 
 # Each source of error is a product of powers of its features. benchmarks/error_map.py fits the exponents.
-_EXPONENTS = (0.4, 0.6, 0.53, 0.0, 0.54), (0.56, 0.16, 0.77)
+_EXPONENTS = (0.4, 0.78, 0.58, -0.21, 0.47), (0.75, 0.92)
 _STANDS_OUT = 1.8  # times the median error
 _SQUEEZED = np.log(3)
 _LEAST_SHARE = 0.001  # of the foreground, for a region
@@ -25,7 +25,7 @@ _MOST_REGIONS = 10
 Region = dict[str, Any]
 
 
-def error_features(signals: Signals, stiffness: float) -> tuple[Tensor, Tensor]:
+def error_features(signals: Signals) -> tuple[Tensor, Tensor]:
     """The logarithms that tell of two sources of error, each ``(features, *shape)`` and ending in a constant.
 
     The first source is a wrong match. The second is motion that the regulariser smooths over, as at a sliding boundary.
@@ -34,13 +34,13 @@ def error_features(signals: Signals, stiffness: float) -> tuple[Tensor, Tensor]:
     mismatch = 1.02 - signals.agreement
     least_structure = signals.structure.amin(dim=0) + 0.02
     matching = [mismatch, signals.further_shift + 0.1, signals.displacement + 0.3, least_structure, constant]
-    smoothing = [(signals.strain.square() + 1e-3).sqrt(), torch.full_like(constant, stiffness), constant]
+    smoothing = [(signals.strain.square() + 1e-3).sqrt(), constant]
     return torch.stack(matching).log(), torch.stack(smoothing).log()
 
 
-def expected_error(signals: Signals, stiffness: float) -> Tensor:
+def expected_error(signals: Signals) -> Tensor:
     """In millimetres, on the grid of the signals. The sources are independent, so their squares add."""
-    sources = zip(_EXPONENTS, error_features(signals, stiffness), strict=True)
+    sources = zip(_EXPONENTS, error_features(signals), strict=True)
     errors = [torch.tensordot(torch.tensor(exponents), features, dims=1).exp() for exponents, features in sources]
     return signals.spacing * torch.hypot(*errors)
 
@@ -48,21 +48,20 @@ def expected_error(signals: Signals, stiffness: float) -> Tensor:
 class ErrorMap:
     """The signals of a result as the caller's fixed scan sees them, on a coarser grid of that scan.
 
-    ``stiffness`` is the result's regularisation, relative to the least that is chosen. ``stored`` is that scan's grid
-    as its file has it, which places a slice in the patient.
+    ``stored`` is that scan's grid as its file has it, which places a slice in the patient.
 
     Attributes:
         error: millimetres that the true error should stay under nine times in ten.
         typical: its mean where the fixed scan has foreground and the moving one has data.
     """
 
-    def __init__(self, pair: ImagePair, halves: Halves, signals: Signals, stiffness: float, *, stored: Grid) -> None:
+    def __init__(self, pair: ImagePair, halves: Halves, signals: Signals, *, stored: Grid) -> None:
         fixed, moving = (pair.moving, pair.fixed) if pair.is_swapped else (pair.fixed, pair.moving)
         halves = pair.as_given(halves)
         cells = np.clip(np.round(1.5 * signals.spacing / fixed.grid.spacing), 1, np.array(fixed.grid.shape) // 2)
         grid = fixed.grid.coarsened(cells.clip(1).astype(int)).in_plane_of(stored)
         half_way = halves.fixed.inverse().between(grid, signals.grid).map_voxels(grid.shape)
-        expected = expected_error(signals, stiffness)
+        expected = expected_error(signals)
         layers = [expected, signals.agreement, signals.structure.amax(dim=0), signals.volume_change]
         error, self._agreement, self._structure, self._volume_change = _sampled(torch.stack(layers), half_way)
         self.error = Volume(error, grid, "the error map")

@@ -1,6 +1,7 @@
 """Whether a registration can be trusted, judged without labels."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from scipy import ndimage
@@ -31,7 +32,7 @@ _MOST_DISTORTED = 0.25
 _MOST_CRUSHED = 0.018
 _MOST_UNMATCHED = 0.003, 0.14  # where the rest agrees in full, and where nothing does
 _MIRROR_GAIN = 0.06  # a nearly symmetric head gains or loses less
-_LEAST_MASKED_SIDE = {2: 12, 3: 7}  # voxels; a mask then holds only a few windows
+_LEAST_MASKED_SIDE = MappingProxyType({2: 12, 3: 7})  # voxels; a mask then holds only a few windows
 
 
 @dataclass(frozen=True)
