@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 DEMO := runs/demo
 WORKFLOW := $(BIN)/python -m monai.bundle run
 
-.PHONY: install demo test test-all test-gpu test-oldest lint docs
+.PHONY: install demo test test-all test-gpu test-zoo test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -16,6 +16,8 @@ $(VENV)/installed: setup.cfg constraints.txt
 	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable '.[test]'
 	@# An independent check for one test. It asks for an old nibabel, which that test does not reach.
 	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --no-deps digital-diffeomorphism
+	@# For their code that calls a bundle. Their own needs, a server's and a GPU's, stay out.
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --no-deps --upgrade --target $(VENV)/hosts monailabel monai-deploy-app-sdk
 	touch $@
 
 demo: install
@@ -43,6 +45,17 @@ test-oldest:
 	mkdir -p build
 	sed -n '/^install_requires/,/^[a-z]/s/^ *\([a-z0-9-]*\)>=/\1==/p' setup.cfg > build/oldest.txt
 	$(MAKE) test-all VENV=.venv-oldest CONSTRAINTS=build/oldest.txt
+
+# The bundle's own tests, as the Model Zoo runs them: on Python 3.10, with the versions that its metadata pins.
+ZOO_PYTHON ?= python3.10
+test-zoo: install
+	rm -rf build/zoo
+	$(BIN)/sitreg package --output-dir build/zoo
+	$(BIN)/python -m zipfile -e build/zoo/sitreg_hippocampus.zip build/zoo
+	$(ZOO_PYTHON) -m venv --system-site-packages .venv-zoo
+	sed -n '/"required_packages_version"/,/}/s/ *"\(.*\)": "\(.*\)",*/\1==\2/p' configs/metadata.json > build/zoo/pins.txt
+	.venv-zoo/bin/pip install --quiet --requirement build/zoo/pins.txt monai
+	cd build/zoo/sitreg_hippocampus && $(CURDIR)/.venv-zoo/bin/python -m unittest tests/test_bundle.py
 
 docs: install
 	$(BIN)/mkdocs build --strict

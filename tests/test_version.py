@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 from helpers import FIXTURES, ROOT
+from packaging.version import Version
 
 import sitreg_monai
 
@@ -24,16 +25,11 @@ def test_the_bundle_has_the_packages_version():
     assert METADATA["version"] == next(iter(METADATA["changelog"])) == sitreg_monai.__version__
 
 
-def test_the_bundle_lists_each_dependency_at_its_tested_version():
+def test_the_bundle_pins_each_dependency_at_a_version_that_the_package_admits():
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
-    needed = set(re.findall(r"([\w-]+)>=", setup["options"]["install_requires"]))
-    tested = dict(re.findall(r"([\w-]+)==(\S+)", (ROOT / "constraints.txt").read_text().lower()))
-    elsewhere = {
-        "monai",
-        "torch",
-        "numpy",
-        "matplotlib",
-        "vtk",
-    }  # in fields of their own, or for the command line alone
-    assert METADATA["required_packages_version"] == {name: tested[name] for name in needed - elsewhere}
+    oldest = dict(re.findall(r"([\w-]+)>=(\S+)", setup["options"]["install_requires"]))
+    pinned = METADATA["required_packages_version"]
+    elsewhere = {"monai", "torch", "numpy", "matplotlib", "vtk"}  # in fields of their own, or for the command line
+    assert set(pinned) == set(oldest) - elsewhere
+    assert all(Version(version) >= Version(oldest[name]) for name, version in pinned.items())

@@ -81,6 +81,11 @@ class Model:
             else cls(usable, Preprocessing())
         )
 
+    @property
+    def is_general(self) -> bool:
+        """Whether it has learnt on generated scans, and so is bound to no spacing and to no kind of start."""
+        return getattr(self.network, "searches", False) and self.preprocessing.spacing is None
+
     def digest(self) -> str:
         digest = hashlib.sha256(repr((self.network.architecture, self.preprocessing)).encode())
         for weights in self.network.state_dict().values():

@@ -1,8 +1,10 @@
 """A local cost volume: how alike two feature maps are under each of a few displacements."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from . import fused
 from .sampling import identity_grid
 
 
@@ -29,6 +31,8 @@ def expected_displacement(scores: Tensor, radius: int) -> Tensor:
 def _products(shifted: Tensor, still: Tensor, radius: int) -> Tensor:
     n = still.dim() - 2
     windows = F.pad(shifted.contiguous(), [radius] * (2 * n))
+    if not torch.jit.is_scripting() and fused.handles([still]):
+        return fused.shifted_products(windows, still)
     for dim in range(2, still.dim()):
         windows = windows.unfold(dim, still.shape[dim], 1)
     centres = still.contiguous().reshape(list(still.shape[:2]) + [1] * n + list(still.shape[2:]))

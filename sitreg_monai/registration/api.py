@@ -25,7 +25,7 @@ from .halves import UNDEFORMED, Halves
 from .initialise import KINDS, Start, choose, for_a_network, made_precise, replay
 from .options import Options
 from .pair import ImagePair
-from .plan import adapted, plan_initialisation, schedule
+from .plan import adapted, network_spacing, network_stiffness, plan_initialisation, schedule
 from .preparation import prepare_scan, with_background_masked
 from .quality.error import ErrorMap
 from .quality.record import Quality
@@ -200,16 +200,18 @@ def _register_pair(
     given = options.given_recipe
     spacing = given.spacing if given else options.spacing or (model.preprocessing.spacing if model else None)
     # Training keeps its scans at the model's spacing, and aligns them there.
-    seen = pair.map(lambda scan: scan.at_spacing(spacing)) if model and spacing else pair
+    seen = pair.map(lambda scan: scan.at_spacing(spacing)) if model and spacing and not model.is_general else pair
 
-    start = _start(seen, model, options)
+    start = _start(seen, None if model and model.is_general else model, options)
     if start.how.is_precise:
         start = made_precise(seen, start, spacing)
     _check_finite(start.affines, "the alignment; try another --prealign")
 
     deformable = _initial_halves(pair, start.affines, options)
+    stiffness = None
     if model is not None:
-        deformable = predict(model.network, seen.to(device), start.affines, spacing, options).to(HOST)
+        stiffness = network_stiffness(model, options, start.support)
+        deformable = _predicted(model, seen, start, spacing, stiffness, options).to(HOST)
         _check_finite(deformable, "the network; its weights may have diverged, or try --precision float32")
 
     levels: Sequence[Level] = ()
@@ -223,11 +225,11 @@ def _register_pair(
         levels = fit.levels
         _check_finite(deformable, "the optimisation; try another --similarity")
 
-    recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing)
+    recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing, stiffness)
     compared = masked(seen, start.how)
     signals = Signals.of(compared, start.affines, deformable)
     evidence = gather_evidence(compared, start, deformable, signals)
-    is_searched = start.how.kind == "affine" or not (model or options.prealign or given)
+    is_searched = start.how.kind == "affine" or not ((model and not model.is_general) or options.prealign or given)
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     halves = deformable.then(start.affines)
     errors = ErrorMap(compared, halves, signals, stored=fixed)
@@ -247,6 +249,18 @@ def _start(pair: ImagePair, model: Model | None, options: Options) -> Start:
     if options.linear_only and kind not in FITTED:
         return replay(pair, how, options.initial_pose)
     return choose(pair, how, options.initial_pose, (kind,) if asked or options.linear_only else KINDS)
+
+
+def _predicted(
+    model: Model, pair: ImagePair, start: Start, spacing: float | None, stiffness: float | None, options: Options
+) -> Halves:
+    device = usable_device(options.device)
+    if not model.is_general:
+        return predict(model.network, pair.to(device), start.affines, spacing, stiffness, options)
+    pair = masked(pair, start.how)
+    step = spacing or network_spacing(pair, start.affines)
+    pair = pair.to(device).map(lambda scan: scan.at_spacing(step))
+    return predict(model.network, pair, start.affines, step, stiffness, options)
 
 
 def _initial_halves(pair: ImagePair, affines: Halves, options: Options) -> Halves:

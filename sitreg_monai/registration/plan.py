@@ -6,11 +6,14 @@ from types import MappingProxyType
 
 import numpy as np
 
+from ..io.models import Model
 from . import tuning
 from .evidence import Support
 from .grids import Region
 from .guidance.terms import Centres, Labels, Landmarks
+from .halves import Halves
 from .options import Options
+from .pair import ImagePair
 from .recipe import Initialisation, Level, Search
 from .regularise import Diffusion
 from .search.poses import SEARCH_TERMS
@@ -45,6 +48,23 @@ def _start_guides(options: Options) -> list[Term]:
         "labels": [Centres(weight), Labels(tuning.LABEL_WEIGHT * weight)],
     }
     return [term for guide in options.guide for term in terms[guide]]
+
+
+def network_spacing(pair: ImagePair, affines: Halves) -> float:
+    """A general network takes the scans' own voxels, unless they would be too few for its cells, or too many."""
+    region = Region.shared_by(pair.scans, affines, 0)
+    coarsest, finest = ((region.extent.prod() / voxels) ** (1 / pair.ndim) for voxels in tuning.NETWORK_VOXELS)
+    return float(f"{np.clip(np.median(region.voxel), finest, coarsest):.4g}")
+
+
+def network_stiffness(model: Model, options: Options, support: Support | None) -> float | None:
+    """What a network that takes a stiffness is told to expect."""
+    learnt = getattr(model.network, "stiffness_range", None)
+    if learnt is None:
+        return None
+    if options.given_recipe and options.given_recipe.stiffness:
+        return options.given_recipe.stiffness
+    return float(np.clip(options.smoothness * (support.stiffening if support else 1), *learnt))
 
 
 def schedule(fit: SplineFit, spacing: float | None, options: Options, support: Support | None) -> list[Level]:

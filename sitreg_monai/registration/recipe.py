@@ -86,12 +86,16 @@ class Level:
 
 @dataclass(frozen=True)
 class Recipe:
-    """``model`` is the digest of the network that follows the initialisation, and ``spacing`` that of ``--spacing``."""
+    """``model`` is the digest of the network that follows the initialisation, and ``spacing`` that of ``--spacing``.
+
+    ``stiffness`` is what that network was told to expect, if it takes any.
+    """
 
     initialisation: Initialisation
     levels: Sequence[Level] = ()
     model: str | None = None
     spacing: float | None = None
+    stiffness: float | None = None
 
     @property
     def guides(self) -> tuple[str, ...]:
@@ -104,7 +108,8 @@ class Recipe:
             return asdict(stage) | {"terms": [{"name": term.name, **asdict(term)} for term in stage.terms]}
 
         stages = {"initialisation": described(self.initialisation), "levels": list(map(described, self.levels))}
-        return {"format": _FORMAT, "version": _VERSION, "model": self.model, "spacing": self.spacing, **stages}
+        network = {"model": self.model, "spacing": self.spacing, "stiffness": self.stiffness}
+        return {"format": _FORMAT, "version": _VERSION, **network, **stages}
 
 
 def read_recipe(path: PathLike) -> Recipe:
@@ -119,7 +124,8 @@ def read_recipe(path: PathLike) -> Recipe:
         try:
             initialisation = _initialisation(content.pop("initialisation"))
             levels = tuple(map(_level, content.pop("levels")))
-            check_positive("spacing", content.get("spacing"))
+            for name in ("spacing", "stiffness"):
+                check_positive(name, content.get(name))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         return Recipe(initialisation, levels, **content)

@@ -14,6 +14,7 @@ MOST_VOXELS = MappingProxyType(
     {2: 300_000, 3: 8_000_000}
 )  # by dimension; beyond these, time grows and accuracy does not
 MOST_VOXELS_WITHOUT_DETAIL = 3_000_000  # where fine detail does not agree, a finer grid finds nothing
+NETWORK_VOXELS = 300_000, 5_000_000  # the fewest and the most for a general network, whose finest cells hold eight
 FAST_SPACING = 1.5  # times the scans' voxels, under the fast preset
 MOST_UPSAMPLING = 3  # voxels to a thick slice; between very thick ones there is nothing more to find
 

@@ -144,7 +144,7 @@ def _ellipsoids(draws: Draws, count: int) -> Tensor:
     maps = np.concatenate([axes, offsets[:, :, None]], axis=2)
     forms = draws.tensor(np.einsum("kij,kil->kjl", maps, maps).reshape(shapes, 16))
     points = torch.cat([bent[0], torch.ones_like(bent[0, :1])]).flatten(1)
-    depth, nearest = (forms @ (points[:, None] * points).flatten(0, 1)).min(dim=0)
+    depth, nearest = ((points[:, None] * points).flatten(0, 1).T @ forms.T).min(dim=1)
     return torch.where(depth < 1, nearest + _FILLER + 1, _FILLER).reshape(1, 1, *draws.shape)
 
 

@@ -54,6 +54,8 @@ def inherited_preprocessing(given: Preprocessing, pretrained: PathLike | None, a
         return given
     model = load_pretrained(pretrained)
     model.warn_of_missing_transforms(str(pretrained), added)
+    if model.is_general:
+        return given
     inherited = replace(model.preprocessing, spacing=given.spacing or model.preprocessing.spacing)
     _point_out_unused("preprocessing", asdict(given), asdict(Preprocessing()), asdict(inherited))
     return inherited

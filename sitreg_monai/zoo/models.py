@@ -94,6 +94,12 @@ class PairInferer(Method, Inferer):
             raise InputError("checkpoint: a tensor needs a network; without one, give the fixed and the moving scan")
         if self.options != Options(precision=self.options.precision, device=self.options.device):
             raise InputError("inferer: a tensor goes straight through the network, so only precision applies to it")
+        channels = 2 * getattr(network, "in_channels", 1)
+        if (
+            getattr(inputs, "meta", {}).get("original_channel_dim") == -1
+            and inputs.shape[-1] == channels != inputs.shape[1]
+        ):
+            inputs = plain(inputs).movedim(-1, 1)  # as MONAI Deploy hands it over
         if inputs.min() < -1 or inputs.max() > 2:
             warn("inferer", f"expected intensities in [0, 1], got {inputs.min():.3g} to {inputs.max():.3g}")
         with autocast(self.options.precision, inputs.device):

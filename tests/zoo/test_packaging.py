@@ -2,15 +2,17 @@
 
 import json
 import os
+import re
 import shutil
 import sys
 import zipfile
 from importlib import metadata
+from pathlib import Path
 
 import pytest
 import torch
 import yaml
-from helpers import FIXTURES, ROOT, architecture, bundle_command, run, save_phantom, sitreg, smooth
+from helpers import FIXTURES, ROOT, architecture, bundle_command, run, save, save_phantom, sitreg, smooth
 from monai.apps import check_hash
 from packaging.requirements import Requirement
 
@@ -170,3 +172,36 @@ def test_the_bundles_own_unit_test_passes(own, python):
 def test_a_bundle_of_another_model_does_not_call_it_hippocampus(own, python):
     done = run([python, "-c", "import sitreg_monai; sitreg_monai.load_model('hippocampus')"], own, check=False)
     assert "no such model file" in done.stderr
+
+
+def test_the_zip_passes_the_zoos_formatters_and_holds_only_what_its_workflows_reach(own):
+    for file in own.rglob("*.json"):
+        assert file.read_text() == json.dumps(json.loads(file.read_text()), indent=4) + "\n"
+    texts = [x.read_text() for x in own.rglob("*") if x.suffix in (".py", ".md", ".yml", ".txt", ".html", ".js")]
+    assert not [text[:80] for text in texts if re.search(r"(?m)[ \t]$", text) or text[-2:].count("\n") != 1]
+    assert not [text[:80] for text in texts if "vtkmodules" in text or "def build_template" in text]
+    assert {file.name for file in own.rglob("*.html")} == {"base.html", "parts.html", "report.html", "index.html"}
+    assert "TensorRT" in (own / "docs/README.md").read_text()
+
+
+@pytest.mark.slow
+def test_the_zips_code_passes_the_zoos_linters(own):
+    flake8 = ["--select=B,C,E,F,N,P,T4,W,B9", "--ignore=E203,E501,E741,W503,W504,C408,N812", "--max-line-length=120"]
+    for tool, *flags in (
+        ("black", "--check", "--skip-magic-trailing-comma", "--line-length=120"),
+        ("isort", "--check", "--profile=black", "--line-length=120"),
+        ("flake8", *flake8),
+    ):
+        run([sys.executable, "-m", tool, *flags, "."], own)
+
+
+def test_monai_label_and_deploy_run_the_bundle(shipped, tmp_path):
+    hosts = Path(sys.prefix, "hosts")
+    if not hosts.is_dir():
+        pytest.skip("needs the packages that `make install` puts into the environment's folder hosts")
+    pair = (4 * smooth(2, (16, 24, 16))).clamp(0, 1)
+    file = save(tmp_path / "pair.nii.gz", pair[0].movedim(0, -1).numpy())
+    run([sys.executable, Path(__file__).with_name("hosts.py"), hosts, shipped, file, tmp_path / "fields.pt"])
+    expected = load_model("hippocampus").network(pair)[0]
+    for fields in torch.load(tmp_path / "fields.pt"):
+        assert (fields - expected).abs().mean() < 0.1 * expected.abs().mean()

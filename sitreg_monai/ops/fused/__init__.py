@@ -11,6 +11,7 @@ from ..tensors import is_recording
 
 try:
     from . import chains
+    from .costs import shifted_products
     from .functions import (
         apply_affine,
         correlation_sums,
@@ -45,6 +46,7 @@ __all__ = [
     "normalise_groups_",
     "plain_pytorch",
     "pull_terms",
+    "shifted_products",
     "solve_inverse",
     "solve_step",
     "warped_label_volumes",

@@ -14,14 +14,21 @@ from ..options import Options
 from ..pair import ImagePair
 
 
-def predict(network: Network, pair: ImagePair, affines: Halves, spacing: float | None, options: Options) -> Halves:
+def predict(
+    network: Network, pair: ImagePair, affines: Halves, spacing: float | None, stiffness: float | None, options: Options
+) -> Halves:
     """The deformable halves. ``pair`` is at ``spacing`` already, if there is one."""
     if pair.is_swapped:  # a baseline is not symmetric, and must see the scans as the user gave them
-        return predict(network, pair.swapped(), affines.swapped(), spacing, options).swapped()
+        return predict(network, pair.swapped(), affines.swapped(), spacing, stiffness, options).swapped()
     grid = working_grid(pair.scans, affines, spacing)
     pair = pair if spacing else pair.map(lambda scan: scan.at_spacing(grid.spacing[0]))
-    images = torch.cat([scan.on(grid, affine).image for scan, affine in zip(pair.scans, affines, strict=True)], dim=1)
-    conditions: dict[str, Any] = {"stiffness": options.smoothness} if getattr(network, "stiffness_range", None) else {}
+    views = [scan.on(grid, affine) for scan, affine in zip(pair.scans, affines, strict=True)]
+    images = torch.cat([view.image for view in views], dim=1)
+    conditions: dict[str, Any] = {} if stiffness is None else {"stiffness": stiffness}
+    if getattr(network, "searches", False):
+        masks = torch.cat([view.weights.amax(dim=1, keepdim=True) for view in views], dim=1)
+        conditions = {"masks": masks, "stiffness": images.new_full([1], stiffness or 1)}
+    del views
     with autocast(options.precision, images.device):
         prediction = _ready_on(images.device, network).predict(images, **conditions)
     if options.variant == "standard":

@@ -1,0 +1,91 @@
+"""Networks with search_radii, and the generated pairs that they learn from."""
+
+import json
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from helpers import affine, curve, randomise, same, save, sitreg, smooth, train, weights
+from torch.testing import assert_close
+
+from sitreg_monai import InputError, load_model, save_model
+from sitreg_monai.losses import CorrespondenceLoss
+from sitreg_monai.networks import SITReg
+from sitreg_monai.ops import compose, identity_grid, invert
+from sitreg_monai.ops.sampling import sample_nearest
+from sitreg_monai.workflows import SyntheticPairs
+
+SMALL = {"channels": (4, 8, 8), "head_channels": (0, 8, 8), "search_radii": (0, 0, 1), "guided": True, "norm_groups": 0}
+
+
+def test_it_is_symmetric_scripts_and_ignores_what_is_masked():
+    network = randomise(SITReg(2, **SMALL, repeats=2), gain=0.7).requires_grad_(False)
+    pair, masks = smooth(2, (27, 34), 0.5) + 0.5, (smooth(2, (27, 34), seed=1) > -0.4).float()
+    fields = network(pair, masks)
+    assert fields.abs().max() > 1
+    assert_close(network(pair.flip(1), masks.flip(1)), fields.roll(2, dims=1), rtol=0, atol=1e-3)
+    assert_close(network(pair + (1 - masks), masks), fields, rtol=0, atol=1e-3)
+    assert_close(torch.jit.script(network)(pair, masks), fields, rtol=0, atol=0.02)
+    assert (network(pair, masks, torch.tensor([500.0])) - fields).abs().max() > 0.1
+    with pytest.raises(ValueError, match="only a network with search_radii"):
+        SITReg(2)(pair, masks)
+
+
+def test_a_generated_pair_repeats_and_its_origins_match_its_organs():
+    pairs = SyntheticPairs(size=32, length=5)
+    assert_close(pairs[1], pairs[1], rtol=0, atol=0)
+    before, after = [], []
+    for item in pairs:
+        assert 0 <= item["images"].min() < item["images"].max() <= 1
+        to_moving, to_fixed = item["origins"][None].chunk(2, dim=1)
+        points = compose(invert(to_moving, max_iterations=50), to_fixed) + identity_grid([32] * 3, to_fixed)
+        moving, fixed = item["labels"][:, None, None]
+        inside = ((points > 0) & (points < 31)).all(dim=1, keepdim=True)
+        before.append((moving != fixed)[inside].float().mean())
+        after.append((sample_nearest(moving, points) != fixed)[inside].float().mean())
+    assert sum(after) < sum(before) / 2.5
+
+
+def test_pairs_can_take_their_organs_from_label_maps(tmp_path):
+    labels = np.digitize(np.linalg.norm(np.indices((30, 34, 20)) - 10, axis=0), [5, 9])
+    file = save(tmp_path / "labels.nii", np.array([700, 3, 0], "i2")[labels], affine((1, 1, -1.5)))
+    assert SyntheticPairs([file], size=32)[0]["labels"].unique().tolist() == [0, 1, 2]
+    with pytest.raises(InputError, match=r"empty\.nii: expected a 3D label map that is not empty"):
+        SyntheticPairs([save(tmp_path / "empty.nii", 0 * labels.astype("u1"))])
+
+
+def test_the_loss_is_least_where_both_fields_lead_to_one_place():
+    def loss(moving, fixed):
+        fields = [torch.tensor(x).reshape(1, 2, 1, 1).expand(1, 2, 12, 12) for x in (moving, fixed)]
+        origins = torch.tensor([1.0, 0, -2, 4]).reshape(1, 4, 1, 1).expand(1, 4, 12, 12)
+        return CorrespondenceLoss()([fields], origins, torch.zeros(1, 2, 12, 12), torch.ones(1, 2, 12, 12)).item()
+
+    assert loss([0.0, 0], [0.0, 0]) == pytest.approx(np.log1p(5), rel=0.04)
+    assert loss([-1.5, 2], [1.5, -2]) < 0.06
+
+
+@pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+def test_the_overlay_trains_without_data_and_resumes_exactly(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = {"tiny": False, "spatial_dims": 3, "patch_size": 16, "held_out": 1, "decay_steps": 4, "device": "cpu"}
+    options |= {f"network_def#{name}": list(SMALL[name]) for name in ("channels", "head_channels", "search_radii")}
+    unbroken, _ = train("general", output_dir="unbroken", **options), train("general", epochs=1, **options)
+    assert same(weights(train("general", **options)), weights(unbroken))
+    assert np.isfinite(curve(unbroken, "loss")).all()
+    assert load_model(unbroken / "model.pt").is_general
+    assert not Path("unbroken/phantoms").exists()
+
+
+@pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+def test_a_general_model_starts_as_the_optimiser_does_and_its_recipe_replays(flat):
+    save_model(randomise(SITReg(2, **SMALL), gain=0.3), "general.pt")
+    pair = "--fixed", "a.nii.gz", "--moving", "b.nii.gz"
+    assert sitreg("register", *pair, "--output-dir", "optimised") == 0
+    assert sitreg("register", *pair, "--output-dir", "out", "--model", "general.pt", "--smoothness", 7) == 0
+    optimised, recipe = (json.loads(Path(x, "recipe.json").read_text()) for x in ("optimised", "out"))
+    assert recipe["initialisation"] == optimised["initialisation"]
+    assert recipe["stiffness"] >= 7
+    assert sitreg("register", *pair, "--output-dir", "again", "--model", "general.pt", "--recipe", "out") == 0
+    np.testing.assert_array_equal(*(nib.load(f"{x}/forward.nii.gz").get_fdata() for x in ("out", "again")))
