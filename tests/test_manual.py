@@ -8,11 +8,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 from helpers import FIXTURES, ROOT, curve, load, run, save, save_phantom, sitreg, train, workflow
 from surface import parameters_of, public_things
 
 from sitreg_monai.io.models import read_model
 from sitreg_monai.metrics.overlap import dice_scores
+from sitreg_monai.training.phantoms import phantom
 
 PAGE = (ROOT / "docs/pipelines.md").read_text()
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "bundle/docs/README.md"]
@@ -39,13 +41,34 @@ def test_register_from_python():
 
 @pytest.mark.usefixtures("scans")
 def test_atlas_labels_in_a_compose():
-    names, truth = run_example("Compose"), load("scan_label.nii.gz")
+    names, truth = run_example("Compose("), load("scan_label.nii.gz")
     # The sample is deformed at random, so the labels are scored before that step.
     sample, propagated = names["sample"], names["pipeline"](names["item"], end=2)["label"][0].numpy()
     before, after = (dice_scores(x, truth, range(1, 7)).mean() for x in (load("atlas_label.nii.gz"), propagated))
     assert after > before + 0.15
     assert sample["label"].unique().tolist() == list(range(7))
     assert (sample["label"].affine == sample["image"].affine).all()
+
+
+@pytest.mark.usefixtures("scans")
+def test_register_plain_arrays():
+    names = run_example("get_fdata")
+    before, after = (np.abs(x - names["fixed"]).mean() for x in (names["moving"], names["on_fixed"][0].numpy()))
+    assert after < before
+
+
+@pytest.mark.usefixtures("scans")
+def test_a_template_in_a_loader():
+    batch = run_example("DataLoader")["batch"]
+    assert (batch["verdict"], batch["field"].shape, batch["tumour"].shape) == (["good"], (1, 3, 40, 48, 36), (1, 1, 3))
+
+
+def test_sitreg_in_monais_tutorials():
+    torch.manual_seed(0)
+    step = run_example("mse_loss")["step"]
+    images = [phantom(seed, 2)[0].tensor() for seed in (0, 1)]
+    losses = [step(*(image / image.max() for image in images)) for _ in range(15)]
+    assert losses[-1] < losses[0] / 2
 
 
 def test_the_inversion_layer_in_another_network():
@@ -84,6 +107,21 @@ def test_the_commands_that_check_and_correct_a_result(tmp_path, monkeypatch):
     assert guided["tre_mm"] < 1
     assert labelled["dice"] > 0.9
     assert load("lesion_on_template.nii.gz").any()
+
+
+@pytest.mark.parametrize("word", ["keypoints.json", "multimodal.json", "RegUNet"])
+def test_the_examples_of_the_page_on_training(flat, word):
+    blocks = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/train.md").read_text(), re.DOTALL)
+    (block,), (listed,) = ([x for x in blocks if part in x] for part in (word, "subject,modality"))
+    Path("scans.csv").write_text(listed)
+    for seed, name in enumerate(re.findall(r"(\w+)\.nii", listed)):
+        save_phantom(flat, name, seed, spatial_dims=2)
+    Path("points.csv").write_text("r,a\n3,4\n")
+    Path("pairs.csv").write_text("fixed,moving,fixed_points,moving_points\na.nii.gz,b.nii.gz,points.csv,points.csv\n")
+    Path("mine.json").write_text(block)
+    flags = {name: value for name, value in re.findall(r"--(\w+) (\S+)", block) if name != "config_file"}
+    overlay = word.removesuffix(".json") if flags else Path("mine.json")
+    assert read_model(train(overlay, tiny=False, epochs=1, **flags) / "model.pt").scores
 
 
 def test_the_tutorial_trains_a_model_that_the_command_line_takes(tmp_path, monkeypatch):
