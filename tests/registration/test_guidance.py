@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import nibabel as nib
@@ -13,12 +14,15 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from sitreg_monai import InputError, InputWarning, Registration, register, save_result
+from sitreg_monai.batch.rerun import guided_command
 from sitreg_monai.geometry.grid import transform_points
+from sitreg_monai.io.lists.cases import Pair, Subject
 from sitreg_monai.registration import Halves, Options, Source
 from sitreg_monai.registration.guidance.landmarks import contradicting, rigid_pose
 from sitreg_monai.registration.guidance.terms import Centres, Labels, Landmarks
 from sitreg_monai.registration.sources import read_pair
 from sitreg_monai.registration.views import Views
+from sitreg_monai.transforms import Registerd
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
 HERE, THERE, ASIDE = np.array([[-22.0, 10], [26, 14], [0, -28]])
@@ -211,6 +215,25 @@ class TestFiles:
         np.testing.assert_array_equal(load("again/forward.nii.gz"), load("first/forward.nii.gz"))
         assert sitreg("register", *self.PAIR, "--recipe", "first", "--output-dir", "other") == 1
         assert "was made with --guide labels" in capsys.readouterr().err
+
+    def test_registerd_and_the_cycle_of_an_evaluation_take_guides(self):
+        Path("p.csv").write_text("r,a\n0,0\n30,20\n")
+        Path("q.csv").write_text("r,a\n18,0\n30,20\n")
+        item = {"fixed": "a.nii.gz", "moving": "b.nii.gz", "fixed_points": "p.csv", "moving_points": "q.csv"}
+        guided = Registerd(guide="points", point_keys="place", preset="fast")(item | {"place": [[18, 0]]})
+        assert np.abs(guided["place"]).max() < 1
+        Path("pairs.csv").write_text(f"{','.join(item)}\n{','.join(item.values())}")
+        flags = "--guide", "points", "--cycle", "--preset", "fast"
+        assert sitreg("evaluate", "--pairs", "pairs.csv", "--output-dir", "out", *flags) == 0
+        summary = json.loads(Path("out/summary.json").read_text())
+        assert summary["cycle_error_mm2"] == pytest.approx(summary["inverse_error_mm2"], rel=0.01)
+
+    def test_the_reports_command_runs_after_a_result_that_nothing_could_have_steered(self):
+        pair = Pair("", Subject(Path("a.nii.gz")), Subject(Path("b.nii.gz")))
+        for side in ("fixed", "moving"):
+            Path(f"{side}_points.fcsv").write_text("# CoordinateSystem = RAS\n1,0,0,0,0,0,0,1,1,1,0,a")
+        command = guided_command(pair, Path("out"), Options(linear_only=True, prealign="none"))
+        assert sitreg(*shlex.split(command)[1:]) == 0
 
     def test_guides_move_a_networks_result_far(self):
         start, goal = np.array([[[0.0, 0], [40, 30]], [[25, 0], [40, 30]]])

@@ -10,6 +10,7 @@ from helpers import FIXTURES, affine, grid_of, load, save, sitreg
 from scipy import ndimage
 
 from sitreg_monai import InputWarning, Registration, register
+from sitreg_monai.registration import findings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
 TEXTURES = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 64, 64, 64)), (0, 1.3, 1.3, 1.3))
@@ -87,6 +88,22 @@ def test_an_exported_field_that_folds_is_pointed_out(capsys):
 
 def slice_of(values):
     return nib.Nifti1Image(values.astype("f4"), affine((2, 2, 1)))
+
+
+def test_the_map_is_in_millimetres():
+    pair = 1 + TEXTURES[0, 9, :60], 1 + TEXTURES[0, 10, 3:63]
+    small, large = (register(*pair, spacing=size, prealign="none", preset="fast").quality.error for size in (1, 4))
+    assert (large.median() / small.median()).item() == pytest.approx(4, rel=0.1)
+
+
+def test_a_poor_start_that_the_deformation_has_mended_is_not_taken_for_a_mirror_image():
+    world = np.moveaxis(np.indices((64, 64)), 0, -1)
+    blobs = [(20, 24, 9), (30, 42, 6), (38, 26, 4)]
+    fixed, moving = (
+        sum(np.exp(-np.square(world - [x + shift, y]).sum(axis=-1) / size**2) for x, y, size in blobs)
+        for shift in (0, 9)
+    )
+    assert findings_of(register(fixed, moving, prealign="none")).evidence["mirror_gain"] < -0.5
 
 
 def test_a_mirrored_scan_a_tiny_mask_and_periodic_structure_each_get_their_reason():
