@@ -107,7 +107,7 @@ def smoothed_cells(fields: Tensor, sides: Sequence[float]) -> Tensor:
     for axis, side in enumerate(sides):
         if volume.shape[axis + 2] > 1:
             volume = _around(volume, axis, [side, 1.0, side])
-    return volume.reshape(fields.shape)
+    return volume.reshape(fields.shape).contiguous()
 
 
 def _around(volume: Tensor, axis: int, weights: list[float]) -> Tensor:
