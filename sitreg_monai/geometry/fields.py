@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..ops.matrices import determinant
 from ..ops.sampling import identity_grid
-from ..runtime.devices import HOST
+from ..runtime.devices import HOST, explaining_gpu_memory
 from .chains import through
 from .deformation import Deformation, on_device
 from .grid import Grid, homogeneous
@@ -35,8 +35,9 @@ class DenseMap:
     @cached_property
     def points(self) -> Tensor:
         """``(1, n, *source.shape)``: where each voxel goes, in voxels of ``target``."""
-        (of_voxels,) = on_device([self.deformation.between(self.source, self.target)], self.device)
-        return of_voxels.map_voxels(self.source.shape, self.device).cpu()
+        with explaining_gpu_memory("try fewer --jobs, or --device cpu"):
+            (of_voxels,) = on_device([self.deformation.between(self.source, self.target)], self.device)
+            return of_voxels.map_voxels(self.source.shape, self.device).cpu()
 
     @property
     def field(self) -> Tensor:

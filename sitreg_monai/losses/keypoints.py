@@ -14,7 +14,7 @@ class KeypointLoss(nn.Module):
 
     Example:
         >>> fixed = torch.tensor([[[2.0, 3.0]]])
-        >>> round(KeypointLoss()(torch.ones(1, 2, 8, 8), fixed + torch.tensor([4.0, 5.0]), fixed).item(), 2)
+        >>> round(KeypointLoss()(torch.ones(1, 2, 12, 12), fixed + torch.tensor([4.0, 5.0]), fixed).item(), 2)
         5.0
     """
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..geometry import Grid
 from ..io.images import ImageSource, open_as_stored, open_image
-from ..io.images.arrays import is_plain
+from ..io.images.arrays import is_plain, open_array
 from ..io.images.header import Header
 from ..io.models import Model
 from .memory import check_memory
@@ -21,6 +21,9 @@ def open_pair(fixed: ImageSource, moving: ImageSource, model: Model | None, opti
             f"the {'fixed' if is_plain(fixed) else 'moving'} image: is a plain array, which has no place beside the "
             "other; give it an affine as a MetaTensor"
         )
+    if is_plain(fixed):
+        fixed = open_array(fixed, "the fixed image")
+        moving = open_array(moving, "the moving image")
     stored = open_as_stored(fixed, "the fixed image"), open_as_stored(moving, "the moving image")
     in_colour = all(header.kind == "colour" and header.channels >= 3 for header in stored)
     channels = (3 if in_colour else None) if model is None else model.network.in_channels

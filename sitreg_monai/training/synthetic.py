@@ -40,7 +40,8 @@ class SyntheticPairs(Dataset):
         device: where the pairs are generated. Each kind of device gives other pairs.
 
     Example:
-        >>> SyntheticPairs(size=32)[0]["images"].shape
+        >>> pair = SyntheticPairs(size=32)[0]
+        >>> pair["images"].shape
         torch.Size([2, 32, 32, 32])
     """
 

@@ -22,7 +22,8 @@ from ..io.lists import find_list, pairs_of, read_pairs
 from ..io.lists.cases import Item, Pair
 from ..runtime.config import configured
 from ..runtime.devices import usable_device
-from ..runtime.ranks import gather, on_every_rank, on_main_rank
+from ..runtime.prefetch import Prefetched
+from ..runtime.ranks import gather, on_every_rank, on_main_rank, own_share
 from ..runtime.workload import Workload, raise_failures
 from ..transforms.pipeline import Pipeline, run_steps, steps_of
 from .models import PairInferer
@@ -83,6 +84,7 @@ class PairEvaluator(SupervisedEvaluator):
         self.has_labels = all(pair.fixed.label and pair.moving.label for pair in self.pairs)
         self.indices = {pair.id: index for index, pair in enumerate(self.pairs)}
         self.latest: tuple[Pair, Item] | None = None
+        self._load: Callable[[int], Any] = self._item
         self.refusal: Exception | None = None
         device = usable_device(device)
         method: Any = getattr(task, "method", None)
@@ -144,6 +146,8 @@ class PairEvaluator(SupervisedEvaluator):
     def _start_task(self) -> None:
         if isinstance(self.inferer, PairInferer):
             self.inferer.begin(self.pipeline.added)
+        own = own_share(list(range(len(self.pairs))))
+        self._load = self._item if torch.device(self.state.device).type == "cpu" else Prefetched(self._item, own)
         self.task.loading = Loading(self._loaded, self.pipeline.digests(self.pipeline.steps))
         self.task.start(self.pairs)
 
@@ -155,10 +159,13 @@ class PairEvaluator(SupervisedEvaluator):
 
     def _loaded(self, pair: Pair) -> Item:
         if self.latest is None or self.latest[0] is not pair:
-            is_plain = type(self.dataset) is Dataset
-            item: Any = run_steps(self.pipeline.steps, pair.item()) if is_plain else self.dataset[self.indices[pair.id]]
-            self.latest = pair, pair.item() | item
+            self.latest = pair, pair.item() | self._load(self.indices[pair.id])
         return self.latest[1]
+
+    def _item(self, index: int) -> Any:
+        if type(self.dataset) is Dataset:
+            return run_steps(self.pipeline.steps, self.pairs[index].item())
+        return self.dataset[index]
 
     def _iteration(self, engine: Any, batchdata: Any) -> Any:
         record, (pair, (_, forward, inverse)) = batchdata

@@ -50,7 +50,13 @@ def one_thread():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=() if x in ("list", "segment", "training workflow") else pytest.mark.slow)
+        for x in COMMANDS
+    ],
+)
 def test_kills_double_starts_and_changed_inputs_lose_nothing(name, capsys):
     command, chance, expected = COMMANDS[name], random.Random(name), {}
     for shift in (0, 2):

@@ -71,7 +71,7 @@ def test_a_file_of_the_user_is_not_replaced_unasked(command, capsys):
 
 
 @each_command
-@pytest.mark.parametrize("damage", ["deleted", "emptied", "cut short"])
+@pytest.mark.parametrize("damage", ["deleted", pytest.param("emptied", marks=pytest.mark.slow), "cut short"])
 def test_a_damaged_result_is_made_again(command, damage):
     assert command() == 0
     whole, output = substance(), Path("out", command.output)

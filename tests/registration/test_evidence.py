@@ -159,7 +159,7 @@ class TestRecipes:
         recipe = json.loads((FIXTURES / "recipe_v1.json").read_text())
         levels = [{"search": None} | level for level in recipe["levels"]]
         assert self.register("b.nii.gz", "out", "--recipe", FIXTURES / "recipe_v1.json") == 0
-        assert json.loads(Path("out/recipe.json").read_text()) == recipe | {"levels": levels}
+        assert json.loads(Path("out/recipe.json").read_text()) == recipe | {"levels": levels, "stiffness": None}
         for level in recipe["levels"]:
             level["regulariser"]["weight"] *= 30
         Path("stiff.json").write_text(json.dumps(recipe))

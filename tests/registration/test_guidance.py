@@ -71,7 +71,7 @@ def test_the_gradient_of_a_guides_term_is_that_of_its_value(term, orientation):
     views = Views.of(pair, region.matching_grid(np.array([3.0, 2.5, 2.5])), affines)
     gradient = term.linearise(views).gradient.clone()
     direction = (smooth(3, (2, 2, 2))[0, :, :1, :1, :1] + 1).expand_as(gradient).contiguous()
-    ahead, behind = (term.linearise(views.displaced(2 * h * direction)).value for h in (0.02, -0.02))
+    ahead, behind = (float(term.linearise(views.displaced(2 * h * direction)).value) for h in (0.02, -0.02))
     assert (gradient * direction).sum().item() == pytest.approx((ahead - behind) / 0.04, rel=0.12)
     assert gradient.any()
 

@@ -10,7 +10,8 @@ from helpers import TINY, load, workflow
 from ignite.engine import Engine
 
 from sitreg_monai.io.lists.cases import Subject
-from sitreg_monai.training.lists import split_off_validation, subjects_of
+from sitreg_monai.training.lists import subjects_of
+from sitreg_monai.training.splits import split_by_rows
 from sitreg_monai.workflows import Muon, WarmupCosineHandler, pad_collate
 
 
@@ -32,7 +33,7 @@ def test_muon_decays_a_convolution_and_steps_along_its_orthogonalised_gradient()
 
 def test_held_out_scans_are_not_trained_on():
     rows = [Subject(Path(f"{number}.nii")) for number in range(20)]
-    training, pairs = split_off_validation(rows, 3, "run", 3)
+    training, pairs = split_by_rows(rows, 3)
     assert (len(training), len(pairs)) == (17, 3)
     assert {*training, *subjects_of(pairs)} == set(rows)
 

@@ -33,6 +33,7 @@ def test_validation_dice_rises():
     assert inverse_error[0] < inverse_error[-1] < 1
 
 
+@pytest.mark.slow
 def test_a_decoder_learns_the_labels_that_it_is_given():
     folder = train(steps_per_epoch=80, warmup_steps=5, dice_weight=2, **segmenting(2, 1))
     image, labels = (volume.tensor() for volume in phantom(99, spatial_dims=2))
@@ -78,7 +79,8 @@ def test_a_decoder_that_gets_no_labels_is_pointed_out(caplog):
     assert "without a --dice_weight" in caplog.text
 
 
-@pytest.mark.parametrize("overlay", OVERLAYS)
+# Those that are left out need other data, and have tests of their own.
+@pytest.mark.parametrize("overlay", [x for x in OVERLAYS if x not in ("general", "keypoints", "multimodal")])
 def test_each_overlay_trains(overlay):
     window = {"preprocessing#window": [0, 2000]} if overlay == "lung250m" else {}
     Path("list.csv").write_text(

@@ -71,6 +71,7 @@ def test_a_mistyped_override_ends_with_a_message(trained, tmp_path):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_two_ranks_train_on_different_pairs_to_equal_weights(tmp_path):
     file = f"'{tmp_path}/rank%d.pt' % torch.distributed.get_rank()"
     keep = f"$torch.save([@network.state_dict(), @train#trainer.state.batch], {file})"

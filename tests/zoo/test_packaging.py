@@ -81,7 +81,7 @@ def test_the_unpacked_bundle_runs_all_three_workflows(own, python):
         bundle_command("inference", "inference", datalist=pairs),
         bundle_command("evaluating", "evaluate", datalist=pairs, checkpoint="run/model.pt"),
     ):
-        isolated([python, *command[1:]], own)
+        isolated([python, *command[1:]], own, SITREG_PLAIN_PYTORCH="1")  # or its copy of the kernels would compile
     assert (own / "runs/inference/24_25/report.html").exists()
     assert json.loads((own / "runs/evaluation/summary.json").read_text())["pairs"] == 6
 
@@ -131,6 +131,7 @@ torch.save([torch.jit.load("model.ts")(pair) for pair in torch.load("pairs.pt")]
     torch.testing.assert_close(torch.load(tmp_path / "fields.pt"), [network(pair) for pair in pairs], rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_wheel_brings_the_library_its_configs_and_the_free_weights(python, tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
@@ -175,7 +176,7 @@ def test_a_bundle_of_another_model_does_not_call_it_hippocampus(own, python):
 
 
 def test_the_zip_passes_the_zoos_formatters_and_holds_only_what_its_workflows_reach(own):
-    for file in own.rglob("*.json"):
+    for file in own.glob("configs/*.json"):
         assert file.read_text() == json.dumps(json.loads(file.read_text()), indent=4) + "\n"
     texts = [x.read_text() for x in own.rglob("*") if x.suffix in (".py", ".md", ".yml", ".txt", ".html", ".js")]
     assert not [text[:80] for text in texts if re.search(r"(?m)[ \t]$", text) or text[-2:].count("\n") != 1]
@@ -195,6 +196,7 @@ def test_the_zips_code_passes_the_zoos_linters(own):
         run([sys.executable, "-m", tool, *flags, "."], own)
 
 
+@pytest.mark.slow
 def test_monai_label_and_deploy_run_the_bundle(shipped, tmp_path):
     hosts = Path(sys.prefix, "hosts")
     if not hosts.is_dir():

@@ -18,14 +18,14 @@ from ...errors import InputError, warn
 from ...geometry.volume import Volume
 from ..files import PathLike, content_digest, final_name, is_litter, reading
 from . import dicom, nrrd, picture, tiff
-from .arrays import is_plain, on_grid, open_array
+from .arrays import is_plain, on_grid
 from .header import Header
 from .itk import open_itk_image, write_itk
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage
 from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 
-ImageSource = Any  # a path, a tensor, an array, an image of nibabel, ITK or SimpleITK, or a list of these as channels
+ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
 _NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
 _VOXELS_OF_A_PAIR = (".img", ".img.gz")
@@ -92,9 +92,7 @@ def open_as_stored(source: ImageSource, role: str = "image") -> Header:
     if isinstance(source, list | tuple) and source:
         return _as_channels(source, role) if len(source) > 1 else open_as_stored(source[0], role)
     try:
-        if is_plain(source):
-            return open_array(source, role)
-        if isinstance(source, torch.Tensor):
+        if isinstance(source, torch.Tensor) and not is_plain(source):
             return open_meta_tensor(source, role)
         if isinstance(source, SpatialImage):
             return open_nibabel_image(source, source.get_filename() or role)
@@ -104,9 +102,7 @@ def open_as_stored(source: ImageSource, role: str = "image") -> Header:
         raise
     except ValueError as error:
         raise InputError(f"{role}: {error}") from error
-    raise InputError(
-        f"{role}: expected a path, a tensor, an array, or a nibabel or ITK image, got {type(source).__name__}"
-    )
+    raise InputError(f"{role}: expected a path, a MetaTensor, or a nibabel or ITK image, got {type(source).__name__}")
 
 
 def read_image(source: ImageSource, role: str = "image") -> Volume:

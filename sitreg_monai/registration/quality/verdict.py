@@ -31,7 +31,7 @@ _MOST_STRETCH = 2.0
 _MOST_DISTORTED = 0.25
 _MOST_CRUSHED = 0.018
 _MOST_UNMATCHED = 0.003, 0.14  # where the rest agrees in full, and where nothing does
-_MIRROR_GAIN = 0.06  # a nearly symmetric head gains or loses less
+_MIRROR_GAIN = 0.3  # two people's symmetric anatomy often gains less than this by chance
 _LEAST_MASKED_SIDE = MappingProxyType({2: 12, 3: 7})  # voxels; a mask then holds only a few windows
 
 
