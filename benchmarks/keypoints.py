@@ -1,6 +1,6 @@
 """What keypoints add to training: the same run with and without them.
 
-    python benchmarks/keypoints.py TRAINING_PAIRS VALIDATION_PAIRS OUTPUT_DIR [--weights 0 0.2]
+    python benchmarks/keypoints.py TRAINING_PAIRS VALIDATION_PAIRS OUTPUT_DIR [--weights 0 0.2] [--unguided]
 
 As in Learn2Reg's lung task, the keypoints are many and automatic: the optimiser matches 3,000 points of each training
 pair's foreground. The validation pairs are scored on their own landmarks.
@@ -38,7 +38,9 @@ def main() -> None:
     for name in ("training", "validation", "output"):
         parser.add_argument(name, type=Path)
     parser.add_argument("--weights", type=float, nargs="+", default=[0, 0.2])
+    parser.add_argument("--unguided", action="store_true", help="with the paper's heads")
     arguments = parser.parse_args()
+    heads = {"network_def#guided": False, "network_def#repeats": 1} if arguments.unguided else {}
     pairs = arguments.output / "pairs.csv"
     if not pairs.exists():
         rows = [with_keypoints(pair, arguments.output) for pair in read_pairs(arguments.training)]
@@ -47,7 +49,9 @@ def main() -> None:
         folder = arguments.output / f"weight_{weight:g}"
         configs = [str(bundle_file("configs", name)) for name in ("train.json", "keypoints.json")]
         lists = {"datalist": str(pairs), "val_datalist": str(arguments.validation)}
-        monai.bundle.run("training", config_file=configs, output_dir=str(folder), keypoint_weight=weight, **lists)
+        monai.bundle.run(
+            "training", config_file=configs, output_dir=str(folder), keypoint_weight=weight, **lists, **heads
+        )
         print(f"keypoint_weight {weight:g}: {load_model(folder / 'model.pt').scores['val_tre_mm']:.2f} mm")
 
 

@@ -175,7 +175,8 @@ def test_a_bundle_of_another_model_does_not_call_it_hippocampus(own, python):
     assert "no such model file" in done.stderr
 
 
-def test_the_zip_passes_the_zoos_formatters_and_holds_only_what_its_workflows_reach(own):
+def test_the_zip_passes_the_zoos_formatters_and_holds_only_what_its_workflows_reach(tmp_path):
+    own = unpacked(tmp_path, "--model", FIXTURES / "model_v1.pt")
     for file in own.glob("configs/*.json"):
         assert file.read_text() == json.dumps(json.loads(file.read_text()), indent=4) + "\n"
     texts = [x.read_text() for x in own.rglob("*") if x.suffix in (".py", ".md", ".yml", ".txt", ".html", ".js")]
