@@ -80,6 +80,8 @@ def test_agreement_that_a_strong_deformation_has_forced_counts_for_less(flat, mo
     evidence = Evidence(1, 0.1, 0.1, 0.5, rival_start=0, stretch=1, distorted=0, detail=detail, strain=strain)
     monkeypatch.setattr("sitreg_monai.registration.api.gather_evidence", lambda *_: evidence)
     assert register(scan, scan, prealign="none", linear_only=True).verdict == verdict
+    guides = {"guide": "points", "fixed_points": [[0, 0, 0]], "moving_points": [[0, 0, 0]]}
+    assert register(scan, scan, prealign="rigid", linear_only=True, **guides).verdict == "good"
 
 
 def test_the_stretch_is_the_ratio_of_the_largest_scale_to_the_smallest():

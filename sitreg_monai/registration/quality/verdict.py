@@ -1,6 +1,6 @@
 """Whether a registration can be trusted, judged without labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 
 import numpy as np
@@ -144,7 +144,8 @@ def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_se
         reasons.append("a mirrored pose fits clearly better; check whether a header has reversed an axis of its scan")
     if evidence.overlap < _LEAST_OVERLAP and evidence.agreement_after < _BEYOND_DOUBT:
         reasons.append(f"the scans overlap by only {evidence.overlap:.0%}; {realign}")
-    if _agrees_poorly(evidence, ndim):
+    # What guides have strained was asked for, and says nothing against the match.
+    if _agrees_poorly(replace(evidence, strain=0.0) if recipe.guides else evidence, ndim):
         remedy = realign if similarity in ("auto", "mind") else "try --similarity auto"
         figures = f"{evidence.agreement_at_start:.2f} once aligned and {evidence.agreement_after:.2f} at the end"
         reasons.append(f"the scans agree poorly, {figures}; if they show the same anatomy, {remedy}")
