@@ -20,6 +20,8 @@ class Prediction:
         half_way_chains: for an index into the batch, the exact maps from the half-way space to moving and to fixed.
         logits: with ``segmented_labels``, gives ``(B, 1 + labels, *spatial)`` for moving and fixed, background first.
         stiffness: the smoothness weight that a conditional network was asked for, relative to the usual one.
+        coarse_half_ways: gives ``half_way`` after each level from the finest, on the finest level's cells and in
+            their units. A network without levels gives none.
     """
 
     forward: Tensor
@@ -29,6 +31,7 @@ class Prediction:
     half_way_chains: Callable[[int], tuple[Deformation, Deformation]]
     logits: Callable[[], Sequence[Tensor]] = tuple
     stiffness: float = 1.0
+    coarse_half_ways: Callable[[], Sequence[tuple[Tensor, Tensor]]] = tuple
 
     @classmethod
     def of_fields(cls, forward: Tensor, inverse: Tensor) -> "Prediction":

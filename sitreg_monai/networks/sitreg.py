@@ -182,15 +182,22 @@ class SITReg(nn.Module):
         deformable = full(f12), full(f21)
         forward, inverse = deformable if a1 is None else (full(around_affine(a1, f12)), full(around_affine(a2, f21)))
 
-        def half_way(level: int) -> tuple[Tensor, Tensor]:
+        def on_cells(level: int) -> tuple[Tensor, Tensor]:
             done = [record for record in levels if record.level + self.finest >= level][-1]
-            return full(after_affine(a1, done.d1)), full(after_affine(a2, done.d2))
+            return after_affine(a1, done.d1), after_affine(a2, done.d2)
+
+        def half_way(level: int) -> tuple[Tensor, Tensor]:
+            to_moving, to_fixed = on_cells(level)
+            return full(to_moving), full(to_fixed)
+
+        def coarse_half_ways() -> list[tuple[Tensor, Tensor]]:
+            return [on_cells(level + self.finest) for level in sorted({record.level for record in levels})]
 
         def full_logits() -> list[Tensor]:
             return [values_on_voxels(x, 2**self.finest, list(forward.shape[2:])) for x in logits]
 
         chains = partial(self._half_way_chains, a1, levels)
-        return Prediction(forward, inverse, deformable, half_way, chains, full_logits)
+        return Prediction(forward, inverse, deformable, half_way, chains, full_logits, 1.0, coarse_half_ways)
 
     def _run_at_own_precision(
         self, pair: Tensor, masks: Tensor | None, stiffness: Tensor | None, keep_levels: bool

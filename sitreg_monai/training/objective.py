@@ -62,8 +62,7 @@ class Objective(nn.Module):
     def _of_known_pair(self, batch: Item) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """Of generated scans, which bring their true deformation."""
         prediction = self.inferer(batch["images"], self.network, **conditions(self.network, batch))
-        widths = self.network.architecture.get("head_channels", [1])
-        half_ways = [prediction.half_way(level) for level, width in enumerate(widths) if width]
+        half_ways = prediction.coarse_half_ways() or [prediction.half_way(0)]
         loss = self.loss(half_ways, batch["origins"], batch["tissues"], batch["masks"] * (batch["labels"] > 0))
         return loss, (prediction.forward.detach(), prediction.inverse.detach())
 
