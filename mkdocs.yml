@@ -9,6 +9,8 @@ nav:
   - correct.md
   - runs.md
   - apply.md
+  - convert.md
+  - radiotherapy.md
   - template.md
   - segment.md
   - train.md

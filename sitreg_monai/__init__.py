@@ -11,6 +11,7 @@ __all__, __getattr__ = lazy_exports(
         ".registration": ["Registration", "register"],
         ".atlas": ["build_template", "fuse_labels"],
         ".apply": ["apply_transforms"],
+        ".apply.convert": ["convert_transforms"],
         ".batch.results": ["save_result"],
     },
 )

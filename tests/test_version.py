@@ -30,6 +30,7 @@ def test_the_bundle_pins_each_dependency_at_a_version_that_the_package_admits():
     setup.read(ROOT / "setup.cfg")
     oldest = dict(re.findall(r"([\w-]+)>=(\S+)", setup["options"]["install_requires"]))
     pinned = METADATA["required_packages_version"]
-    elsewhere = {"monai", "torch", "numpy", "matplotlib", "vtk"}  # in fields of their own, or for the command line
+    elsewhere = {"monai", "torch", "numpy"}  # in fields of their own
+    elsewhere |= {"contourpy", "fslpy", "highdicom", "matplotlib", "nitransforms", "vtk"}  # for the command line
     assert set(pinned) == set(oldest) - elsewhere
     assert all(Version(version) >= Version(oldest[name]) for name, version in pinned.items())

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.stats import permutation_test
 
 from ..errors import InputError, warn
+from ..evaluation.figures import FIGURES
 from ..io.claims import Claim, Place
 from ..io.files import as_text, read_json_object, reading, write_csv, write_text
 from ..io.inputs import Inputs
 from ..report.boxplot import write_boxplot
-from ..report.pages import FIGURES
 from .evaluation import SUMMARY, TABLE, finite_values
 from .tasks import Record
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, check_choice, noted_warnings, warn
+from ..evaluation.figures import BY_LABEL, FIGURES
 from ..evaluation.scores import read_truth, round_trip_error, score, steered_figures, with_landmarks
 from ..geometry.deformation import dimensions_of
 from ..geometry.fields import DenseMap
@@ -17,12 +18,12 @@ from ..io.images.header import Header
 from ..io.lists.cases import Pair, Subject
 from ..io.points import SPACES
 from ..io.transforms import open_transform
-from ..report.pages import FIGURES
 from ..runtime.ranks import is_main_rank
 from .provenance import check_belongs, scans_digest
 from .tasks import Method, Outcome, Record, Task
 
 TABLE, SUMMARY = "metrics.csv", "summary.json"
+_LANDMARKS, _STRUCTURES = "metrics_by_landmark.csv", "metrics_by_label.csv"
 _logger = logging.getLogger(__name__)
 
 
@@ -92,10 +93,8 @@ class Evaluation(Task):
         """Write the table of ``records``, and the summary with any further ``metrics``."""
         present = set().union(*records)
         figures = [name for name in FIGURES if name in present]
-        by_label = sorted(
-            present - {*figures, "id", "error", "verdict", "scans", "steered"},
-            key=lambda name: (name[0], int(name.rpartition("_")[2])),
-        )
+        labels = sorted(int(name.removeprefix("dice_")) for name in present if name.startswith("dice_"))
+        by_label = [f"{name}_{label}" for name in BY_LABEL for label in labels if f"{name}_{label}" in present]
         values = {name: finite_values(records, name) for name in figures}
         means = {name: float(column.mean()) for name, column in values.items() if len(column)}
         deviations = {name: float(values[name].std(ddof=1)) for name in means if len(values[name]) > 1}
@@ -109,7 +108,9 @@ class Evaluation(Task):
             summary["results"] = "." if self.results.resolve() == self.output_dir.resolve() else str(self.results)
         with self._claim() as claim:
             columns = ["id", *figures, *by_label, *sorted(present & {"verdict", "steered", "error"})]
-            write_csv(claim.stage() / TABLE, records, columns)
+            folder = claim.stage()
+            write_csv(folder / TABLE, records, columns)
+            _write_details(folder, records, labels)
             claim.commit(summary)
         _logger.info(
             "Means: "
@@ -118,17 +119,18 @@ class Evaluation(Task):
         _logger.info(f"Wrote {self.output_dir / TABLE} and {self.output_dir / SUMMARY}.")
 
     def _claim(self) -> Claim:
-        place = Place(self.output_dir, [TABLE], SUMMARY, kind="an evaluation")
+        place = Place(self.output_dir, [TABLE, _LANDMARKS, _STRUCTURES], SUMMARY, kind="an evaluation")
         return Claim(place, self.overwrite, self.made_from, self.inputs)
 
     def _stored_maps(self, pair: Pair, fixed: Header, moving: Header) -> tuple[DenseMap, DenseMap | None]:
         path = self.results / pair.id
-        deformation, grid, _ = open_transform(path)
+        stored = open_transform(path)
+        deformation = stored.deformation
         if (n := dimensions_of(deformation)) != fixed.grid.ndim:
             raise InputError(f"{path}: is {n}D, but {fixed.name} is {fixed.grid.ndim}D")
         forward = DenseMap(deformation, fixed.grid, moving.grid)
         check_belongs(path, pair, forward, fixed, moving)
-        if grid and not grid.matches(fixed.grid):
+        if stored.fixed and not stored.fixed.matches(fixed.grid):
             warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
         has_inverse = deformation.inverse_steps is not None
         inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None
@@ -137,7 +139,28 @@ class Evaluation(Task):
 
 def evaluation_of(results: Path) -> list[Path]:
     """The files of an evaluation that lies among the results which it scored."""
-    return [results / TABLE, results / SUMMARY] if read_json_object(results / SUMMARY).get("results") == "." else []
+    summary = read_json_object(results / SUMMARY)
+    names = [TABLE, *(name for name in (_LANDMARKS, _STRUCTURES) if name in summary.get("files", ())), SUMMARY]
+    return [results / name for name in names] if summary.get("results") == "." else []
+
+
+def _write_details(folder: Path, records: Sequence[Record], labels: Sequence[int]) -> None:
+    """A row for each landmark and each structure of each pair, as AAPM's TG-132 asks."""
+    landmarks = [
+        {"id": record["id"], "landmark": int(number), "error_mm": error}
+        for record in records
+        for number, error in record.get("landmark_errors_mm", {}).items()
+    ]
+    structures = [
+        {"id": record["id"], "label": label, "name": record.get("label_names", {}).get(str(label))}
+        | {name: record.get(f"{name}_{label}") for name in BY_LABEL}
+        for record in records
+        for label in labels
+        if f"dice_{label}" in record
+    ]
+    for name, rows in ((_LANDMARKS, landmarks), (_STRUCTURES, structures)):
+        if rows:
+            write_csv(folder / name, rows, list(rows[0]))
 
 
 def finite_values(records: Sequence[Record], name: str) -> np.ndarray:

@@ -98,13 +98,13 @@ def write_result(
     if "ras" in export and fixed.grid.ndim == 2:
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
     warped = forward.pull(moving, fill=moving.background)
-    labels = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
+    labels = truth.maps.moving and forward.pull(truth.maps.moving, nearest=True)
     quality, evidence, recipe = findings_of(registration)
     doubts = findings_of(registration).doubts
     error = error_volume(quality) if quality else None
     compared_by = list(map(str, recipe.levels if recipe else ()))
     record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
-    scene = Scene(forward, _shown(fixed), _shown(moving), truth.fixed_label, truth.moving_label)
+    scene = Scene(forward, _shown(fixed), _shown(moving), truth.maps.fixed, truth.maps.moving)
     staged = claim.stage()
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
 
@@ -134,7 +134,7 @@ def write_result(
         views = pool.submit(scene.views)
         viewer = pool.submit(viewer_data, scene, _shown(warped), labels, error)
         record |= {name: value for part in parts for name, value in part.result().items()}
-        record |= error_figures(quality, truth.fixed_label or labels) if quality else {}
+        record |= error_figures(quality, truth.maps.fixed or labels) if quality else {}
         if record["folding_percent"] > _MOST_FOLDING_PERCENT:
             warn(
                 str(claim.place.folder / "forward.nii.gz"),

@@ -55,6 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     _register_flags(command("register", "register two scans, or each pair of a list"))
     _apply_flags(command("apply", "take an image, series, label map, points or a mesh through transforms"))
+    _convert_flags(command("convert", "merge, invert and write transforms for another tool"))
     _template_flags(command("template", "build an unbiased average of a cohort"))
     _segment_flags(command("segment", "label a scan from labelled atlases"))
     _evaluate_flags(command("evaluate", "score results of this or another tool, or register and score"))
@@ -123,16 +124,48 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         action="append",
-        help="a result folder, an ITK field or transform, or a folder of ANTs' output; repeat it for a chain",
+        help="a result folder, or a transform of ITK, ANTs, 3D Slicer, FreeSurfer or DICOM; repeat it for a chain",
     )
-    add("--input", type=Path, required=True, help="an image, series, label map, point file or mesh in the moving space")
-    add("--output", type=Path, required=True, help="the same in the fixed space")
+    add(
+        "--input",
+        type=Path,
+        required=True,
+        help="an image, series, label map, point file, mesh, RTSTRUCT, RTDOSE or SEG in the moving space",
+    )
+    add(
+        "--output",
+        type=Path,
+        required=True,
+        help="the same in the fixed space; for DICOM, a .dcm file or a folder of slices",
+    )
     add("--inverse", action="store_true", help="go from the fixed space to the moving one")
     add("--labels", action="store_true", help="copy the nearest value instead of interpolating")
     add("--interpolation", choices=("linear", "nearest", "cubic", "label"), help="label gives labels smooth outlines")
     add("--fill", type=float, metavar="VALUE", help="what lies outside the input; default: its background")
-    add("--reference", type=Path, metavar="IMAGE", help="the output's grid; for points, the moving image")
+    add(
+        "--reference",
+        type=Path,
+        metavar="IMAGE",
+        help="the output's grid, and for DICOM its patient and study; for points, the moving image",
+    )
     _points_space_flag(parser)
+
+
+def _convert_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--transform",
+        type=Path,
+        required=True,
+        action="append",
+        help="a result folder or a file; repeat it for a chain",
+    )
+    add("--to", required=True, choices=("itk", "fsl", "lta", "afni", "dicom"), help="the format to write")
+    add("--output", type=Path, required=True, help="the file to write; an image's ending asks for a field")
+    add("--from", dest="tool", choices=("fsl", "afni", "greedy"), help="the tool that wrote a bare matrix or field")
+    add("--fixed", type=Path, metavar="IMAGE", help="the transform's fixed image; default: the grid that it records")
+    add("--moving", type=Path, metavar="IMAGE", help="the transform's moving image; default: the grid that it records")
+    add("--inverse", action="store_true", help="write the way back, from the fixed image to the moving one")
 
 
 def _evaluate_flags(parser: argparse.ArgumentParser) -> None:

@@ -58,6 +58,13 @@ def apply(arguments: Namespace) -> None:
     )
 
 
+def convert(arguments: Namespace) -> None:
+    from ..apply.convert import convert_transforms
+
+    names = ("to", "tool", "fixed", "moving", "inverse", "overwrite")
+    convert_transforms(arguments.transform, arguments.output, **{x: getattr(arguments, x) for x in names})
+
+
 def template(arguments: Namespace) -> None:
     from ..atlas.template import Template
     from ..runtime.ranks import join_if_launched

@@ -1,8 +1,9 @@
 """The figures of one registration, ours or another tool's, on the scans' own grids."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,51 +12,53 @@ from ..errors import InputError, warn
 from ..geometry import Deformation
 from ..geometry.fields import DenseMap, voxel_field
 from ..geometry.volume import Volume
-from ..io.images import open_as_stored, read_labels, read_mask
+from ..io.images import open_as_stored, read_mask
 from ..io.images.header import Header
+from ..io.images.label_pairs import LabelPair, read_label_pair
 from ..io.lists.cases import Item, Pair
 from ..io.points import read_points
-from ..metrics.overlap import dice_scores, hausdorff_distances, shared_labels
+from ..metrics.overlap import dice_scores, shared_labels, surface_distances, value_ranges
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
 from ..ops.correlation import sampled_correlation
 from ..ops.jacobian import jacobian_determinant
 from ..ops.sampling import within
+from .figures import FIGURES, STEERED
 
-Scores = dict[str, float]
+Scores = dict[str, Any]
 _CHUNK = 200_000  # voxels
 
 
 @dataclass(frozen=True)
 class Truth:
-    """What a pair is scored against. ``region``, on the fixed grid, is where regularity matters."""
+    """What a pair is scored against. ``region``, on the fixed grid, is where regularity matters.
 
-    fixed_label: Volume | None = None
-    moving_label: Volume | None = None
+    ``landmarks`` are the fixed and the moving points in RAS, and NaN where one was not placed.
+    """
+
+    maps: LabelPair = field(default_factory=LabelPair)
     landmarks: tuple[np.ndarray, np.ndarray] | None = None
     region: np.ndarray | None = None
 
     @cached_property
-    def labels(self) -> list[int]:
-        """Those that both maps have."""
-        return (
-            shared_labels(self.fixed_label.values, self.moving_label.values)
-            if self.fixed_label and self.moving_label
-            else []
-        )
+    def layers(self) -> list[tuple[Volume, Volume, list[int]]]:
+        """A fixed and a moving map, and the labels that they share."""
+        if self.maps.fixed is None or self.maps.moving is None:
+            return []
+        pairs = self.maps.layers or [(self.maps.fixed, self.maps.moving)]
+        layers = [(fixed, moving, shared_labels(fixed.values, moving.values)) for fixed, moving in pairs]
+        return [layer for layer in layers if layer[2]]
 
 
 def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_space: str | None) -> Truth:
     """``item`` holds the images of ``pair``, or their paths."""
-    fixed_label, moving_label = (
-        read_labels(item[key], image) if key in item else None
-        for key, image in (("fixed_label", fixed), ("moving_label", moving))
-    )
-    outline = fixed_label or (read_mask(item["fixed_mask"], fixed) if "fixed_mask" in item else None)
-    truth = Truth(
-        fixed_label, moving_label, read_landmarks(pair, points_space), outline.values != 0 if outline else None
-    )
-    if fixed_label and moving_label and not truth.labels:
-        warn(fixed_label.name, f"shares no label with {moving_label.name}, so there is no overlap to score")
+    maps = read_label_pair([item.get("fixed_label"), item.get("moving_label")], [fixed, moving])
+    outline = maps.fixed or (read_mask(item["fixed_mask"], fixed) if "fixed_mask" in item else None)
+    landmarks = _read_points(pair, points_space)
+    if landmarks:
+        _placed_in_both(pair, *landmarks)
+    truth = Truth(maps, landmarks, outline.values != 0 if outline else None)
+    if maps.fixed and maps.moving and not truth.layers:
+        warn(maps.fixed.name, f"shares no label with {maps.moving.name}, so there is no overlap to score")
     return truth
 
 
@@ -67,15 +70,16 @@ def with_landmarks(pair: Pair, item: Item, space: str | None) -> Item:
 
 def steered_figures(guide: Sequence[str]) -> list[str]:
     """The figures that are no independent measure of a result with these guides."""
-    return [figure for kind in guide for figure in {"labels": ["dice", "hd95_mm"], "points": ["tre_mm"]}[kind]]
+    return [figure for kind in guide for figure in STEERED[kind]]
 
 
 def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
     """The fixed and the moving points in RAS, of those that are placed in both."""
     points = _read_points(pair, space)
-    if points is None:
-        return None
-    start, goal = points
+    return None if points is None else _placed_in_both(pair, *points)
+
+
+def _placed_in_both(pair: Pair, start: np.ndarray, goal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     placed = np.isfinite(start + goal).all(axis=1)
     if not placed.any():
         raise InputError(f"{pair.fixed.points}: none of its points is placed in {pair.moving.points} too")
@@ -98,33 +102,43 @@ def _read_points(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray]
 
 def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth) -> Scores:
     """All figures, with the slow ones: surface distances, and regularity between the voxels."""
-    warped = truth.moving_label and forward.pull(truth.moving_label, nearest=True)
-    scores = accuracy(forward, warped, truth, surfaces=True) | regularity(forward, forward.displacements, truth.region)
+    scores = accuracy(forward, None, truth, surfaces=True) | regularity(forward, forward.displacements, truth.region)
     if inverse is not None:
         scores["inverse_error_mm2"] = round_trip_error(forward, inverse, truth.region)
     return scores | _regularity_between_voxels(forward)
 
 
 def accuracy(forward: DenseMap, warped_label: Volume | None, truth: Truth, surfaces: bool = False) -> Scores:
-    scores: Scores = {}
-    if truth.landmarks:
-        start, goal = truth.landmarks
-        voxels = torch.from_numpy(forward.source.to_voxels(start).T).float()
-        reached = forward.deformation.between(forward.source, forward.target)(
-            voxels.reshape(1, len(voxels), *[1] * (len(voxels) - 1), -1)
-        )
-        scores["tre_mm"] = float(
-            np.linalg.norm(forward.target.to_world(reached[0].flatten(1).T.numpy()) - goal, axis=1).mean()
-        )
-    if truth.fixed_label and truth.moving_label and warped_label and truth.labels:
-        fixed, warped = truth.fixed_label.values, warped_label.values
-        figures = {"dice": dice_scores(fixed, warped, truth.labels)}
-        if surfaces:
-            figures["hd95_mm"] = hausdorff_distances(fixed, warped, truth.labels, forward.source.affine[:-1, :-1])
+    """``warped_label`` is the moving label map on the fixed grid, if that is at hand already."""
+    scores = _landmark_errors(forward, *truth.landmarks) if truth.landmarks else {}
+    by_label: dict[str, dict[int, float]] = {}
+    volume_change = forward.volume_change().values if surfaces and truth.layers else None
+    for fixed, moving, labels in truth.layers:
+        warped = warped_label if warped_label and not truth.maps.layers else forward.pull(moving, nearest=True)
+        figures = {"dice": dice_scores(fixed.values, warped.values, labels)}
+        if volume_change is not None:
+            axes = forward.source.affine[:-1, :-1]
+            figures["hd95_mm"], figures["msd_mm"] = surface_distances(fixed.values, warped.values, labels, axes)
+            figures["jacobian_min"], figures["jacobian_max"] = value_ranges(volume_change, fixed.values, labels)
         for name, values in figures.items():
-            scores[name] = torch.from_numpy(values).nanmean().item()
-            scores |= {f"{name}_{label}": float(value) for label, value in zip(truth.labels, values, strict=True)}
-    return scores
+            by_label.setdefault(name, {}).update(zip(labels, values.tolist(), strict=True))
+    for name, of_labels in by_label.items():
+        if name in FIGURES:
+            scores[name] = torch.tensor(list(of_labels.values()), dtype=torch.float64).nanmean().item()
+        scores |= {f"{name}_{label}": of_labels[label] for label in sorted(of_labels)}
+    names = {str(label): name for label, name in truth.maps.names.items()}
+    return scores | ({"label_names": names} if names else {})
+
+
+def _landmark_errors(forward: DenseMap, start: np.ndarray, goal: np.ndarray) -> Scores:
+    """Each landmark keeps its number in the files, counted from 1."""
+    placed = np.flatnonzero(np.isfinite(start + goal).all(axis=1))
+    voxels = torch.from_numpy(forward.source.to_voxels(start[placed]).T).float()
+    voxels = voxels.reshape(1, len(voxels), *[1] * (len(voxels) - 1), -1)
+    reached = forward.deformation.between(forward.source, forward.target)(voxels)
+    errors = np.linalg.norm(forward.target.to_world(reached[0].flatten(1).T.numpy()) - goal[placed], axis=1)
+    each = {str(index + 1): round(error, 4) for index, error in zip(placed.tolist(), errors.tolist(), strict=True)}
+    return {"tre_mm": float(errors.mean()), "tre_max_mm": float(errors.max()), "landmark_errors_mm": each}
 
 
 def image_correlation(fixed: Volume, warped: Volume) -> float:

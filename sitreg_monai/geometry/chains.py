@@ -24,7 +24,8 @@ def through(
 
     What the matrix ``less`` makes of each point's index is then subtracted.
     """
-    if like.dtype == torch.float32 and fused.handles([like]) and (isinstance(points, tuple) or len(points) == 1):
+    has_kernels = all(isinstance(step, Affine | Spline | Dense) for step in steps) and fused.handles([like])
+    if like.dtype == torch.float32 and has_kernels and (isinstance(points, tuple) or len(points) == 1):
         links, points = list(_links(steps, like)), points if isinstance(points, tuple) else points.detach()
         mapped, unsolved = fused.chains.through_chain(links, points, less, TOLERANCE[like.dtype], MOST_POINT_ITERATIONS)
         report_unsolved(unsolved, MOST_POINT_ITERATIONS)
@@ -43,6 +44,8 @@ def _links(steps: Sequence[Step], like: Tensor) -> Iterator[tuple[int, np.ndarra
             yield chains.AFFINE, step.matrix, 1
         elif isinstance(step, Dense):
             yield chains.FORWARD, chains.lifted_field(converted_like(step.field.detach(), like)), 1
+        elif not isinstance(step, Spline):
+            raise TypeError(f"There is no kernel for {type(step).__name__}.")
         elif step.inverted and remaining and _is_opposite(step, remaining[0]):
             remaining.pop(0)
             yield chains.REFLECTED, _field_of(step, like), -step.sign

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .chains import through
 from .grid import Grid
-from .steps import Affine, Dense, Spline, Step
+from .steps import Affine, Dense, Solved, Spline, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +115,23 @@ def on_device(deformations: Sequence[Deformation], device: torch.device) -> list
         Deformation(tuple(map(step_there, x.steps)), x.inverse_steps and tuple(map(step_there, x.inverse_steps)))
         for x in deformations
     ]
+
+
+def with_inverse(deformation: Deformation, name: str) -> Deformation:
+    """If it has none, its inverse is found numerically for each point. Warnings of that call it ``name``."""
+    if deformation.inverse_steps is not None:
+        return deformation
+
+    def undone(step: Step) -> Step:
+        if isinstance(step, Affine | Spline):
+            return step.inverse()
+        return step.step if isinstance(step, Solved) else Solved(step, name)
+
+    return Deformation(deformation.steps, tuple(map(undone, reversed(deformation.steps))))
+
+
+def is_linear(deformation: Deformation) -> bool:
+    return all(isinstance(step, Affine) for step in deformation.steps)
 
 
 def dimensions_of(deformation: Deformation) -> int:

@@ -13,8 +13,8 @@ from ..ops.sampling import identity_grid
 from ..runtime.devices import HOST, explaining_gpu_memory
 from .chains import through
 from .deformation import Deformation, on_device
-from .grid import Grid, homogeneous
-from .steps import Affine
+from .grid import Grid, homogeneous, transform_points
+from .steps import Affine, Dense, ThinPlate, fitted_matrix
 from .volume import Volume
 
 _LARGE = 2_000_000  # voxels
@@ -90,6 +90,23 @@ def voxel_field(displacements: np.ndarray, grid: Grid) -> Tensor:
     """RAS displacements on ``grid`` as a tensor field ``(1, n, *shape)`` in its voxels."""
     to_voxels = Deformation.from_matrix(homogeneous(np.linalg.inv(grid.affine[:-1, :-1]), np.zeros(grid.ndim)))
     return to_voxels(torch.from_numpy(np.ascontiguousarray(displacements, np.float32)).movedim(-1, 0)[None])
+
+
+def with_linear_parts(deformation: Deformation) -> Deformation:
+    """The same map, without an inverse, in which each field has handed the matrix that it contains to a step."""
+    result = Deformation()
+    for step in deformation.steps:
+        if isinstance(step, Dense | ThinPlate):
+            linear = Affine(fitted_matrix(step))
+            if isinstance(step, Dense):
+                shape = tuple(step.field.shape[2:])
+                rest: Dense | ThinPlate = Dense(Deformation((step, linear.inverse()), None).field(shape))
+            else:
+                rest = ThinPlate(step.sources, transform_points(linear.inverse().matrix, step.targets))
+            result = result.then(Deformation((rest, linear), None))
+        else:
+            result = result.then(Deformation((step,), None))
+    return result
 
 
 def from_displacements(displacements: np.ndarray, grid: Grid) -> Deformation:

@@ -33,6 +33,14 @@ def transform_points(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
     return np.asarray(points) @ matrix[:-1, :-1].T + matrix[:-1, -1]
 
 
+def least_squares_matrix(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The homogeneous matrix that takes the points ``starts`` ``(N, n)`` nearest to ``ends``."""
+    centre = starts.mean(axis=0)
+    moves = ends - starts
+    linear = np.linalg.lstsq(starts - centre, moves - moves.mean(axis=0))[0].T
+    return homogeneous(np.eye(len(centre)) + linear, moves.mean(axis=0) - linear @ centre)
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     """Where a 2D grid lies in 3D space.
@@ -57,12 +65,14 @@ class Grid:
         affine: ``(n + 1, n + 1)``, from voxel indices to RAS millimetres.
         plane: for a 2D slice through 3D space, where it lies there.
         space_code: NIfTI's name for the world, such as 1 for a scanner's and 4 for MNI 152. Written files keep it.
+        frame_of_reference: DICOM's name for the world.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     plane: Plane | None = None
     space_code: int = 1
+    frame_of_reference: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
@@ -158,6 +168,15 @@ class Grid:
         """Voxel coordinates of RAS ``points`` ``(..., n)``."""
         return transform_points(np.linalg.inv(self.affine), points)
 
+    def positions(self) -> np.ndarray:
+        """``(*shape, n)``: each voxel in RAS millimetres."""
+        return self.to_world(np.moveaxis(np.indices(self.shape), 0, -1))
+
+    def some_voxels(self, along_each_axis: int = 16) -> np.ndarray:
+        """``(N, n)``: indices that are spread evenly from corner to corner."""
+        axes = [np.unique(np.linspace(0, size - 1, along_each_axis).round().astype(int)) for size in self.shape]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
+
     def into_plane(self, points: np.ndarray) -> np.ndarray:
         """Project 3D RAS ``points`` into a 2D grid's world; other points pass unchanged."""
         if points.shape[-1] == self.ndim:
@@ -186,7 +205,7 @@ class Grid:
         """The grid of the centres of cells of ``cell`` voxels, for all axes or for each; the last may overhang."""
         cells = np.broadcast_to(cell, self.ndim)
         return Grid(
-            tuple(-(-np.array(self.shape) // cells)), self.affine @ homogeneous(np.diag(cells), (cells - 1) / 2)
+            tuple(np.ceil(self.shape / cells - 1e-9)), self.affine @ homogeneous(np.diag(cells), (cells - 1) / 2)
         )
 
     def cropped(self, start: ArrayLike, shape: Sequence[int]) -> "Grid":

@@ -38,6 +38,8 @@ class Volume:
     @cached_property
     def background(self) -> np.ndarray:
         """For each channel, what lies outside the scan: air around a CT, white around a slide, and otherwise 0."""
+        if self.channels > 1 and not self.is_colour:
+            return np.concatenate([channel.background for channel in self.split()])
         values = self.values.reshape(*self.grid.shape, -1)
         some = np.nan_to_num(
             values.reshape(-1, self.channels)[:: self.grid.voxels // 100_000 + 1].astype(float), posinf=0, neginf=0

@@ -19,10 +19,21 @@ PathLike = str | os.PathLike[str]
 _PARTIAL = ".partial-"
 
 
+def split_choice(path: PathLike) -> tuple[Path, str | None]:
+    """``RS.dcm#Bladder`` is a file and a choice among what it holds, unless a file has that very name."""
+    text = os.fspath(path)
+    if "#" in text and not os.path.exists(text):
+        for place in [index for index, letter in enumerate(text) if letter == "#"][::-1]:
+            is_folder = os.path.isdir(text[:place]) and os.sep not in text[place:]  # noqa: PTH112
+            if is_folder or os.path.isfile(text[:place]):
+                return Path(text[:place]), text[place + 1 :]
+    return Path(text), None
+
+
 @contextmanager
 def reading(path: PathLike, what: str) -> Iterator[None]:
     """Turn whatever a parser raises into an :class:`InputError` that names the file."""
-    if not os.path.exists(path):
+    if not os.path.exists(split_choice(path)[0]):
         raise InputError(f"{path}: no such file")
     try:
         yield

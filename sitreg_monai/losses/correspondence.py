@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..ops import sample
 from ..ops.sampling import identity_grid, within
+from .contrastive import contrastive_loss
 from .regularity import BendingPenaltyLoss, GradientPenaltyLoss
 
 _ROUNDING = 0.05  # of a distance's corner at 0, where it has no gradient
@@ -22,6 +23,8 @@ class CorrespondenceLoss(nn.Module):
     Args:
         coarse_weight: weight of the same loss after each of the coarser levels.
         tissue_weight: weight of the difference between the tissues that meet, which is what Dice rewards.
+        feature_weight: weight of a contrastive loss, under which features tell a point's counterpart from the points
+            near that (InfoNCE; van den Oord et al., 2018).
         smoothness: weight of :class:`GradientPenaltyLoss`.
         bending_weight: weight of :class:`BendingPenaltyLoss`.
     """
@@ -31,19 +34,26 @@ class CorrespondenceLoss(nn.Module):
         *,
         coarse_weight: float = 0.15,
         tissue_weight: float = 0.0,
+        feature_weight: float = 0.0,
         smoothness: float = 0.0,
         bending_weight: float = 0.0,
     ) -> None:
         super().__init__()
-        if (least := min(coarse_weight, tissue_weight, smoothness, bending_weight)) < 0:
+        if (least := min(coarse_weight, tissue_weight, feature_weight, smoothness, bending_weight)) < 0:
             raise ValueError(f"Expected weights of at least 0, got {least}.")
         self.coarse_weight = coarse_weight
         self.tissue_weight = tissue_weight
+        self.feature_weight = feature_weight
         self.smoothness = smoothness
         self.bending_weight = bending_weight
 
     def forward(
-        self, half_ways: Sequence[tuple[Tensor, Tensor]], origins: Tensor, tissues: Tensor, shown: Tensor
+        self,
+        half_ways: Sequence[tuple[Tensor, Tensor]],
+        origins: Tensor,
+        tissues: Tensor,
+        shown: Tensor,
+        features: Sequence[Tensor] = (),
     ) -> Tensor:
         """The loss of a batch. Each argument holds the moving scan's part first.
 
@@ -53,6 +63,7 @@ class CorrespondenceLoss(nn.Module):
             origins: ``(B, 2n, *spatial)``, the displacement from each voxel to its place in the anatomy.
             tissues: ``(B, 2C, *spatial)``, a code for each voxel's tissue.
             shown: ``(B, 2, *spatial)``, where each scan shows any anatomy.
+            features: what the network compares, at each level from the finest.
         """
         finest, *coarser = (torch.stack(fields, dim=1).flatten(0, 1) for fields in half_ways)
         origins, tissues, shown = (x.unflatten(1, (2, -1)).flatten(0, 1) for x in (origins, tissues, shown))
@@ -69,6 +80,8 @@ class CorrespondenceLoss(nn.Module):
         for fields in coarser:
             loss = loss + self.coarse_weight * misplacement(centres + cell * fields)
         loss = loss + self.tissue_weight * _mean(_distance(sample(tissues, reached)), in_both)
+        if self.feature_weight and features:
+            loss = loss + self.feature_weight * contrastive_loss(features, origins, shown)
         relative = finest[0::2] - finest[1::2]
         loss = loss + self.smoothness * GradientPenaltyLoss()(relative)
         return loss + self.bending_weight * BendingPenaltyLoss()(relative)

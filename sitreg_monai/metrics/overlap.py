@@ -29,15 +29,30 @@ def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[
 
     The columns of ``axes`` are the steps along the array axes, in the unit of the result.
     """
+    return surface_distances(first, second, labels, axes)[0]
+
+
+def surface_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[int], axes: np.ndarray) -> np.ndarray:
+    """``(2, labels)``: :func:`hausdorff_distances`, and the mean distance over the voxels of both surfaces."""
     from scipy.spatial import KDTree  # slow to import, and only this needs it
 
-    distances = np.full(len(labels), np.nan)
+    distances = np.full((2, len(labels)), np.nan)
     surfaces = (_surfaces(label_positions(values, labels), len(labels)) for values in (first, second))
     for index, (a, b) in enumerate(zip(*surfaces, strict=True)):
         if len(a) and len(b):
-            a, b = a @ axes.T, b @ axes.T
-            distances[index] = max(np.percentile(KDTree(x).query(y)[0], 95) for x, y in ((a, b), (b, a)))
+            both_ways = [KDTree(x @ axes.T).query(y @ axes.T)[0] for x, y in ((a, b), (b, a))]
+            distances[:, index] = max(np.percentile(x, 95) for x in both_ways), np.concatenate(both_ways).mean()
     return distances
+
+
+def value_ranges(values: np.ndarray, label_map: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+    """``(2, labels)``: the least and the greatest of ``values`` in each label; NaN if the map lacks it."""
+    positions = label_positions(label_map, labels)
+    inside = positions > 0
+    ranges = np.full((2, len(labels)), [[np.inf], [-np.inf]], values.dtype)
+    for extreme, row in zip((np.minimum, np.maximum), ranges, strict=True):
+        extreme.at(row, positions[inside] - 1, values[inside])
+    return np.where(np.isfinite(ranges), ranges, np.nan)
 
 
 def label_positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:

@@ -14,7 +14,10 @@ from .shortcuts import CONVOLUTIONS, GroupNormInPlace, has_shortcut, in_slabs
 
 
 class Encoder(nn.Module):
-    """Level ``k`` has a vector for each cell of ``2**k`` voxels a side. Below ``finest`` it only downsamples."""
+    """Level ``k`` has a vector for each cell of ``2**k`` voxels a side. Below ``finest`` it only downsamples.
+
+    Level ``finest`` may take ``cell_channels`` more, which are given for each of its cells.
+    """
 
     def __init__(
         self,
@@ -24,6 +27,7 @@ class Encoder(nn.Module):
         finest: int,
         norm_groups: int,
         checkpointing: bool,
+        cell_channels: int = 0,
     ) -> None:
         super().__init__()
         self.finest, self.checkpointing = finest, checkpointing
@@ -31,17 +35,34 @@ class Encoder(nn.Module):
         for level, (before, width) in enumerate(pairwise([in_channels, *channels])):
             entry = _Downsample(spatial_dims, before, width) if level else _Stem(before, width)
             block = ResidualBlock(spatial_dims, width, norm_groups) if level >= finest else nn.Identity()
-            self.levels.append(nn.Sequential(entry, block))
+            self.levels.append(_Level(entry, block))
+        self.of_cells = CONVOLUTIONS[spatial_dims](cell_channels, channels[finest], 1) if cell_channels else None
 
-    def forward(self, image: Tensor) -> list[Tensor]:
+    def forward(self, image: Tensor, on_cells: Tensor | None = None) -> list[Tensor]:
         """The features from level ``finest`` on."""
         features = [image]
-        for level in self.levels:
+        for index, level in enumerate(self.levels):
+            added: Tensor | None = None
+            if self.of_cells is not None and on_cells is not None and index == self.finest:
+                added = self.of_cells(channels_last(on_cells))
             if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
-                features.append(checkpoint(level, features[-1], use_reentrant=False))
+                features.append(checkpoint(level, features[-1], added, use_reentrant=False))
             else:
-                features.append(level(features[-1]))
+                features.append(level(features[-1], added))
         return features[1 + self.finest :]
+
+
+class _Level(nn.Module):
+    """Features may be added between its entry and its block. Stored weights know those as ``0`` and ``1``."""
+
+    def __init__(self, entry: nn.Module, block: nn.Module) -> None:
+        super().__init__()
+        self.add_module("0", entry)
+        self.add_module("1", block)
+
+    def forward(self, features: Tensor, added: Tensor | None) -> Tensor:
+        features = getattr(self, "0")(features)
+        return getattr(self, "1")(features if added is None else features + added)
 
 
 class _Stem(nn.Linear):

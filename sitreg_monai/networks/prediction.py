@@ -22,6 +22,7 @@ class Prediction:
         stiffness: the smoothness weight that a conditional network was asked for, relative to the usual one.
         coarse_half_ways: gives ``half_way`` after each level from the finest, on the finest level's cells and in
             their units. A network without levels gives none.
+        features: in training, what a network with ``search_radii`` compares: each level of moving, and then of fixed.
     """
 
     forward: Tensor
@@ -32,6 +33,7 @@ class Prediction:
     logits: Callable[[], Sequence[Tensor]] = tuple
     stiffness: float = 1.0
     coarse_half_ways: Callable[[], Sequence[tuple[Tensor, Tensor]]] = tuple
+    features: Sequence[Tensor] = ()
 
     @classmethod
     def of_fields(cls, forward: Tensor, inverse: Tensor) -> "Prediction":

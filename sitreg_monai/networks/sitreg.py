@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
+from ..ops.edges import edge_channels, edge_directions
 from ..ops.matrices import exponential
 from ..ops.pull import local_contrast
 from ..ops.sampling import after_affine, around_affine, compose, warp
@@ -47,6 +48,7 @@ class _Trace(NamedTuple):
     a2: Tensor | None
     levels: list[_Level]
     logits: list[Tensor]
+    features: list[Tensor]
 
 
 class SITReg(nn.Module):
@@ -141,7 +143,8 @@ class SITReg(nn.Module):
         features, widths = channels[self.finest :], head_channels[self.finest :]
         coarsest = len(widths) - 1
         inputs = in_channels * (1 + guided) + self.searches
-        self.encoder = Encoder(spatial_dims, inputs, channels, self.finest, norm_groups, checkpointing)
+        edges = in_channels * edge_channels(spatial_dims) * self.searches
+        self.encoder = Encoder(spatial_dims, inputs, channels, self.finest, norm_groups, checkpointing, edges)
         self.decoder = None
         if segmented_labels or guided:
             classes = len(segmented_labels) + bool(segmented_labels)
@@ -177,7 +180,9 @@ class SITReg(nn.Module):
 
     def predict(self, pair: Tensor, masks: Tensor | None = None, stiffness: Tensor | None = None) -> Prediction:
         """Like :meth:`forward` on ``pair``, ``masks`` and ``stiffness``, with each level's half-way deformations."""
-        f12, f21, a1, a2, levels, logits = self._run_at_own_precision(pair, masks, stiffness, keep_levels=True)
+        f12, f21, a1, a2, levels, logits, features = self._run_at_own_precision(
+            pair, masks, stiffness, keep_levels=True
+        )
         full = partial(field_on_voxels, cell=2**self.finest, shape=list(pair.shape[2:]))
         deformable = full(f12), full(f21)
         forward, inverse = deformable if a1 is None else (full(around_affine(a1, f12)), full(around_affine(a2, f21)))
@@ -197,7 +202,7 @@ class SITReg(nn.Module):
             return [values_on_voxels(x, 2**self.finest, list(forward.shape[2:])) for x in logits]
 
         chains = partial(self._half_way_chains, a1, levels)
-        return Prediction(forward, inverse, deformable, half_way, chains, full_logits, 1.0, coarse_half_ways)
+        return Prediction(forward, inverse, deformable, half_way, chains, full_logits, 1.0, coarse_half_ways, features)
 
     def _run_at_own_precision(
         self, pair: Tensor, masks: Tensor | None, stiffness: Tensor | None, keep_levels: bool
@@ -232,6 +237,8 @@ class SITReg(nn.Module):
         h1 = self._features(pair[:, : self.in_channels], None if masks is None else masks[:, :1])
         h2 = self._features(pair[:, self.in_channels :], None if masks is None else masks[:, 1:])
         shape = list(h1.levels[0].shape[2:])
+        # Only a loss needs these, and without one they are freed level by level.
+        features = h1.levels + h2.levels if keep_levels and self.training and self.searches else h1.levels[:0]
         a1: Tensor | None = None
         a2: Tensor | None = None
         if self.affine is not None:
@@ -252,13 +259,16 @@ class SITReg(nn.Module):
                 d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
                 if keep_levels:
                     levels.append(_Level(k, c12, c21, d1, d2))
-        return _Trace(_compose(d1, d2_inverse), _compose(d2, d1_inverse), a1, a2, levels, h1.logits + h2.logits)
+        f12 = _compose(d1, d2_inverse)
+        f21 = _compose(d2, d1_inverse)
+        return _Trace(f12, f21, a1, a2, levels, h1.logits + h2.logits, features)
 
     def _features(self, image: Tensor, mask: Tensor | None) -> _Features:
         if self.searches:
             weights = torch.ones_like(image[:, :1]) if mask is None else mask
             contrast = local_contrast(image, weights=weights)
-            levels = self.encoder(torch.cat([weights * (2 * image - 1), contrast, weights - 1], dim=1))
+            edges = edge_directions(image, weights, 1 << self.finest)
+            levels = self.encoder(torch.cat([weights * (2 * image - 1), contrast, weights - 1], dim=1), edges)
         else:
             contrast = local_contrast(image) if self.guided else image
             levels = self.encoder(torch.cat([image, contrast], dim=1) if self.guided else image)

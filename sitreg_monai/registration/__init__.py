@@ -10,7 +10,16 @@ from .preparation import prepare_scan
 from .quality.cohort import has_sure_pose, is_matched, outliers
 from .quality.record import error_figures, error_volume
 from .recipe import FITTED, RECIPE_FILE
-from .result import Registration, chosen_interpolation, findings_of, images_of, read_to_resample, resample, write_exact
+from .result import (
+    Registration,
+    chosen_interpolation,
+    findings_of,
+    images_of,
+    nothing_reached,
+    read_to_resample,
+    resample,
+    write_exact,
+)
 from .scan import Scan
 from .sources import Source
 
@@ -34,6 +43,7 @@ __all__ = [
     "is_matched",
     "measured_voxels",
     "memory_needed",
+    "nothing_reached",
     "open_pair",
     "outliers",
     "prealignment",

@@ -25,6 +25,8 @@ def open_pair(fixed: ImageSource, moving: ImageSource, model: Model | None, opti
         fixed = open_array(fixed, "the fixed image")
         moving = open_array(moving, "the moving image")
     stored = open_as_stored(fixed, "the fixed image"), open_as_stored(moving, "the moving image")
+    spacing = options.given_recipe.spacing if options.given_recipe else options.spacing
+    stored = stored[0].at_spacing(spacing), stored[1].at_spacing(spacing)
     in_colour = all(header.kind == "colour" and header.channels >= 3 for header in stored)
     channels = (3 if in_colour else None) if model is None else model.network.in_channels
     headers = open_image(stored[0], channels=channels), open_image(stored[1], channels=channels)

@@ -30,6 +30,9 @@ def check_memory(fixed: Header, moving: Header, model: Model | None, options: Op
     if (left := limit - _PROGRAM - native) > 0:
         spacing = _working_spacing(fixed, moving, model, options) * (working / left) ** (1 / fixed.grid.ndim)
         remedy = f"pass --spacing {1.05 * spacing:.3g} or more"
+    elif levels := [*fixed.levels, *moving.levels]:
+        sizes = ", ".join(dict.fromkeys(f"{level.grid.spacing[:2].max():.3g}" for level in levels))
+        remedy = f"pass the --spacing of a coarser level of its pyramid: {sizes}"
     else:
         remedy = "no --spacing helps, since results are on the scans' own grids: crop or downsample the scans"
     raise InputError(

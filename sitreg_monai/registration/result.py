@@ -80,7 +80,8 @@ class Registration:
     @classmethod
     def load(cls, path: PathLike) -> "Registration":
         """From ``path``, which is a result folder or a file that :meth:`save` wrote."""
-        deformation, fixed, moving = open_transform(path)
+        transform = open_transform(path)
+        deformation, fixed, moving = transform.deformation, transform.fixed, transform.moving
         if fixed is None or moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
         stored = read_assessment(Path(path))
@@ -173,7 +174,9 @@ def images_of(registration: Registration) -> tuple[Volume, Volume]:
     return registration._images
 
 
-def resample(mapping: DenseMap, volume: Volume, interpolation: str, fill: ArrayLike) -> Volume:
+def resample(
+    mapping: DenseMap, volume: Volume, interpolation: str, fill: ArrayLike, may_be_empty: bool = False
+) -> Volume:
     if volume.grid.ndim != mapping.source.ndim:
         raise InputError(f"{volume.name}: is {volume.grid.ndim}D, but the transform is {mapping.source.ndim}D")
     if interpolation in ("nearest", "label") and volume.values.dtype.kind != "f":
@@ -182,12 +185,16 @@ def resample(mapping: DenseMap, volume: Volume, interpolation: str, fill: ArrayL
             if not np.array_equal(np.array(fill, float).astype(volume.values.dtype), fill):
                 raise InputError(f"fill: {fill} does not fit the {volume.values.dtype} values of {volume.name}")
     values = interpolated(volume, mapping.points_in(volume.grid), interpolation, fill)
-    if not np.any(values != np.array(fill).astype(values.dtype)) and np.any(volume.values != fill):
-        raise InputError(
-            f"{volume.name}: lies outside what the transform reaches, so the result would be empty; "
-            "does it belong to the other image (--inverse)?"
-        )
+    if not may_be_empty and not np.any(values != np.array(fill).astype(values.dtype)) and np.any(volume.values != fill):
+        raise nothing_reached(volume.name)
     return replace(volume, values=values, grid=mapping.source)
+
+
+def nothing_reached(name: str) -> InputError:
+    return InputError(
+        f"{name}: lies outside what the transform reaches, so the result would be empty; "
+        "does it belong to the other image (--inverse)?"
+    )
 
 
 def chosen_interpolation(interpolation: str | None, labels: bool) -> tuple[str, bool]:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, warn
 from ..geometry.volume import Volume
 from ..io.files import PathLike
-from ..io.images import ImageSource, read_image, read_labels, read_mask
+from ..io.images import ImageSource, read_image, read_mask
 from ..io.images.header import Header
+from ..io.images.label_pairs import read_label_pair
 from ..io.models import Model, Preprocessing
 from ..io.points import as_positions
 from ..metrics.overlap import shared_labels
@@ -71,11 +72,11 @@ def _scan(source: Source, header: Header, volume: Volume, model: Model | None, o
 
 
 def _with_structures(scans: list[Scan], sources: tuple[Source, ...], headers: tuple[Header, ...]) -> list[Scan]:
-    maps = []
     for source, header in zip(sources, headers, strict=True):
         if source.label is None:
             raise InputError(f"{header.name}: has no label map, and --guide labels needs one for each scan")
-        maps.append(read_labels(source.label, header))
+    both = read_label_pair([source.label for source in sources], headers)
+    maps = [labels for labels in (both.fixed, both.moving) if labels]
     labels = shared_labels(maps[0].values, maps[1].values)
     if not labels:
         raise InputError(f"{maps[0].name}: shares no label with {maps[1].name}, so labels cannot guide")

@@ -7,33 +7,15 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 from urllib.parse import quote
 
 import jinja2
 from PIL import Image
 
+from ..evaluation.figures import FIGURES
 from ..io.files import replacing, write_text
 from .pictures import Scene, View, overview
-
-FIGURES = MappingProxyType(
-    {
-        "dice": "Dice",
-        "hd95_mm": "HD95 (mm)",
-        "tre_mm": "Landmark error (mm)",
-        "expected_error_mm": "Expected error (mm)",
-        "correlation": "Local correlation²",
-        "folding_percent": "Folding (%)",
-        "sampled_folding_percent": "Folding, sampled (%)",
-        "non_diffeomorphic_percent": "Non-diffeomorphic volume (%)",
-        "sd_jacobian": "SD of Jacobian",
-        "sd_log_jacobian": "SD of log Jacobian",
-        "cycle_error_mm2": "Cycle error (mm²)",
-        "inverse_error_mm2": "Inverse error (mm²)",
-        "seconds": "Seconds",
-    }
-)
 
 
 def write_report(

@@ -99,13 +99,13 @@ class Anatomy:
         return Section(len(Layer) * organs + layers, texture)
 
 
-def draw_anatomy(draws: Draws, labels: Tensor | None = None) -> Anatomy:
+def draw_anatomy(draws: Draws, are_two_people: bool, labels: Tensor | None = None) -> Anatomy:
     """``labels`` ``(1, 1, *shape)`` are the organs to use, numbered from 0, in place of random ones."""
     cavity = None
     if labels is None:
         count = round(draws.log_uniform(14, 100))
         organs = _ellipsoids(draws, count)
-        if draws.chance(0.3):
+        if not are_two_people and draws.chance(0.45):
             cavity = _cavity(draws)
             organs = torch.where(cavity.contains(draws.voxels()), organs, count + organs.flip(2, 3, 4))
             count *= 2
@@ -114,7 +114,8 @@ def draw_anatomy(draws: Draws, labels: Tensor | None = None) -> Anatomy:
     else:
         count = int(labels.max()) + 1
         organs = labels
-    is_vascular = draws.chance(0.14)
+    is_vascular = not are_two_people and draws.chance(0.16)
+    folded_share = draws.uniform(0, 2) if are_two_people else draws.uniform(-0.5, 1.2)
     fold_step = round(draws.log_uniform(4.5, 13))
     small_step = draws.integer(4, 8)
     large_step = draws.integer(9, 18)
@@ -125,7 +126,7 @@ def draw_anatomy(draws: Draws, labels: Tensor | None = None) -> Anatomy:
         draws.smooth(2, large_step),
         0.7 * (draws.smooth(1, draws.integer(1, 3)) + draws.smooth(1, draws.integer(4, 9))),
     ]
-    thresholds = _thresholds(draws, count, is_vascular, small_step, large_step)
+    thresholds = _thresholds(draws, count, is_vascular, folded_share, small_step, large_step)
     return Anatomy(organs, _nearness(organs, draws), torch.cat(details, dim=1), thresholds, cavity, is_vascular)
 
 
@@ -173,13 +174,15 @@ def _nearness(organs: Tensor, draws: Draws) -> Tensor:
     return gaussian_filter(crossings, [sigma] * 3) * (sigma * np.sqrt(2 * np.pi) / 1.5)  # an oblique border has 1.5
 
 
-def _thresholds(draws: Draws, count: int, is_vascular: bool, small_step: int, large_step: int) -> Tensor:
+def _thresholds(
+    draws: Draws, count: int, is_vascular: bool, folded_share: float, small_step: int, large_step: int
+) -> Tensor:
     def in_some(low: float, high: float, share: float) -> np.ndarray:
         """An organ without the layer gets a threshold that nothing reaches."""
         return np.where(draws.numbers.random(count) < share, draws.numbers.uniform(low, high, count), -9)
 
     table = np.full((len(Layer), count), -9.0)
-    table[Layer.CORTEX] = in_some(0.45, 1.1, 0 if is_vascular else draws.uniform(-0.5, 1.2))
+    table[Layer.CORTEX] = in_some(0.45, 1.1, 0 if is_vascular else folded_share)
     table[Layer.SULCUS] = table[Layer.CORTEX] * draws.numbers.uniform(0, 0.4, count)
     table[Layer.SPOT] = in_some(0.6, 2.6, 0 if is_vascular else draws.uniform(0, 0.8))
     table[Layer.SMALL_VESSEL] = in_some(0.8, 1.7, 1 if is_vascular else draws.uniform(-0.2, 0.6)) * 1.2 / small_step

@@ -15,15 +15,15 @@ class Contrast(NamedTuple):
     texture: np.ndarray
 
 
-def draw_contrasts(draws: Draws, anatomy: Anatomy) -> tuple[Contrast, Contrast]:
-    """Of one kind of scanner, or of two."""
+def draw_contrasts(draws: Draws, anatomy: Anatomy, alike: float) -> tuple[Contrast, Contrast]:
+    """Of one kind of scanner, by the chance ``alike``, or else of two."""
     if anatomy.is_vascular and draws.chance(0.85):
         vessels = _angiogram(draws, anatomy.count)
         return vessels, vessels
     first = _contrast(draws, anatomy.count)
-    if draws.chance(0.6):
+    if draws.chance(alike):
         return first, _varied(draws, first)
-    return first, _contrast(draws, anatomy.count) if draws.chance(0.65) else _remapped(draws, first)
+    return first, _contrast(draws, anatomy.count) if draws.chance(0.5) else _remapped(draws, first)
 
 
 def _contrast(draws: Draws, count: int) -> Contrast:

@@ -17,11 +17,11 @@ def draw_stiffness(draws: Draws) -> float:
     return draws.log_uniform(0.3, 3) if draws.chance(0.82) else draws.log_uniform(3, 500)
 
 
-def draw_origins(draws: Draws, anatomy: Anatomy, stiffness: float) -> Tensor:
+def draw_origins(draws: Draws, anatomy: Anatomy, stiffness: float, are_two_people: bool) -> Tensor:
     """``(2, 3, *shape)``: for both scans, the displacement from each voxel to its place in the anatomy."""
     cells = [-(-size // 2) for size in draws.shape]
-    freedom = stiffness**-0.6
-    velocities = _tissue_motion(draws, cells, freedom) + _linear_motion(draws, cells, min(freedom, 1))
+    freedom = stiffness**-0.6 * draws.uniform(0.3, 1)
+    velocities = _tissue_motion(draws, cells, freedom, are_two_people) + _linear_motion(draws, cells, min(freedom, 1))
     if draws.chance(0.6):
         velocities = velocities + min(freedom, 1) * _organ_motion(draws, anatomy)
     origins = field_on_voxels(integrate(velocities, squarings=5), 2, draws.shape)
@@ -35,9 +35,9 @@ def draw_origins(draws: Draws, anatomy: Anatomy, stiffness: float) -> Tensor:
     return origins
 
 
-def _tissue_motion(draws: Draws, cells: list[int], freedom: float) -> Tensor:
+def _tissue_motion(draws: Draws, cells: list[int], freedom: float, are_two_people: bool) -> Tensor:
     """Breathing strains only the coarse scales. Two people differ as much at the fine ones."""
-    fine = min(draws.log_uniform(0.012, 0.17) * freedom, 0.2)
+    fine = draws.uniform(0.04, 0.2) if are_two_people else min(draws.log_uniform(0.012, 0.12) * freedom, 0.15)
     coarse = min(draws.log_uniform(0.012, 0.1) * freedom, 0.11)
     velocity = torch.zeros(1, 6, *cells, device=draws.device)
     for strain, steps in zip(np.geomspace(fine, coarse, len(_STEPS)), _STEPS, strict=True):

@@ -14,12 +14,13 @@ from .motion import draw_origins, draw_stiffness
 
 def synthetic_pair(draws: Draws, labels: Tensor | None = None) -> dict[str, Tensor]:
     """The items of :class:`~sitreg_monai.workflows.SyntheticPairs`. ``labels`` take the place of random organs."""
-    anatomy = draw_anatomy(draws, labels)
     stiffness = draw_stiffness(draws)
-    origins = draw_origins(draws, anatomy, stiffness)
-    contrasts = draw_contrasts(draws, anatomy)
+    are_two_people = stiffness < 3 and draws.chance(0.5)
+    anatomy = draw_anatomy(draws, are_two_people, labels)
+    origins = draw_origins(draws, anatomy, stiffness, are_two_people)
+    contrasts = draw_contrasts(draws, anatomy, 0.8 if are_two_people else 0.5)
     scanners = draw_scanners(draws, contrasts[0].texture is contrasts[1].texture, stiffness)
-    variation = _variation(draws, stiffness)
+    variation = _variation(draws) if are_two_people else np.zeros(7)
     codes = draws.tensor(_codes(draws, anatomy.count, variation))
     is_stripped = draws.chance(0.25)
     parts: dict[str, list[Tensor]] = {"images": [], "masks": [], "labels": [], "tissues": []}
@@ -37,10 +38,8 @@ def synthetic_pair(draws: Draws, labels: Tensor | None = None) -> dict[str, Tens
     return item | {"origins": origins.flatten(0, 1), "stiffness": draws.tensor(np.array(stiffness))}
 
 
-def _variation(draws: Draws, stiffness: float) -> np.ndarray:
+def _variation(draws: Draws) -> np.ndarray:
     """Two people have like folds, and may have quite other spots, vessels and texture."""
-    if stiffness > 3 or draws.chance(0.5):
-        return np.zeros(7)
     folds = draws.uniform(0, 0.55)
     spots, small, large, texture = np.minimum(draws.numbers.uniform(0, [2, 1.6, 0.5, 2]), np.pi / 2)
     return np.array([folds, spots, small, small, large, large, texture])

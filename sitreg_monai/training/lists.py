@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.files import PathLike
+from ..io.files import PathLike, split_choice
 from ..io.lists import find_list, read_pairs, read_training_list
 from ..io.lists.cases import Item, Pair, Subject
 from ..runtime.ranks import main_rank_first
@@ -45,7 +45,9 @@ def subjects_of(rows: Rows) -> list[Subject]:
 
 
 def check_files(rows: Rows) -> None:
-    if missing := [file for subject in subjects_of(rows) for file in subject.files if not file.exists()]:
+    if missing := [
+        file for subject in subjects_of(rows) for file in subject.files if not split_choice(file)[0].exists()
+    ]:
         raise InputError(f"{missing[0]}: no such file" + (f" ({len(missing)} are missing)" if missing[1:] else ""))
 
 

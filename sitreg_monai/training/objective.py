@@ -63,7 +63,8 @@ class Objective(nn.Module):
         """Of generated scans, which bring their true deformation."""
         prediction = self.inferer(batch["images"], self.network, **conditions(self.network, batch))
         half_ways = prediction.coarse_half_ways() or [prediction.half_way(0)]
-        loss = self.loss(half_ways, batch["origins"], batch["tissues"], batch["masks"] * (batch["labels"] > 0))
+        shown = batch["masks"] * (batch["labels"] > 0)
+        loss = self.loss(half_ways, batch["origins"], batch["tissues"], shown, prediction.features)
         return loss, (prediction.forward.detach(), prediction.inverse.detach())
 
     def _of_pair(self, batch: Item, pair: list[int]) -> tuple[Tensor, tuple[Tensor, Tensor]]:

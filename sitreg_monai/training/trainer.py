@@ -25,7 +25,6 @@ from .objective import Objective, PredictionInferer
 from .samples import pair_outputs
 
 _MOST_SKIPPED_STEPS = 20
-_LONGEST_GRADIENT = 10.0
 _logger = logging.getLogger(__name__)
 
 
@@ -49,6 +48,7 @@ class PairTrainer(SupervisedTrainer):
         metric_cmp_fn: whether a first value of the key metric is better than a second.
         decollate: give a dictionary for each pair as a step's output. Otherwise it holds only the ``loss``, unless
             there is postprocessing or a metric.
+        max_gradient_norm: a longer gradient is scaled down to it.
         cuda_graphs: on one GPU, replay each step as a CUDA graph. That needs batches of one shape, and a loss that
             reads nothing from the GPU. Inversion then takes a fixed number of steps.
     """
@@ -71,11 +71,13 @@ class PairTrainer(SupervisedTrainer):
         additional_metrics: dict | None = None,
         metric_cmp_fn: Callable = gt,
         decollate: bool = False,
+        max_gradient_norm: float = 10.0,
         cuda_graphs: bool = False,
     ) -> None:
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
         check_positive("group_weight", group_weight or None)
+        check_positive("max_gradient_norm", max_gradient_norm)
         device = usable_device(device)
         key, additional = key_and_additional(key_train_metric, additional_metrics)
         super().__init__(
@@ -95,6 +97,7 @@ class PairTrainer(SupervisedTrainer):
         )
         self.objective: nn.Module = Objective(network, inferer, loss_function, group_weight)
         self.group_weight, self.skipped_steps = group_weight, 0
+        self.max_gradient_norm = max_gradient_norm
         self._keys: list[str] = []
         self._replayed = Replayed(self._loss_and_gradients) if cuda_graphs and not is_distributed() else None
         self.gives_pairs = decollate or key is not None or postprocessing is not None
@@ -153,7 +156,7 @@ class PairTrainer(SupervisedTrainer):
         return [loss.detach(), *fields, *(gradient.contiguous() for gradient in gradients)]
 
     def _step(self) -> None:
-        if nn.utils.clip_grad_norm_(self.network.parameters(), _LONGEST_GRADIENT).isfinite():
+        if nn.utils.clip_grad_norm_(self.network.parameters(), self.max_gradient_norm).isfinite():
             self.optimizer.step()
             self.skipped_steps = 0
             return

@@ -8,7 +8,7 @@ import numpy as np
 from monai.data import ImageReader
 from monai.utils import MetaKeys, SpaceKeys, ensure_tuple
 
-from ..io.files import PathLike
+from ..io.files import PathLike, split_choice
 from ..io.images import is_image, open_as_stored, read_image, read_indices
 from ..io.images.meta_tensor import in_a_tensor_type
 
@@ -31,7 +31,7 @@ class ScanReader(ImageReader):
 
     def verify_suffix(self, filename: Sequence[PathLike] | PathLike) -> bool:
         """Whether ``filename``, or each of several, is a folder or has the extension of a known format."""
-        return all(Path(name).is_dir() or is_image(Path(name)) for name in ensure_tuple(filename))
+        return all(split_choice(name)[0].is_dir() or is_image(Path(name)) for name in ensure_tuple(filename))
 
     def read(self, data: Sequence[PathLike] | PathLike, **kwargs: Any) -> tuple[PathLike, ...]:
         """Only names the files of ``data``: if this step raised, ``LoadImage`` would silently try other readers."""

@@ -125,9 +125,10 @@ class Registerd(MapTransform, InvertibleTransform):
         result = dict(data)
         for key in self._keys_in(data):
             tensor, record = undoing(self, data[key])
-            deformation, fixed, moving = unpacked(record["chain"].cpu().numpy().tobytes())
+            stored = unpacked(record["chain"].cpu().numpy().tobytes())
+            fixed, moving = stored.fixed, stored.moving
             assert fixed is not None and moving is not None  # noqa: PT018
-            back = DenseMap(deformation.inverse(), moving, fixed)
+            back = DenseMap(stored.deformation.inverse(), moving, fixed)
             values = meta_tensor_of(back.pull(_on(fixed, tensor), nearest=record["mode"] == "nearest")).as_tensor()
             result[key] = MetaTensor(
                 values.to(tensor.device), meta=record["meta_before"], applied_operations=tensor.applied_operations

@@ -16,7 +16,8 @@ from ..batch.tasks import Loading, Outcome, Record, Task, claimed_folder, headli
 from ..errors import InputError, noted_warnings
 from ..geometry.fields import DenseMap
 from ..io.files import PathLike
-from ..io.images import open_as_stored, read_image, read_labels
+from ..io.images import open_as_stored, read_image
+from ..io.images.label_pairs import has_structures, read_label_pair
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.lists import find_list, pairs_of, read_pairs
 from ..io.lists.cases import Item, Pair
@@ -159,7 +160,10 @@ class PairEvaluator(SupervisedEvaluator):
 
     def _loaded(self, pair: Pair) -> Item:
         if self.latest is None or self.latest[0] is not pair:
-            self.latest = pair, pair.item() | self._load(self.indices[pair.id])
+            files = pair.item()
+            # A tensor has lost the structures' names, by which those of two scans are matched.
+            named = {key: files[key] for key in ("fixed_label", "moving_label") if has_structures(files.get(key))}
+            self.latest = pair, files | self._load(self.indices[pair.id]) | ({} if self.pipeline.added else named)
         return self.latest[1]
 
     def _item(self, index: int) -> Any:
@@ -199,10 +203,11 @@ def _results(item: Item, forward: DenseMap, inverse: DenseMap | None) -> Item:
     fixed, moving = (open_as_stored(item[side]) for side in ("fixed", "moving"))
     image = read_image(moving)
     volumes = {"fixed": read_image(fixed), "warped": forward.pull(image, fill=image.background)}
-    if "fixed_label" in item:
-        volumes["fixed_label"] = read_labels(item["fixed_label"], fixed)
-    if "moving_label" in item:
-        volumes["warped_label"] = forward.pull(read_labels(item["moving_label"], moving), nearest=True)
+    maps = read_label_pair([item.get("fixed_label"), item.get("moving_label")], [fixed, moving])
+    if maps.fixed:
+        volumes["fixed_label"] = maps.fixed
+    if maps.moving:
+        volumes["warped_label"] = forward.pull(maps.moving, nearest=True)
     results = {key: meta_tensor_of(volume) for key, volume in volumes.items()}
     for key, mapping in (("forward", forward), ("inverse", inverse)):
         if mapping is not None:

@@ -153,9 +153,7 @@ def test_a_mesh_keeps_its_data_and_gets_new_normals_and_a_damaged_one_is_refused
     np.testing.assert_allclose(vtk_to_numpy(moved.GetNormals())[0], flip_lps_ras(TURN[2, :3]), atol=1e-4)
     Path("in.vtk").write_text(text[:-40])
     assert sitreg("apply", "--transform", "a.npz", "--input", "in.vtk", "--output", "new.vtk") == 1
-    assert (
-        capfd.readouterr().err == "error: in.vtk: cannot be read as a mesh: it is truncated, damaged, or has no faces\n"
-    )
+    assert capfd.readouterr().err.startswith("error: in.vtk: cannot be read as a mesh: it has no faces, so it is trunc")
 
 
 @pytest.mark.parametrize("centre", [0, 2])

@@ -113,7 +113,7 @@ def test_apply_takes_a_bare_field(oblique, tmp_path, capsys, name):
     expected = load(oblique / "result/warped.nii.gz")
     np.testing.assert_allclose(load(tmp_path / "out.nii"), expected, atol=1e-4 * expected.max())
     assert sitreg("apply", *flags, tmp_path / "back.nii", "--inverse") == 1
-    assert "has no inverse field" in capsys.readouterr().err
+    assert "does not record the moving image's grid" in capsys.readouterr().err
 
 
 def test_apply_takes_a_warp_and_an_affine_as_ants_leaves_them(oblique, tmp_path):

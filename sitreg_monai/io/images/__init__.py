@@ -15,19 +15,22 @@ import torch
 from nibabel.spatialimages import SpatialImage
 
 from ...errors import InputError, warn
+from ...geometry.segments import Patch
 from ...geometry.volume import Volume
-from ..files import PathLike, content_digest, final_name, is_litter, reading
+from ..files import PathLike, content_digest, final_name, is_litter, reading, split_choice
 from . import dicom, nrrd, picture, tiff
 from .arrays import is_plain, on_grid
 from .header import Header
 from .itk import open_itk_image, write_itk
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage
+from .nifti import SUFFIXES as _NIFTI
 from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
+from .structures import as_label_map
 
 ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
-_NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
+_MGH = (".mgz", ".mgh")
 _VOXELS_OF_A_PAIR = (".img", ".img.gz")
 _PAIRED = (".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR)
 _DETACHED = (".mhd", ".nhdr")
@@ -37,16 +40,27 @@ _READERS = MappingProxyType(
         _PAIRED: open_pair,
         (".mha", ".mhd"): open_metaimage,
         nrrd.SUFFIXES: nrrd.open_nrrd,
-        tiff.SUFFIXES: tiff.open_tiff,
+        (*tiff.SUFFIXES, *tiff.SLIDES): tiff.open_tiff,
         picture.SUFFIXES: picture.open_picture,
         dicom.SUFFIXES: dicom.open_dicom,
     }
 )
 SUFFIXES = tuple(suffix for suffixes in _READERS for suffix in suffixes)
+_NOT_READ = MappingProxyType(
+    {
+        (".mnc", ".mnc.gz"): "a MINC image; convert it with mnc2nii",
+        (".head", ".brik", ".brik.gz"): "a data set of AFNI; convert it with 3dAFNItoNIFTI",
+        (".par", ".rec", ".v"): "in Philips' PAR/REC or in ECAT; convert it with dcm2niix",
+        (".mif", ".mif.gz", ".mih"): "an image of MRtrix; convert it with mrconvert",
+        (".czi", ".nd2", ".lif", ".mrxs", ".ndpi", ".scn"): "in a microscope's own format; export it as OME-TIFF",
+        (".npy", ".npz"): "a NumPy array, which has no place in the world; save it as NIfTI",
+    }
+)
 _WRITABLE = (*_NIFTI, *_MGH, ".mha", ".nrrd", *tiff.SUFFIXES, *picture.SUFFIXES)
 
 
 def is_image(path: Path) -> bool:
+    path = split_choice(path)[0]
     return path.name.lower().endswith(SUFFIXES) or dicom.is_dicom(path)
 
 
@@ -144,7 +158,7 @@ def _in_numbered_colours(header: Header) -> Header:
 
 def read_labels(source: ImageSource, image: Header | None = None, role: str = "label map") -> Volume:
     """A map of whole numbers, on the grid of ``image`` if one is given."""
-    labels = read_indices(source if image is None else on_grid(source, image.grid, role), role)
+    labels = read_indices(source if image is None else overlay_of(image, source, role, is_mask=False), role)
     if labels.values.dtype.kind == "f":
         values = np.nan_to_num(labels.values, posinf=0.5, neginf=0.5)
         whole = values.round()
@@ -156,11 +170,33 @@ def read_labels(source: ImageSource, image: Header | None = None, role: str = "l
 
 def read_mask(source: ImageSource, image: Header, role: str = "mask", may_be_empty: bool = False) -> Volume:
     """Where a map is not zero, on the grid of ``image``."""
-    mask = read_indices(on_grid(source, image.grid, role), role)
+    mask = read_indices(overlay_of(image, source, role, is_mask=True), role)
     inside = np.nan_to_num(mask.values) != 0
     if may_be_empty and not inside.any():
         return Volume(np.zeros(image.grid.shape, bool), image.grid, mask.name)
     return _on_grid_of(image, Volume(inside, mask.grid, mask.name))
+
+
+def overlay_of(image: Header, source: ImageSource, role: str, is_mask: bool) -> Header:
+    """Labels or a mask, opened as near to the grid of their ``image`` as their format can."""
+    header = open_as_stored(on_grid(source, image.grid, role), role)
+    if not (structures := header.structures):
+        return header.at_spacing(image.grid.spacing.min())
+    patches = patches_of(header, image)
+    labels = as_label_map(patches, image.grid, header.name) if is_mask else structures.merged(patches, image.grid)
+    return Header(header.name, image.grid, labels.values.view)
+
+
+def patches_of(header: Header, image: Header) -> list[Patch]:
+    """The structures of ``header`` on the grid of the ``image`` that they are said to belong to."""
+    assert header.structures is not None
+    frames = {header.grid.frame_of_reference, image.grid.frame_of_reference}
+    if len(frames) > 1 and None not in frames:
+        warn(header.name, f"was drawn in another frame of reference than that of {image.name}; is it that scan's?")
+    patches = header.structures.patches(image.grid)
+    if not patches and any(segment.shares(image.grid) for segment in header.structures.segments):
+        raise InputError(f"{header.name}: misses its image {image.name}: they do not overlap in world space")
+    return patches
 
 
 def check_writable(path: PathLike) -> None:
@@ -191,6 +227,7 @@ def write_image(path: PathLike, volume: Volume) -> None:
 
 def image_files(path: Path) -> list[Path]:
     """The files that hold an image: those of a DICOM folder, or a header and the voxels beside it."""
+    path = split_choice(path)[0]
     if os.path.isdir(path):  # noqa: PTH112  (pathlib raises for a name that is too long)
         return dicom.dicom_files(path)
     if path.name.lower().endswith(_PAIRED):
@@ -206,6 +243,9 @@ def image_digest(path: Path | tuple[Path, ...]) -> str:
     """A hash of an image's content, also where the voxels lie in a file beside the header."""
     if isinstance(path, tuple):
         return "".join(map(image_digest, path))
+    path, choice = split_choice(path)
+    if choice is not None:
+        return image_digest(path) + choice
     if path.name.lower().endswith(_PAIRED):
         return "".join(map(content_digest, image_files(path)))
     if path.suffix.lower() in _DETACHED:
@@ -213,22 +253,43 @@ def image_digest(path: Path | tuple[Path, ...]) -> str:
     return content_digest(path)
 
 
-def _open_file(path: Path) -> Header:
+def _open_file(given: Path) -> Header:
+    path, choice = split_choice(given)
+    name = path.name.lower()
     with reading(path, "an image"):
-        readers = (reader for suffixes, reader in _READERS.items() if path.name.lower().endswith(suffixes))
-        reader = dicom.open_dicom if path.is_dir() or dicom.has_preamble(path) else next(readers, None)
-        if reader is None and not dicom.is_dicom(path):
+        reader = next((reader for suffixes, reader in _READERS.items() if name.endswith(suffixes)), None)
+        if (
+            path.is_dir()
+            or dicom.has_preamble(path)
+            or reader is dicom.open_dicom
+            or (not reader and dicom.is_dicom(path))
+        ):
+            header = dicom.open_dicom(path, choice)
+        elif choice is not None:
+            raise InputError(f"{given}: no such file, and only DICOM has scans or structures to choose with #")
+        elif reader:
+            header = reader(path)
+        elif kind := next((kind for suffixes, kind in _NOT_READ.items() if name.endswith(suffixes)), None):
+            raise ValueError(f"it is {kind}")
+        else:
             raise InputError(f"{path}: unknown type of image; expected DICOM or one of {', '.join(SUFFIXES)}")
-        header = (reader or dicom.open_dicom)(path)
+    return _blaming(path, replace(header, name=str(given)))
 
-    def blaming(load: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
+
+def _blaming(path: Path, header: Header) -> Header:
+    """Whatever goes wrong in loading then names the file."""
+
+    def guarding(load: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
         def guarded() -> np.ndarray:
             with reading(path, "an image"):
                 return load()
 
         return guarded
 
-    return replace(header, load=blaming(header.load), as_labels=header.as_labels and blaming(header.as_labels))
+    levels = [_blaming(path, level) for level in header.levels]
+    return replace(
+        header, load=guarding(header.load), as_labels=header.as_labels and guarding(header.as_labels), levels=levels
+    )
 
 
 def _as_channels(sources: Sequence[ImageSource], role: str) -> Header:

@@ -5,13 +5,17 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...geometry import Grid
+
+if TYPE_CHECKING:
+    from .dicom.stack import Stack
+    from .structures import Structures
 
 MOST_VOXELS = 2**30
 Kind = Literal["channels", "colour", "series"]
@@ -36,6 +40,8 @@ class Header:
     ``kind`` says what several values in a voxel are. A ``series`` is a further axis of a file, which may be time.
     ``as_labels`` loads a label map from a file that holds one in a way of its own, such as a palette picture.
     ``vectors_to_ras`` is the matrix to RAS millimetres, for a file that says how its vectors are meant.
+    ``is_directed`` says that it holds vectors or tensors. ``levels`` are the coarser ones of a pyramid. ``stack`` and
+    ``structures`` are what a DICOM scan or a DICOM file of structures consists of.
     """
 
     name: str
@@ -45,11 +51,21 @@ class Header:
     kind: Kind = "channels"
     as_labels: Callable[[], np.ndarray] | None = None
     vectors_to_ras: np.ndarray | None = None
+    is_directed: bool = False
+    levels: Sequence["Header"] = ()
+    stack: "Stack | None" = None
+    structures: "Structures | None" = None
+
+    def at_spacing(self, spacing: float | None) -> "Header":
+        """The coarsest level of a pyramid whose pixels are no larger."""
+        fine_enough = [level for level in self.levels if spacing and level.grid.spacing[:2].max() <= 1.02 * spacing]
+        return min(fine_enough, key=lambda level: level.grid.voxels, default=self)
 
     def in_grey(self) -> "Header":
         if self.kind != "colour":
             return self
-        return Header(self.name, self.grid, lambda: grey(self.load().reshape(*self.grid.shape, -1)))
+        levels = [level.in_grey() for level in self.levels]
+        return Header(self.name, self.grid, lambda: grey(self.load().reshape(*self.grid.shape, -1)), levels=levels)
 
     def without_alpha(self) -> "Header":
         if self.channels < 3:

@@ -94,11 +94,15 @@ def first_axis_first(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 def write_itk(path: Path, volume: Volume) -> None:
     import itk
 
-    values, affine = volume.values.reshape(volume.grid.stored_shape), volume.grid.stored_affine
-    n, image_io = values.ndim, IMAGE_IO[path.suffix.lower()]
+    values = volume.values.reshape(*volume.grid.stored_shape, -1)
+    affine = volume.grid.stored_affine
+    n = values.ndim - 1
+    image_io = IMAGE_IO[path.suffix.lower()]
     lps = flip_lps_ras(affine.T).T
     spacing = np.linalg.norm(lps[:n, :n], axis=0)
-    image = itk.image_from_array(np.ascontiguousarray(_in_a_wrapped_type(values).T))
+    values = np.moveaxis(_in_a_wrapped_type(values).T, 0, -1)
+    is_vector = volume.channels > 1
+    image = itk.image_from_array(np.ascontiguousarray(values if is_vector else values[..., 0]), is_vector=is_vector)
     with itk_errors(), replacing(path) as scratch:
         image.SetOrigin(lps[:n, 3].tolist())
         image.SetSpacing(spacing.tolist())

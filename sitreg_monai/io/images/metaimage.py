@@ -73,7 +73,9 @@ def open_metaimage(path: Path) -> Header:
         )
 
     grid = lps_grid(size, numbers("Offset", np.zeros(n))[:n], axes, str(path))
-    return Header(str(path), grid, load, components * math.prod(size[3:]), "series")
+    return Header(
+        str(path), grid, load, components * math.prod(size[3:]), "series", is_directed=components > 1 and kind[0] == "f"
+    )
 
 
 def _fields(path: Path) -> tuple[dict[str, str], int]:

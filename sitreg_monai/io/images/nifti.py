@@ -20,10 +20,12 @@ from ...geometry.grid import flip_lps_ras
 from ..files import reading, replacing
 from .header import Header, spatial_shape
 
+SUFFIXES = (".nii", ".nii.gz")
 _MILLIMETRES = MappingProxyType({1: 1000.0, 3: 0.001})  # by NIfTI's unit code: metres, micrometres
 _IsalError: Any = isal_zlib.IsalError  # its stub does not say that it is an exception
 _CHUNK = 1 << 22
-_DIRECTED = (1004, 1005, 1006, 1007)  # intents
+_DIRECTED = (1004, 1005, 1006, 1007, 2006)  # intents
+_CIFTI = range(3000, 3100)
 
 
 def open_nibabel_file(path: Path) -> Header:
@@ -32,6 +34,8 @@ def open_nibabel_file(path: Path) -> Header:
             return _values(image)
 
     with opened(path) as image:
+        if isinstance(image.header, nib.Nifti2Header) and int(image.header["intent_code"]) in _CIFTI:
+            raise ValueError("it is a CIFTI file, which holds values on surfaces and not an image")
         return replace(open_nibabel_image(image, str(path)), load=load)
 
 
@@ -50,9 +54,9 @@ def open_nibabel_image(image: Any, name: str) -> Header:
     grid, colours = grid_of(image, image.shape, name), image.get_data_dtype().names
     if colours and math.prod(image.shape[3:]) == 1:
         return Header(name, grid, lambda: _values(image), len(colours), "colour")
-    return Header(
-        name, grid, lambda: _values(image), math.prod(image.shape[3:]) * (len(colours) if colours else 1), "series"
-    )
+    channels = math.prod(image.shape[3:]) * (len(colours) if colours else 1)
+    is_directed = isinstance(image.header, nib.Nifti1Header) and image.header["intent_code"] in _DIRECTED
+    return Header(name, grid, lambda: _values(image), channels, "series", is_directed=is_directed)
 
 
 @contextmanager
@@ -133,15 +137,20 @@ def write_series(path: Path, volumes: Iterator[np.ndarray], grid: Grid, source: 
     first = next(volumes)
     with opened(source) as image:
         header, old = _header_for((*grid.stored_shape, 1)[:3] + image.shape[3:], first.dtype, grid), image.header
-    if old["intent_code"] in _DIRECTED:
-        warn(str(source), "holds vectors or tensors; they are moved, but not turned")
     header["pixdim"][4:], header["xyzt_units"] = (
         old["pixdim"][4:],
         header["xyzt_units"] | old["xyzt_units"] & ~np.uint8(7),
     )
     for name in ("toffset", "intent_code", "intent_p1", "intent_p2", "intent_p3"):
         header[name] = old[name]
-    _write(path, header, itertools.chain([first], volumes))
+    _write(path, header, (_as_type(volume, first.dtype) for volume in itertools.chain([first], volumes)))
+
+
+def _as_type(volume: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    converted = volume.astype(dtype, copy=False)
+    if dtype.kind != "f" and converted is not volume and not np.array_equal(converted, volume):
+        raise ValueError(f"a later volume does not fit the {dtype} of the first")
+    return converted
 
 
 def in_rgb(colours: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import warn
+from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras
+from ...geometry.segments import Patch, Segment, Slices, in_layers, label_map
+from ..files import replacing
 from .header import Header, lps_grid, millimetres_in
 from .itk import header_reader, read_voxels
 
@@ -57,7 +60,41 @@ def open_nrrd(path: Path) -> Header:
             else None
         ),
         flip_lps_ras((to_lps @ frame).T).T,
+        is_directed=any(re.search("vector|matrix|normal|gradient", x) for x in kinds) or "DWMRI_b-value" in fields,
     )
+
+
+def is_modeling_field(path: Path) -> bool:
+    """Whether 3D Slicer has marked it as leading from the moving image to the fixed one."""
+    import nrrd
+
+    kind = nrrd.read_header(str(path)).get("displacement field type", "resampling").strip().lower()
+    if kind not in ("modeling", "resampling"):
+        raise ValueError(f"its displacement field type {kind!r} is neither modeling nor resampling")
+    return kind == "modeling"
+
+
+def write_segments(path: Path, segments: Sequence[Segment], patches: Sequence[Patch], grid: Grid) -> None:
+    """As 3D Slicer's ``.seg.nrrd``, which keeps names and overlaps."""
+    import nrrd
+
+    volume = Slices.of(grid).grid
+    layers = in_layers(patches)
+    values = np.stack([label_map([x for x in patches if x.number in layer], volume.shape) for layer in layers])
+    steps = flip_lps_ras(volume.affine[:3, :3].T)
+    fields = {"space": "left-posterior-superior", "space origin": flip_lps_ras(volume.affine[:3, 3])}
+    fields |= {"kinds": ["list", *["domain"] * 3], "space directions": np.vstack([np.full(3, np.nan), steps])}
+    if len(layers) == 1:
+        values = values[0]
+        fields |= {"kinds": ["domain"] * 3, "space directions": steps}
+    places = {number: index for index, layer in enumerate(layers) for number in layer}
+    for index, segment in enumerate(x for x in segments if x.number in places):
+        name = " ".join(segment.name.encode("ascii", "replace").decode().split())  # pynrrd writes nothing else
+        colour = " ".join(f"{x / 255:.3f}" for x in segment.colour or (128, 174, 128))
+        parts = {"ID": f"Segment_{segment.number}", "Name": name, "Color": colour, "LabelValue": segment.number}
+        fields |= {f"Segment{index}_{key}": str(x) for key, x in (parts | {"Layer": places[segment.number]}).items()}
+    with replacing(path) as scratch:
+        nrrd.write(str(scratch), values, fields, compression_level=3)
 
 
 def _placement(fields: dict[str, Any], kinds: list[str]) -> tuple[list[int], np.ndarray, np.ndarray]:
@@ -93,13 +130,10 @@ def _segments(name: str, fields: dict[str, Any], load: Callable[[], np.ndarray])
                 f"{x} {fields.get(f'Segment{i}_Name', '')}".strip() for i, x in zip(indices, values, strict=True)
             )
             warn(name, f"its layers share label values, so its segments are numbered in their order: {listing}")
-        labels, sizes = (
-            np.zeros(regions[0].shape, np.min_scalar_type(max(values))),
-            list(map(np.count_nonzero, regions)),
-        )
-        for index in np.argsort(sizes, kind="stable")[::-1]:
-            labels[regions[index]] = values[index]
-        if np.count_nonzero(labels) < sum(sizes):
+        whole = tuple(map(slice, [0] * regions[0].ndim, regions[0].shape))
+        patches = [Patch(value, whole, region) for value, region in zip(values, regions, strict=True)]
+        labels = label_map(sorted(patches, key=lambda patch: np.count_nonzero(patch.mask))[::-1], regions[0].shape)
+        if np.count_nonzero(labels) < sum(map(np.count_nonzero, regions)):
             warn(name, "has overlapping segments, and a label map cannot; where they overlap, the smaller one is kept")
         return labels
 

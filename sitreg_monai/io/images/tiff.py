@@ -1,7 +1,9 @@
 """TIFF files, with the units, slices and channels of ImageJ and OME. tifffile reads them."""
 
 import math
+import re
 import struct
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -10,12 +12,14 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...errors import warn
+from ...geometry import Grid
 from ...geometry.volume import Volume
 from ..files import replacing
-from .header import Header, Kind, lps_grid, millimetres_in
+from .header import Header, Kind, millimetres_in, spatial_shape
 from .picture import warn_of_lost_placement
 
 SUFFIXES = (".tif", ".tiff")
+SLIDES = (".svs",)
 _RESOLUTION_UNITS = MappingProxyType({2: 25.4, 3: 10.0})
 _TOP_LEFT, _BOTTOM_LEFT = 1, 4
 
@@ -25,38 +29,58 @@ def open_tiff(path: Path) -> Header:
 
     with tifffile.TiffFile(path) as file:
         _check_whole(file)
-        series, page = file.series[0], file.series[0].keyframe
-        # Pages that were appended one by one each make a series.
-        stacked = len(file.series) > 1 and not file.is_ome and all(x.shape == page.shape for x in file.series)
-        if not stacked and sum(x.size == series.size for x in file.series) > 1:
-            raise ValueError("it holds several images, such as stage positions; save one alone")
-        axes, shape = ("Z" + page.axes, (len(file.series), *page.shape)) if stacked else (series.axes, series.shape)
-        if "Z" not in axes:  # an axis that the file does not name
-            axes = axes.replace("I", "Q")[::-1].replace("Q", "Z", 1)[::-1]
-        sizes, spacing = dict(zip(axes, shape, strict=True)), _spacing(file, page, "Z" in axes)
-        palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
-        is_colour = palette is not None or (page.photometric > 1 and page.samplesperpixel > 2)
-        start = page.tags.valueof("Orientation", _TOP_LEFT)
-        if page.photometric == tifffile.PHOTOMETRIC.SEPARATED:
-            raise ValueError("it is in CMYK; save it in RGB")
+        finest, *coarser = (_open_level(path, file, level) for level in range(len(file.series[0].levels)))
+    return replace(finest, levels=coarser)
+
+
+def _open_level(path: Path, file: Any, level: int) -> Header:
+    import tifffile
+
+    series = file.series[0]
+    page = series.keyframe
+    # Pages that were appended one by one each make a series.
+    stacked = len(file.series) > 1 and not file.is_ome and all(x.shape == page.shape for x in file.series)
+    if not stacked and sum(x.size == series.size for x in file.series) > 1:
+        raise ValueError("it holds several images, such as stage positions; save one alone")
+    axes, whole = ("Z" + page.axes, (len(file.series), *page.shape)) if stacked else (series.axes, series.shape)
+    shape = series.levels[level].shape if level else whole
+    if "Z" not in axes:  # an axis that the file does not name
+        axes = axes.replace("I", "Q")[::-1].replace("Q", "Z", 1)[::-1]
+    palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
+    is_colour = palette is not None or (page.photometric > 1 and page.samplesperpixel > 2)
+    start = page.tags.valueof("Orientation", _TOP_LEFT)
+    if page.photometric == tifffile.PHOTOMETRIC.SEPARATED:
+        raise ValueError("it is in CMYK; save it in RGB")
     if start not in (_TOP_LEFT, _BOTTOM_LEFT):
         warn(str(path), "viewers show it turned or mirrored; it is taken as it is stored")
-    spatial, others = [axes.index(x) for x in "XYZ" if x in axes], [i for i, x in enumerate(axes) if x not in "XYZ"]
+    spatial = [axes.index(x) for x in "XYZ" if x in axes]
+    others = [i for i, x in enumerate(axes) if x not in "XYZ"]
+    size = [shape[i] for i in spatial]
 
     def stored() -> np.ndarray:
+        spatial_shape(size, str(path))
         with tifffile.TiffFile(path) as file:
-            values = np.stack([x.asarray() for x in file.series]) if stacked else file.series[0].asarray()
+            values = np.stack([x.asarray() for x in file.series]) if stacked else file.series[0].asarray(level=level)
         return values.reshape(shape).transpose(*spatial, *others)[:, :: -1 if start == _BOTTOM_LEFT else 1]
 
-    n, channels = len(spatial), math.prod(shape[i] for i in others)
-    grid = lps_grid([shape[i] for i in spatial], np.zeros(n), np.diag(spacing[:n]), str(path))
+    # A coarser level covers the same area. The finest may be far too large to read, and yet places the others.
+    spatial_shape([min(x, 2) for x in size] if len(series.levels) > 1 else size, str(path))
+    pixel = np.array(_spacing(file, page, "Z" in axes)[: len(size)])
+    factors = _reduction(np.array([whole[i] for i in spatial]), np.array(size))
+    grid = Grid.from_lps(size, pixel * (factors - 1) / 2, np.diag(pixel * factors))
+    channels = math.prod(shape[i] for i in others)
     if palette is not None and channels == 1:
         colours = (palette.T >> (8 if palette.max() > 255 else 0)).astype(np.uint8)
         return Header(str(path), grid, lambda: colours[stored().astype(int)], 3, "colour", as_labels=stored)
-    kind: Kind = (
-        "series" if set(axes) - set("XYZCS") else "colour" if is_colour and sizes.get("S") == channels else "channels"
-    )
+    is_in_colour = is_colour and "S" in axes and shape[axes.index("S")] == channels
+    kind: Kind = "series" if set(axes) - set("XYZCS") else "colour" if is_in_colour else "channels"
     return Header(str(path), grid, stored, channels, kind)
+
+
+def _reduction(whole: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Scanners reduce by a whole factor, and drop or pad what is left over at the edge."""
+    rounded = np.round(whole / size)
+    return np.where(np.abs(whole / rounded - size) < 1, rounded, whole / size)
 
 
 def write_tiff(path: Path, volume: Volume) -> None:
@@ -112,6 +136,8 @@ def _spacing(file: Any, page: Any, is_stack: bool) -> list[float]:
         for index, axis in enumerate("XYZ"):
             if size := pixels.get(f"PhysicalSize{axis}"):
                 sizes[index] = float(size) * millimetres_in(pixels.get(f"PhysicalSize{axis}Unit", "um"))
+    elif file.is_svs and (microns := re.search(r"MPP\s*=\s*([\d.]+)", page.description)):
+        sizes[:2] = [float(microns[1]) / 1000] * 2
     elif (unit := described.get("unit", "")) or "spacing" in described:
         units = [str(described.get(f"{axis}unit", unit)) for axis in "xyz"]
         lengths = [1.0 if x in ("", "pixel", "pixels") else millimetres_in(x) for x in units]

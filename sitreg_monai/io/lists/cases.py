@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ...errors import InputError
 from ..describing import described
-from ..files import content_digest, folder_key
+from ..files import content_digest, folder_key, split_choice
 from ..images import image_digest, image_files
 from ..text import column_name
 
@@ -95,7 +95,7 @@ class Pair:
 
     def check_files(self) -> None:
         for file in (*self.fixed.files, *self.moving.files):
-            if not file.exists():
+            if not split_choice(file)[0].exists():
                 raise InputError(f"{file}: no such file")
 
 

@@ -116,7 +116,7 @@ def _parse(text: str, ndim: int) -> PointTable:
     start = text.lstrip().lower()
     if start.startswith("{"):
         table = parse_markups(text)
-    elif re.search(r'(?im)^\s*"?#\s*(markups fiducial|fiducial list|columns\s*=|coordinatesystem\s*=)', text):
+    elif re.search(r'(?im)^[ \t]*"?#[ \t]*(markups fiducial|fiducial list|columns\s*=|coordinatesystem\s*=)', text):
         table = parse_fcsv(text)
     elif re.match(r"(point|index)[ \t,;]*\n", start):
         table = parse_elastix(text)

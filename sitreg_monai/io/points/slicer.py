@@ -50,7 +50,7 @@ def _is_placed(point: dict) -> bool:
 
 def parse_fcsv(text: str) -> PointTable:
     def setting(name: str) -> str | None:
-        found = re.search(rf'(?im)^\s*"?#\s*{name}\s*=(.*)', text)
+        found = re.search(rf'(?im)^[ \t]*"?#[ \t]*{name}\s*=(.*)', text)
         return found[1].strip('",;\t| ') if found else None
 
     # Slicer 3, whose files begin so, knew only RAS.

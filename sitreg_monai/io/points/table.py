@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from ..text import DELIMITERS, column_name, table_rows
 
 Rows = list[tuple[int, list[str]]]
 _HEADED_SPACES = MappingProxyType({"xyz": None, "ijk": None, "ras": "ras", "lps": "lps"})
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+(?:\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _AXIS = re.compile(
     r"(?:(?:position|pos|coord|point)_?)?([xyzijkraslp])(?:_?[\[(]?(mm|cm|um|µm|μm|px|pixels?|voxels?)[\])]?)?"
 )
@@ -60,9 +61,11 @@ def parse_table(text: str, ndim: int) -> PointTable:
     delimiter = next((mark for mark in ";\t|" if mark in last_line), " ")
     if delimiter == " " and "," in last_line and not re.search(r"\d +[+-]?\d", last_line):
         delimiter = ","
-    every_row, notes = table_rows(body, delimiter), []
+    notes: list[str] = []
+    every_row = table_rows(body, delimiter)
+    every_row = sorted(every_row + _named_with_a_hash(text, every_row, delimiter, notes))
     rows = [row for row in every_row if not _is_summary(row[1], every_row[0][1])]
-    dropped = [row for row in every_row if row not in rows] if len(rows) < len(every_row) else []
+    dropped = [row for row in every_row if _is_summary(row[1], every_row[0][1])]
     notes += [f"line {line}, {next(filter(None, cells))!r}, is no point and is left out" for line, cells in dropped]
     space, unit, columns = None, 1.0, list[str]()
     for index, (_, cells) in enumerate(rows):
@@ -79,8 +82,7 @@ def parse_table(text: str, ndim: int) -> PointTable:
             break
     else:
         # Leading lines without a number are titles. One with a number may be a damaged point, and must not be lost.
-        while rows and not any(map(is_number, rows[0][1])):
-            rows.pop(0)
+        rows = list(itertools.dropwhile(lambda row: not any(map(is_number, row[1])), rows))
         columns, places = _bare_columns(rows, ndim, notes)
     values, names = named_columns(rows, columns, places)
 
@@ -89,6 +91,28 @@ def parse_table(text: str, ndim: int) -> PointTable:
         return with_rows(text, dict(every_row) | changed | {line: None for line, _ in dropped}, other or delimiter)
 
     return PointTable(values * unit, space, "table", names, rewritten, notes)
+
+
+def _named_with_a_hash(text: str, rows: Rows, delimiter: str, notes: list[str]) -> Rows:
+    """The lines like ``#14,3,4,10``, in a table that starts its rows with a name. Otherwise they are comments."""
+    if not rows or all(is_number(cells[0]) for _, cells in rows[-2:]) or _AXIS.fullmatch(column_name(rows[0][1][0])):
+        return []
+    width = len(rows[-1][1])
+    taken = {line for line, _ in rows}
+    found = []
+    for line, content in enumerate(text.split("\n"), 1):
+        if line in taken or not content.lstrip().startswith("#"):
+            continue
+        ((_, cells),) = table_rows(content, delimiter)
+        if len(cells) != width or sum(map(is_number, cells[1:])) < 2:
+            continue
+        if re.match(r"#[^\s#]", cells[0]):
+            found.append((line, cells))
+        else:
+            notes.append(f"line {line} looks like a point, but is taken as a comment; quote its name if it is one")
+    if found:
+        notes.append(f"{len(found)} of its lines start with #, such as {found[0][1][0]!r}, and are taken as points")
+    return found
 
 
 def _is_summary(cells: list[str], header: list[str]) -> bool:
@@ -101,7 +125,7 @@ def _bare_columns(rows: Rows, ndim: int, notes: list[str]) -> tuple[list[str], l
     columns = [""] * (max(filled, default=0) + 1)
     for end in filled[-1:] + filled[:1] if len(filled) > 2 else ():
         if all(
-            re.match(r"[^\W\d]", _pick(cells, [end])[0]) and cells[end].lower() not in ("nan", "inf")
+            re.match(r"#|[^\W\d]", _pick(cells, [end])[0]) and cells[end].lower() not in ("nan", "inf")
             for _, cells in rows
         ):
             columns[end] = "name" if "name" not in columns else ""

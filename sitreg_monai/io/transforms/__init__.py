@@ -7,20 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn
-from ...geometry.deformation import Deformation, linear_part
+from ...geometry.deformation import Deformation, linear_part, with_inverse
+from ...geometry.fields import with_linear_parts
 from ..files import PathLike, is_litter
 from ..images import image_files
 from .ants import is_transform_file, read_ants_folder, stage_of
-from .fields import read_field_transform
-from .itk import is_itk_transform, read_itk_transform
-from .npz import FILE_NAME, Transform, both_ways, read_transform
+from .formats import read_file
+from .npz import FILE_NAME, read_transform
+from .transform import StoredTransform
 
 
-def open_transform(path: PathLike) -> Transform:
-    """From our file or result folder, a field, a transform of ITK's, or a folder of fields or of ANTs' output."""
+def open_transform(path: PathLike) -> StoredTransform:
+    """From a file that states its own coordinates, our result folder, or a folder of fields or of ANTs' output."""
     path = Path(path)
     if not path.is_dir():
-        return _from_file(path)
+        return read_file(path)
     if (path / FILE_NAME).exists():
         return read_transform(path / FILE_NAME)
     files = [file for file in sorted(path.iterdir()) if file.is_file() and not is_litter(file)]
@@ -28,7 +29,7 @@ def open_transform(path: PathLike) -> Transform:
         if stages := [file.name for file in files if stage_of(file) and file.name != "affine.mat"]:
             warn(str(path), f"{forward.name} is taken as the whole transform, without {', '.join(stages)}")
         inverse = _only(files, "inverse.")
-        return both_ways(_from_file(forward), _from_file(inverse) if inverse else None)
+        return read_file(forward).with_way_back(read_file(inverse) if inverse else None)
     return read_ants_folder(path, files)
 
 
@@ -39,16 +40,6 @@ def transform_files(path: PathLike) -> list[Path]:
         return image_files(path)
     files = [file for file in path.iterdir() if file.is_file()]
     return [x for x in files if x.name.startswith((FILE_NAME, "forward.", "inverse.")) or is_transform_file(x)]
-
-
-def _from_file(path: Path) -> Transform:
-    if path.suffix.lower() == ".npz":
-        return read_transform(path)
-    return (
-        read_itk_transform(path)
-        if is_itk_transform(path) or path.suffix.lower() == ".txt"
-        else read_field_transform(path)
-    )
 
 
 def _only(files: list[Path], start: str) -> Path | None:
@@ -68,7 +59,8 @@ def read_initial(source: PathLike | ArrayLike | Deformation) -> Deformation:
         return Deformation.from_matrix(_checked("initial", np.array(source, dtype=np.float64)))
     deformation = open_transform(source).deformation
     if deformation.inverse_steps is None:
-        raise InputError(f"{source}: is not a linear transform, and has no inverse; give a result folder")
+        # The scans are compared where the linear part brings them together.
+        deformation = with_inverse(with_linear_parts(deformation), str(source))
     _checked(str(source), linear_part(deformation))
     return deformation
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from ...errors import InputError, warn
 from ...geometry import Deformation
-from .fields import read_field_transform
-from .itk import is_itk_transform, read_itk_transform
-from .npz import FILE_NAME, Transform, both_ways
+from .formats import read_file
+from .itk import is_itk_transform
+from .npz import FILE_NAME
+from .transform import StoredTransform
 
 # The first ANTS program numbered nothing: it wrote Affine.txt and Warp.nii.gz.
 _NAME = re.compile(
@@ -17,7 +18,9 @@ _NAME = re.compile(
     r"(?:(?P<field>Warp)\.(?:nii|nii\.gz|mha|nrrd)|(?P<whole>Composite)\.h5"
     r"|(?:GenericAffine|Affine|Rigid|Similarity|(?:DerivedInitialMoving)?Translation|BSpline)\.(?:mat|txt|tfm|h5))"
 )
-_OTHER_TRANSFORMS = re.compile(r"(?i).*(\.(xfm|lta|m3z)|(warp([xyz]vec)?|_field|disp\w*)\.(nii|nii\.gz|mha|nrrd))")
+_OTHER_TRANSFORMS = re.compile(
+    r"(?i).*(\.(xfm|lta|m3z|aff12\.1d)|(warp([xyz]vec)?|_field|disp\w*)\.(nii|nii\.gz|mha|nrrd))"
+)
 
 
 class Stage(NamedTuple):
@@ -43,11 +46,11 @@ def is_transform_file(file: Path) -> bool:
     return bool(stage_of(file) or is_itk_transform(file) or _OTHER_TRANSFORMS.fullmatch(file.name))
 
 
-def read_ants_folder(folder: Path, files: list[Path]) -> Transform:
+def read_ants_folder(folder: Path, files: list[Path]) -> StoredTransform:
     stages = sorted(filter(None, map(stage_of, files)))
     others = [x for x in files if is_transform_file(x) and not stage_of(x)]
     if not stages and len(others) == 1:
-        return _read(others[0])
+        return read_file(others[0])
     if others:
         raise InputError(
             f"{folder}: holds {others[0].name}, whose place in the chain is not known; give each with --transform"
@@ -68,10 +71,6 @@ def read_ants_folder(folder: Path, files: list[Path]) -> Transform:
 
     deformation, grid = Deformation(), None
     for stage in forward:
-        step = both_ways(_read(stage.file), _read(inverses[stage[:3]]) if stage[:3] in inverses else None)
+        step = read_file(stage.file).with_way_back(read_file(inverses[stage[:3]]) if stage[:3] in inverses else None)
         deformation, grid = step.deformation.then(deformation), step.fixed or grid
-    return Transform(deformation, grid, None)  # ANTs keeps the inverse fields on the fixed grid too
-
-
-def _read(file: Path) -> Transform:
-    return read_itk_transform(file) if is_itk_transform(file) else read_field_transform(file)
+    return StoredTransform(deformation, grid)  # ANTs keeps the inverse fields on the fixed grid too

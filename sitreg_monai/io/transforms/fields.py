@@ -7,19 +7,25 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...geometry import Grid
+from ...geometry.deformation import with_inverse
 from ...geometry.fields import from_displacements
-from ...geometry.grid import flip_lps_ras
+from ...geometry.grid import flip_lps_ras, least_squares_matrix
+from ...geometry.volume import Volume
 from ..files import reading
-from ..images import itk, nifti, open_as_stored
-from .npz import Transform
+from ..images import itk, nifti, nrrd, open_as_stored
+from .transform import StoredTransform
 
 _VECTOR, _DISPLACEMENT = 1007, 1006
+_SPM = ("y_", "iy_")
 
 
 def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool = False) -> None:
     """Write RAS displacements ``(*shape, n)``: in LPS for ITK and ANTs, or in RAS for FreeSurfer and 3D Slicer."""
+    if path.suffix.lower() in itk.IMAGE_IO:
+        itk.write_itk(path, Volume(flip_lps_ras(displacements), replace(grid, plane=None)))
+        return
     signs = np.ones(3) if ras else flip_lps_ras(np.ones(grid.ndim))
     # One component at a time, which spares a large field two copies. ITK takes RAS vectors only with three.
     parts = (
@@ -40,44 +46,91 @@ def write_voxel_field(path: Path, field: Tensor, grid: Grid) -> None:
     nifti.write_nifti(path, vectors, replace(grid, plane=None))
 
 
-def read_field_transform(path: Path) -> Transform:
-    displacements, grid = read_field(path)
-    return Transform(from_displacements(displacements, grid), grid, None)
+def read_field_transform(path: Path) -> StoredTransform:
+    displacements, grid, leads_to_fixed = _read(path)
+    deformation = from_displacements(displacements, grid)
+    if leads_to_fixed:
+        return StoredTransform(with_inverse(deformation, str(path)), grid).inverse()
+    return StoredTransform(deformation, grid)
 
 
 def read_field(path: Path) -> tuple[np.ndarray, Grid]:
     """RAS displacements ``(*shape, n)`` and their grid. Vectors are LPS, as in ITK, unless the file says otherwise."""
+    return _read(path)[:2]
+
+
+def without_holes(vectors: np.ndarray, path: Path) -> np.ndarray:
+    """SPM and DICOM write NaN where a field is not defined."""
+    from scipy.ndimage import distance_transform_edt
+
+    is_hole = ~np.isfinite(vectors).all(axis=-1)
+    if is_hole.all():
+        raise ValueError("it has no finite vector")
+    if not is_hole.any():
+        return vectors
+    warn(str(path), f"is not defined at {100 * is_hole.mean():.2g}% of its voxels, which take the nearest displacement")
+    return vectors[tuple(distance_transform_edt(is_hole, return_distances=False, return_indices=True))]
+
+
+def _read(path: Path) -> tuple[np.ndarray, Grid, bool]:
+    """Also whether the file says that it leads from the moving image to the fixed one."""
     with reading(path, "a displacement field"):
         header = open_as_stored(path)
-        grid, to_ras, are_positions = header.grid, header.vectors_to_ras, False
-        if path.name.lower().endswith((".nii", ".nii.gz")):
+        grid = header.grid
+        if path.name.lower().endswith(nifti.SUFFIXES):
             with nifti.opened(path) as image:
-                to_ras, are_positions = _nifti_convention(image.header)
-        elif path.suffix.lower() not in itk.IMAGE_IO:
+                to_ras, are_positions = _nifti_convention(image.header, path)
+        elif path.suffix.lower() in itk.IMAGE_IO:
+            to_ras, are_positions = header.vectors_to_ras, False
+        else:
             raise ValueError("expected a NIfTI, MetaImage or NRRD file")
-        vectors = header.load().reshape(*grid.shape, -1).astype(np.float32)
-        if header.channels not in (grid.ndim, 3) or not np.isfinite(vectors).all():
-            raise InputError(f"{path}: is not a displacement field: expected {grid.ndim} finite values for each voxel")
-    n = header.channels
-    vectors = (
-        flip_lps_ras(vectors) if to_ras is None or len(to_ras) < n else vectors @ to_ras[:n, :n].T.astype(np.float32)
-    )
-    vectors = grid.into_plane(vectors)
-    return vectors - grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1)) if are_positions else vectors, grid
+        refusal = InputError(f"{path}: is not a displacement field: expected {grid.ndim} finite values for each voxel")
+        if header.channels not in (grid.ndim, 3):
+            raise refusal
+        stored = header.load().reshape(*grid.shape, -1).astype(np.float32)
+        if are_positions is None:
+            are_positions = _follow_their_voxels(stored, grid)
+            to_ras = np.eye(3) if are_positions else None
+        n = header.channels
+        is_lps = to_ras is None or len(to_ras) < n
+        vectors = grid.into_plane(flip_lps_ras(stored) if is_lps else stored @ to_ras[:n, :n].T.astype(np.float32))  # type: ignore[index]
+        if are_positions:
+            vectors = without_holes(vectors - grid.positions(), path)
+        if not np.isfinite(vectors).all():
+            raise refusal
+        return vectors, grid, path.suffix.lower() in nrrd.SUFFIXES and nrrd.is_modeling_field(path)
 
 
-def _nifti_convention(header: Any) -> tuple[np.ndarray | None, bool]:
-    """The matrix to RAS unless the vectors are LPS, and whether they are positions and not displacements."""
-    shape, intent, name = header.get_data_shape(), header["intent_code"], header["intent_name"].item()
+def _nifti_convention(header: Any, path: Path) -> tuple[np.ndarray | None, bool | None]:
+    """The matrix to RAS unless the vectors are LPS, and whether they are positions, or ``None`` if it does not say."""
+    shape = header.get_data_shape()
+    intent = header["intent_code"]
+    name = header["intent_name"].item()
     if name.startswith(b"NREG_TRANS"):  # NiftyReg
         if header["intent_p1"] not in (0, 1):
             raise ValueError("it holds NiftyReg's control points or velocities; convert it with reg_transform -disp")
         return np.eye(3), header["intent_p1"] == 0
     if len(shape) != 5 or shape[3] != 1:
-        raise ValueError(
-            f"it has shape {shape}, and an ITK field has (X, Y, Z, 1, 3). The fields of FSL and Learn2Reg have four "
-            "axes, and are in coordinates of their own"
-        )
-    if name.startswith(b"Mapping"):  # SPM's y_ files
+        raise ValueError(f"it is an image of shape {shape}, and an ITK field has (X, Y, Z, 1, 3)")
+    description = header["descrip"].item().lower()
+    if description.startswith((b"flow field", b"velocity")):
+        raise ValueError("it holds the velocities of SPM's DARTEL or Shoot; export a y_ file with SPM's Deformations")
+    is_spm = description in (b"deformation", b"inverse deformation", b"deformation field") and path.name.startswith(
+        _SPM
+    )
+    if name.startswith(b"Mapping") or (is_spm and not intent):
         return np.eye(3), True
-    return np.eye(3) if intent == _DISPLACEMENT else None, False
+    return (np.eye(3), False) if intent == _DISPLACEMENT else (None, None)
+
+
+def _follow_their_voxels(vectors: np.ndarray, grid: Grid) -> bool:
+    """Whether they are RAS positions. Read as LPS displacements, those would press the whole image onto a line."""
+    if grid.ndim != 3:
+        return False
+    voxels = grid.some_voxels()
+    ends = vectors[tuple(voxels.T)]
+    is_known = np.isfinite(ends).all(axis=-1)
+    if not is_known.any():
+        return False
+    slopes = least_squares_matrix(grid.to_world(voxels[is_known]), ends[is_known])[:3, :3]
+    return bool(np.linalg.det(slopes) > 0.2 and np.linalg.norm(slopes - np.eye(3), 2) < 0.7)

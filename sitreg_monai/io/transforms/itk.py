@@ -1,91 +1,102 @@
 """ITK's transform files, which ANTs and 3D Slicer write too."""
 
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from ...geometry import Deformation, Grid
+from ...geometry.deformation import with_inverse
 from ...geometry.fields import from_displacements
 from ...geometry.grid import flip_lps_ras, homogeneous, ras_from_lps_transform
+from ...geometry.steps import ThinPlate
 from ...ops import spline_upsample
-from ..files import reading, replacing
-from ..images.itk import first_axis_first, itk_errors
-from .npz import Transform
+from ..files import reading
+from ..images.itk import first_axis_first
+from .itk_linear import counted, linear_matrix
+from .itk_records import HDF5_SUFFIXES, TEXT_MARK, Record, read_records, write_record
+from .transform import StoredTransform, matrix_transform
 
-_TEXT_MARK = b"#Insight Transform File"
+SUFFIXES = (".mat", ".tfm", ".txt", *HDF5_SUFFIXES)
+_FIELDS = ("DisplacementFieldTransform", "GaussianSmoothingOnUpdateDisplacementFieldTransform")
+_OLD_SPLINE = "BSplineDeformableTransform"
 _SPLINE_SAMPLES = 2e7  # at most, in all
 
 
 def is_itk_transform(path: Path) -> bool:
     if path.suffix.lower() == ".txt" and path.is_file():
-        return _start_of(path).startswith(_TEXT_MARK)
-    return path.suffix.lower() in (".mat", ".tfm", ".h5", ".hdf5")
+        with path.open("rb") as file:
+            return TEXT_MARK.encode() in file.read(64)
+    return path.suffix.lower() in SUFFIXES
 
 
-def read_itk_transform(path: Path) -> Transform:
+def read_itk_transform(path: Path) -> StoredTransform:
     """Its fixed grid is that of the field which a point meets first, if there is one."""
-    with reading(path, "an ITK transform"), itk_errors():
-        if _start_of(path).isascii() and b"\0" not in _start_of(path) and not _start_of(path).startswith(_TEXT_MARK):
-            raise ValueError(
-                "it is a bare matrix or another tool's text, which does not say its coordinate system; convert it to "
-                "ITK's form, as c3d_affine_tool does for FSL and greedy"
-            )
-        import itk
-
-        listed = itk.transformread(str(path))
-        if len(listed) != 1:
-            raise ValueError(f"it holds {len(listed)} separate transforms, as for a time series; expected one")
-        deformation, grid = Deformation(), None
-        for part in _parts(listed[0]):  # the last is applied first
-            step, lattice = _converted(part)
-            deformation, grid = step.then(deformation), lattice or grid
-    return Transform(deformation, grid, None)
+    with reading(path, "an ITK transform"):
+        records = read_records(path)
+        is_composite = bool(records) and records[0].kind == "CompositeTransform"
+        records = [record for record in records if record.kind != "CompositeTransform"]
+        _check_whole(records)
+        if not is_composite and len(records) == 2 and records[0].kind.endswith(_OLD_SPLINE):
+            return _step(records[0], path, bulk=linear_matrix(records[1]))
+        if not is_composite and len(records) > 1:
+            raise ValueError(f"it holds {len(records)} separate transforms, as for a time series; expected one")
+        links = [_step(record, path) for record in records]
+    deformation = Deformation()
+    for link in links:  # the last is applied first
+        deformation = link.deformation.then(deformation)
+    fixed = next((link.fixed for link in reversed(links) if link.fixed), None)
+    return StoredTransform(deformation, fixed, links[0].moving)
 
 
 def write_itk_affine(path: Path, matrix: np.ndarray) -> None:
-    """A RAS ``matrix`` in the form that ANTs writes, which is MATLAB's. SciPy spares the time of loading ITK."""
-    from scipy.io import savemat
-
-    n, lps = len(matrix) - 1, ras_from_lps_transform(matrix)
-    content = {f"AffineTransform_double_{n}_{n}": np.append(lps[:n, :n], lps[:n, n]), "fixed": np.zeros(n)}
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        savemat(file, content, format="4", oned_as="column")
+    """A RAS ``matrix``, in the form that the ending of ``path`` stands for. ANTs writes ``.mat``."""
+    n = len(matrix) - 1
+    lps = ras_from_lps_transform(matrix)
+    write_record(path, Record("AffineTransform", n, np.append(lps[:n, :n], lps[:n, n]), np.zeros(n)))
 
 
-def _start_of(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(64).removeprefix(b"\xef\xbb\xbf").lstrip()
+def write_itk_field(path: Path, displacements: np.ndarray, grid: Grid) -> None:
+    """RAS ``displacements`` as a transform, where :func:`~.fields.write_field` writes an image."""
+    origin = flip_lps_ras(grid.affine[:-1, -1])
+    fixed = np.concatenate([grid.shape, origin, grid.spacing, flip_lps_ras(grid.direction.T).T.ravel()])
+    write_record(path, Record(_FIELDS[0], grid.ndim, np.moveaxis(flip_lps_ras(displacements), -1, 0).T.ravel(), fixed))
 
 
-def _parts(transform: Any) -> Iterator[Any]:
-    import itk
+def _check_whole(records: list[Record]) -> None:
+    """ITK takes a transform without fixed parameters for the identity."""
+    if not records:
+        raise ValueError("it is truncated, or holds no transform")
+    for record in records:
+        if record.parameters is None or record.fixed is None:
+            raise ValueError(f"it is truncated: its {record.kind} lacks its parameters or fixed parameters")
+        if not (np.isfinite(record.parameters).all() and np.isfinite(record.fixed).all()):
+            raise ValueError(f"its {record.kind} has parameters that are not finite")
 
-    if transform.GetNameOfClass() != "CompositeTransform":
-        yield transform
-        return
-    composite = itk.down_cast(transform)
-    for index in range(composite.GetNumberOfTransforms()):
-        yield from _parts(composite.GetNthTransform(index))
 
-
-def _converted(transform: Any) -> tuple[Deformation, Grid | None]:
-    import itk
-
-    n, kind = transform.GetInputSpaceDimension(), transform.GetNameOfClass()
-    if transform.IsLinear():
-        origin, *ends = (np.array(transform.TransformPoint(point.tolist())) for point in np.eye(n + 1, n, -1))
-        return Deformation.from_matrix(ras_from_lps_transform(homogeneous((np.array(ends) - origin).T, origin))), None
-    if kind not in ("DisplacementFieldTransform", "BSplineTransform"):
-        raise ValueError(f"it holds a {kind}; export that as a displacement field")
-    size, origin, spacing, direction = np.split(np.array(list(transform.GetFixedParameters())), [n, 2 * n, 3 * n])
+def _step(record: Record, path: Path, bulk: np.ndarray | None = None) -> StoredTransform:
+    """Before ITK 4, a spline's displacements were added to what a ``bulk`` matrix gave."""
+    kind, n, parameters, fixed = record
+    assert parameters is not None and fixed is not None  # noqa: PT018
+    if kind.startswith("Inverse"):  # 3D Slicer stores a transform's opposite, and inverts that when it is used
+        opposite = _step(record._replace(kind=kind.removeprefix("Inverse")), path, bulk)
+        return StoredTransform(with_inverse(opposite.deformation, str(path)), opposite.fixed).inverse()
+    if kind == "ThinPlateSplineKernelTransform":
+        sources, targets = (flip_lps_ras(x.reshape(-1, n)) for x in (parameters, counted(fixed, len(parameters))))
+        still = Deformation.from_matrix(np.eye(n + 1))
+        return StoredTransform(still.then(Deformation((ThinPlate(sources, targets),), None)).then(still))
+    if kind not in (*_FIELDS, "BSplineTransform", _OLD_SPLINE):
+        return StoredTransform(matrix_transform(ras_from_lps_transform(linear_matrix(record))))
+    if kind == _OLD_SPLINE and len(fixed) == 3 * n:
+        fixed = np.append(fixed, np.eye(n))
+    size, origin, spacing, direction = np.split(counted(fixed, 3 * n + n * n), [n, 2 * n, 3 * n])
     grid = Grid.from_lps(size.astype(int).tolist(), origin, direction.reshape(n, n) * spacing)
-    if kind == "DisplacementFieldTransform":
-        vectors = itk.array_from_image(itk.down_cast(transform).GetDisplacementField())
-        return from_displacements(flip_lps_ras(first_axis_first(vectors, grid.shape)), grid), grid
-    return _sampled_spline(np.array(list(transform.GetParameters())).reshape(n, *grid.shape[::-1]).T, grid), None
+    counted(parameters, n * grid.voxels)
+    if kind in _FIELDS:
+        return StoredTransform(from_displacements(flip_lps_ras(first_axis_first(parameters, grid.shape)), grid), grid)
+    bulk = np.eye(n + 1) if bulk is None else bulk
+    coefficients = parameters.reshape(n, *grid.shape[::-1]).T @ np.linalg.inv(bulk[:n, :n]).T
+    return StoredTransform(_sampled_spline(coefficients, grid).then(matrix_transform(ras_from_lps_transform(bulk))))
 
 
 def _sampled_spline(coefficients: np.ndarray, knots: Grid) -> Deformation:

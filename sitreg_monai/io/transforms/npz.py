@@ -5,33 +5,20 @@ import json
 import zipfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from ...geometry import Deformation, Grid
-from ...geometry.steps import Affine, Dense, Spline, Step
+from ...geometry.steps import Affine, Dense, Solved, Spline, Step, ThinPlate
 from ..files import PathLike, reading, replacing
+from .transform import StoredTransform
 
 FILE_NAME = "transform.npz"
-_FORMAT, _VERSION = "sitreg-transform", 1
+_FORMAT, _VERSION = "sitreg-transform", 2
 
 Assessment = tuple[dict[str, Any], np.ndarray]  # what a result says of its quality, and its error map
-
-
-class Transform(NamedTuple):
-    """``deformation`` takes RAS points of the fixed image to the moving one. Other tools may not record the grids."""
-
-    deformation: Deformation
-    fixed: Grid | None
-    moving: Grid | None
-
-
-def both_ways(forward: Transform, inverse: Transform | None) -> Transform:
-    if inverse is None:
-        return forward
-    return Transform(Deformation(forward.deformation.steps, inverse.deformation.steps), forward.fixed, inverse.fixed)
 
 
 def write_transform(
@@ -51,7 +38,7 @@ def read_assessment(path: Path) -> Assessment | None:
         return quality and (quality, archive["error"])
 
 
-def read_transform(path: Path) -> Transform:
+def read_transform(path: Path) -> StoredTransform:
     with reading(path, "a SITReg transform"):
         return unpacked(path.read_bytes())
 
@@ -70,14 +57,19 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid, assessment: Asse
             return {"kind": "affine", "matrix": step.matrix.tolist()}
         if isinstance(step, Dense):
             return {"kind": "dense", "array": stored(step.field)}
+        if isinstance(step, ThinPlate):
+            return {"kind": "thin_plate", "sources": step.sources.tolist(), "targets": step.targets.tolist()}
+        if isinstance(step, Solved):
+            return {"kind": "solved", "of": described(step.step), "name": step.name}
         settings = {"level": step.level, "shape": step.shape, "sign": step.sign, "inverted": step.inverted}
         return {"kind": "spline", "array": stored(step.control_points), **settings}
 
+    steps = *deformation.steps, *deformation.inverse().steps
     description = {
         "format": _FORMAT,
-        "version": _VERSION,
-        "fixed": {"shape": fixed.stored_shape, "affine": fixed.stored_affine.tolist(), "space": fixed.space_code},
-        "moving": {"shape": moving.stored_shape, "affine": moving.stored_affine.tolist(), "space": moving.space_code},
+        "version": 2 if any(isinstance(step, ThinPlate | Solved) for step in steps) else 1,
+        "fixed": _described_grid(fixed),
+        "moving": _described_grid(moving),
         "forward": [described(step) for step in deformation.steps],
         "inverse": [described(step) for step in deformation.inverse().steps],
     }
@@ -92,10 +84,12 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid, assessment: Asse
     return file.getvalue()
 
 
-def unpacked(content: bytes) -> Transform:
+def unpacked(content: bytes) -> StoredTransform:
     if not content.startswith(b"PK"):
         raise ValueError("it is not a NumPy archive")
     archive = np.load(io.BytesIO(content), allow_pickle=False)
+    if "description" not in archive:
+        raise ValueError(f"it is a NumPy archive of another tool, with the arrays {', '.join(archive)}")
     description = json.loads(archive["description"].tobytes())
     if description["format"] != _FORMAT or description["version"] > _VERSION:
         raise ValueError(
@@ -104,16 +98,26 @@ def unpacked(content: bytes) -> Transform:
         )
     arrays = {name: torch.from_numpy(archive[name])[None] for name in archive if name != "description"}
 
-    def built(step: dict[str, Any]) -> Step:
+    def built(step: dict[str, Any]) -> Any:
         if step["kind"] == "affine":
             return Affine(np.array(step["matrix"], dtype=np.float64))
         if step["kind"] == "dense":
             return Dense(arrays[step["array"]])
+        if step["kind"] == "thin_plate":
+            return ThinPlate(np.array(step["sources"]), np.array(step["targets"]))
+        if step["kind"] == "solved":
+            return Solved(built(step["of"]), step["name"])
         return Spline(arrays[step["array"]], step["level"], tuple(step["shape"]), step["sign"], step["inverted"])
 
     forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
-    grids = (description[side] for side in ("fixed", "moving"))
-    return Transform(
-        Deformation(forward, inverse),
-        *(replace(Grid.from_3d(x["shape"], np.array(x["affine"])), space_code=x.get("space", 1)) for x in grids),
-    )
+    return StoredTransform(Deformation(forward, inverse), _grid(description["fixed"]), _grid(description["moving"]))
+
+
+def _described_grid(grid: Grid) -> dict[str, Any]:
+    described = {"shape": grid.stored_shape, "affine": grid.stored_affine.tolist(), "space": grid.space_code}
+    return described | ({"frame_of_reference": grid.frame_of_reference} if grid.frame_of_reference else {})
+
+
+def _grid(described: dict[str, Any]) -> Grid:
+    grid = Grid.from_3d(described["shape"], np.array(described["affine"]))
+    return replace(grid, space_code=described.get("space", 1), frame_of_reference=described.get("frame_of_reference"))

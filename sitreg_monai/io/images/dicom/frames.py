@@ -2,18 +2,18 @@
 
 import re
 import tempfile
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
-from pydicom import uid
 from pydicom.pixels import apply_color_lut
 
-from ...errors import warn
-from .itk import header_reader, read_voxels
+from ....errors import warn
+from ..itk import header_reader, read_voxels
+from .files import read_tags
+from .mosaics import is_mosaic, mosaic_of, untiled
 
 _FRAME_TIMES = frozenset({0x00181063, 0x00181065})
 _RESCALING = ("RescaleSlope", "RescaleIntercept", "DoseGridScaling", "ModalityLUTSequence")
@@ -31,24 +31,32 @@ class Frames:
     axes: np.ndarray
 
     @property
+    def normal(self) -> np.ndarray:
+        return self.axes[0, :, 2] / np.linalg.norm(self.axes[0, :, 2])
+
+    @property
+    def is_palette(self) -> bool:
+        """A segmentation's palette only says how to show its labels."""
+        return "PALETTE" in self.tags.PhotometricInterpretation and "SegmentSequence" not in self.tags
+
+    @property
     def channels(self) -> int:
-        return 3 if "PALETTE" in self.tags.PhotometricInterpretation else self.tags.get("SamplesPerPixel", 1)
+        return 3 if self.is_palette else self.tags.get("SamplesPerPixel", 1)
 
     def values(self) -> np.ndarray:
         """``(columns, rows, N, channels)``."""
-        tags, count = _read(self.path, pixels=True), len(self.positions)
+        tags, count = read_tags(self.path, pixels=True), len(self.positions)
         stored = _stored_values(tags)
         if tags.PhotometricInterpretation == "MONOCHROME1":  # as ITK does, so that bright means the same in all
             stored = ~stored if stored.dtype.kind == "i" else 2**tags.BitsStored - 1 - stored
-        elif "PALETTE" in tags.PhotometricInterpretation:
+        elif self.is_palette:
             stored = apply_color_lut(stored, tags)[..., :3]
-        if _is_mosaic(tags):
-            side = tags.Columns // self.size[0]
-            stored = stored.reshape(side, self.size[1], side, self.size[0]).swapaxes(1, 2).reshape(side**2, -1)[:count]
+        if is_mosaic(tags):
+            stored = untiled(stored, self.size)[:count]
         stored = stored.reshape(count, *self.size[::-1], self.channels).transpose(2, 1, 0, 3)
         slopes, intercepts = (
             np.array(
-                [[float(_of_frame(tags, i, "PixelValueTransformationSequence", name, usual))] for i in range(count)]
+                [[float(of_frame(tags, i, "PixelValueTransformationSequence", name, usual))] for i in range(count)]
             )
             for name, usual in (("RescaleSlope", tags.get("DoseGridScaling") or 1), ("RescaleIntercept", 0))
         )
@@ -58,34 +66,23 @@ class Frames:
         return real.astype(np.int16) if np.array_equal(real.astype(np.int16), real) else real.astype(np.float32)
 
 
-def frames_of(path: Path) -> Frames | None:
-    """``None`` for a file without an image."""
-    tags = _read(path, pixels=False)
-    if "Rows" not in tags or "PhotometricInterpretation" not in tags:
-        return None
+def frames_of(path: Path, tags: Any) -> Frames:
     count, size = int(tags.get("NumberOfFrames") or 1), (tags.Columns, tags.Rows)
     if count > 1 and _FRAME_TIMES & set(np.ravel(tags.get("FrameIncrementPointer", [])).tolist()):
         raise ValueError(f"its {count} frames are a time series (a cine), and not a volume; extract one frame")
     axes = np.array([_axes(tags, index) for index in range(count)])
     positions = np.array(
-        [_of_frame(tags, i, "PlanePositionSequence", "ImagePositionPatient", [0] * 3) for i in range(count)], float
+        [of_frame(tags, i, "PlanePositionSequence", "ImagePositionPatient", [0] * 3) for i in range(count)], float
     )
-    if _is_mosaic(tags):
-        return _mosaic(path, tags, positions[0], axes[0])
-    if count > 1 and not _of_frame(tags, 0, "PlanePositionSequence", "ImagePositionPatient", None, own=True):
+    if is_mosaic(tags):
+        size, positions = mosaic_of(tags, positions[0], axes[0])
+        return Frames(path, tags, size, positions, np.tile(axes[0], (len(positions), 1, 1)))
+    if count > 1 and not of_frame(tags, 0, "PlanePositionSequence", "ImagePositionPatient", None, own=True):
         positions = positions + _offsets(path, tags, count)[:, None] * axes[0, :, 2] / np.linalg.norm(axes[0, :, 2])
     return Frames(path, tags, size, positions, axes)
 
 
-def _read(path: Path, pixels: bool) -> Any:
-    tags = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
-    if "TransferSyntaxUID" not in tags.file_meta:  # the oldest files have no preamble
-        is_implicit = tags.original_encoding[0]
-        tags.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
-    return tags
-
-
-def _of_frame(tags: Any, index: int, group: str, name: str, usual: Any, own: bool = False) -> Any:
+def of_frame(tags: Any, index: int, group: str, name: str, usual: Any, own: bool = False) -> Any:
     """An attribute from the frame's ``own`` groups, or else the shared ones, a camera's detector, or the file's."""
     places = [groups[min(index, len(groups) - 1)].get(group) for groups in map(tags.get, _GROUPS) if groups]
     places = places[:1] if own else [*places, [tags], tags.get("DetectorInformationSequence")]
@@ -95,7 +92,7 @@ def _of_frame(tags: Any, index: int, group: str, name: str, usual: Any, own: boo
 
 def _axes(tags: Any, index: int) -> np.ndarray:
     def measure(name: str) -> Any:
-        return _of_frame(tags, index, "PixelMeasuresSequence", name, None)
+        return of_frame(tags, index, "PixelMeasuresSequence", name, None)
 
     region = (tags.get("SequenceOfUltrasoundRegions") or [{}])[0]
     in_centimetres = region.get("PhysicalUnitsXDirection") == region.get("PhysicalUnitsYDirection") == 3
@@ -104,7 +101,7 @@ def _axes(tags: Any, index: int) -> np.ndarray:
     between_rows, between_columns = next((x for x in spacings if x and min(x) > 0), (1, 1))
     along_row, along_column = np.reshape(
         np.array(
-            _of_frame(tags, index, "PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float
+            of_frame(tags, index, "PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float
         ),
         (2, 3),
     )
@@ -124,45 +121,24 @@ def _offsets(path: Path, tags: Any, count: int) -> np.ndarray:
         tags.get("Modality") in ("US", "XA", "RF")
         or max(tags.get(f"NumberOf{x}") or 1 for x in ("TimeSlots", "Phases")) > 1
     )
-    step = _of_frame(tags, 0, "PixelMeasuresSequence", "SpacingBetweenSlices", None)
+    step = of_frame(tags, 0, "PixelMeasuresSequence", "SpacingBetweenSlices", None)
     if (is_series and (step is None or tags.Modality == "NM")) or {"TOMO", "DYNAMIC", "GATED"} & set(
         tags.get("ImageType", ())
     ):
         raise ValueError(f"its {count} frames are a time series or projections, and not a volume; extract one frame")
     if not step:
-        step = _of_frame(tags, 0, "PixelMeasuresSequence", "SliceThickness", 1) or 1
+        step = of_frame(tags, 0, "PixelMeasuresSequence", "SliceThickness", 1) or 1
         warn(str(path), f"its frames have no positions, and are taken as slices {float(step):g} mm apart")
     return float(step) * np.arange(count)
-
-
-def _is_mosaic(tags: Any) -> bool:
-    return "MOSAIC" in tags.get("ImageType", ())
-
-
-def _mosaic(path: Path, tags: Any, corner: np.ndarray, axes: np.ndarray) -> Frames:
-    """Siemens tiles a volume into one picture, whose position is that of a slice as large as the picture."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # on import, that these readers are experimental
-        from nibabel.nicom import csareader
-
-    private = csareader.get_csa_header(tags) or {"tags": {}}
-    count, normal = csareader.get_n_mosaic(private), csareader.get_slice_normal(private)
-    if not count or normal is None:
-        raise ValueError(
-            "it is a mosaic of slices, without the private Siemens header that gives their number and order; "
-            "convert the original with dcm2niix"
-        )
-    whole = np.array([tags.Columns, tags.Rows])
-    size = whole // int(np.ceil(np.sqrt(count)))
-    first, step = corner + axes[:, :2] @ (whole - size) / 2, axes[:, 2] * np.sign(axes[:, 2] @ normal)
-    return Frames(
-        path, tags, tuple(size.tolist()), first + np.arange(count)[:, None] * step, np.tile(axes, (count, 1, 1))
-    )
 
 
 def _stored_values(tags: Any) -> np.ndarray:
     try:
         return tags.pixel_array
+    except NotImplementedError:
+        raise ValueError(
+            f"it is compressed as {tags.file_meta.TransferSyntaxUID.name}, which is not read here"
+        ) from None
     except RuntimeError:
         if not tags.file_meta.TransferSyntaxUID.is_compressed:
             raise

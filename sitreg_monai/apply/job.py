@@ -1,0 +1,81 @@
+"""What is the same for every kind of input: the way that it goes, and where it is written."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import InputError, warn
+from ..geometry import Deformation, Grid
+from ..io.claims import Claim, Place
+from ..io.images.header import Header
+from ..io.inputs import Inputs
+from .chain import Chain
+
+if TYPE_CHECKING:
+    from ..io.images.dicom.stack import Stack
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of :func:`sitreg_monai.apply_transforms`."""
+
+    chain: Chain
+    inverse: bool
+    reference: Header | None
+    output: Path
+    overwrite: bool
+    inputs: Inputs
+
+    @property
+    def start(self) -> Grid | None:
+        """The grid of the image that the input belongs to, if the transform records it."""
+        return self.chain.links[-1].fixed if self.inverse else self.chain.links[0].moving
+
+    @property
+    def end(self) -> Grid | None:
+        return self.chain.links[0].moving if self.inverse else self.chain.links[-1].fixed
+
+    @property
+    def writes_dicom(self) -> bool:
+        is_folder = self.output.is_dir() or not self.output.suffix
+        return self.output.suffix.lower() == ".dcm" or (is_folder and bool(self.reference and self.reference.stack))
+
+    def pulling(self) -> Deformation:
+        """From the output's world to the input's, which is how images are resampled."""
+        return self.chain.deformation(backwards=self.inverse)
+
+    def pushing(self) -> Deformation:
+        """The way that points go."""
+        return self.chain.deformation(backwards=not self.inverse)
+
+    def output_grid(self) -> Grid:
+        if grid := self.reference.grid if self.reference else self.end:
+            return grid
+        path, side = (self.chain.paths[0], "moving") if self.inverse else (self.chain.paths[-1], "fixed")
+        raise InputError(f"{path}: does not record the {side} image's grid; give that image as --reference")
+
+    def dicom_reference(self) -> "Stack":
+        from ..io.images.dicom.derived import stack_of
+
+        return stack_of(self.reference, "--reference")
+
+    def claim(self, *beside: str, inputs: Iterable[Path] = ()) -> Claim:
+        """Of the output, and the files of these names ``beside`` it."""
+        place = Place(self.output.parent, [self.output.name, *beside])
+        return Claim(place, self.overwrite, inputs=self.inputs | Inputs(inputs))
+
+    def check_frames(self, source: Header) -> None:
+        """DICOM names each scan's world, so a transform that is used the wrong way round can be told."""
+        frames = self.chain.links[0].moving_frame, self.chain.links[-1].fixed_frame
+        start, end = frames[::-1] if self.inverse else frames
+        for header, own, other in ((source, start, end), (self.reference, end, start)):
+            frame = header and header.grid.frame_of_reference
+            if not header or not frame or not own or frame == own:
+                continue
+            if frame == other and header is source:
+                remedy = "drop --inverse" if self.inverse else "pass --inverse to take it the other way"
+                raise InputError(f"{header.name}: lies in the frame of reference where the transform ends; {remedy}")
+            if frame == other:
+                raise InputError(f"{header.name}: lies in the frame of reference where the transform starts, not ends")
+            warn(header.name, "lies in a frame of reference that the transform was not made for")

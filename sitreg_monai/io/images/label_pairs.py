@@ -1,0 +1,69 @@
+"""The labels of two scans, numbered alike."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ...errors import warn
+from ...geometry.segments import Patch, in_layers
+from ...geometry.volume import Volume
+from ..files import PathLike, split_choice
+from . import ImageSource, open_as_stored, patches_of, read_labels
+from .arrays import on_grid
+from .dicom import is_dicom
+from .header import Header
+from .structures import as_label_map, name_key
+
+
+@dataclass(frozen=True)
+class LabelPair:
+    """Where structures overlap, ``fixed`` and ``moving`` show the smaller one, and ``layers`` hold each one whole."""
+
+    fixed: Volume | None = None
+    moving: Volume | None = None
+    names: Mapping[int, str] = field(default_factory=dict)
+    layers: Sequence[tuple[Volume, Volume]] = ()
+
+
+def has_structures(path: PathLike | None) -> bool:
+    """Whether it is a DICOM structure set or segmentation."""
+    return path is not None and is_dicom(split_choice(path)[0]) and open_as_stored(path).structures is not None
+
+
+def read_label_pair(sources: Sequence[ImageSource | None], images: Sequence[Header]) -> LabelPair:
+    """The fixed scan's come first. Named structures are matched by their names, and take the fixed file's numbers."""
+    headers = [
+        None if source is None else open_as_stored(on_grid(source, image.grid, "label map"), "label map")
+        for source, image in zip(sources, images, strict=True)
+    ]
+    fixed, moving = headers
+    if not (fixed and moving and fixed.structures and moving.structures):
+        maps = [
+            None if header is None else read_labels(header, image)
+            for header, image in zip(headers, images, strict=True)
+        ]
+        named = next((header.structures.names for header in headers if header and header.structures), {})
+        return LabelPair(maps[0], maps[1], named)
+
+    names = fixed.structures.names
+    numbers = {name_key(name): number for number, name in reversed(names.items())}
+    for name in moving.structures.names.values():
+        if name_key(name) not in numbers:
+            numbers[name_key(name)] = max(names, default=0) + 1
+            names[numbers[name_key(name)]] = name
+    patches = [
+        [patch._replace(number=numbers[name_key(own[patch.number])]) for patch in patches_of(header, image)]
+        for header, image, own in (
+            (fixed, images[0], fixed.structures.names),
+            (moving, images[1], moving.structures.names),
+        )
+    ]
+    if alone := {patch.number for patch in patches[0]} ^ {patch.number for patch in patches[1]}:
+        listing = ", ".join(names[number] for number in sorted(alone))
+        warn(f"{fixed.name} and {moving.name}", f"only one has these structures, which are not compared: {listing}")
+
+    def drawn(numbers: set[int]) -> tuple[Volume, Volume]:
+        kept: list[list[Patch]] = [[patch for patch in own if patch.number in numbers] for own in patches]
+        return as_label_map(kept[0], images[0].grid, fixed.name), as_label_map(kept[1], images[1].grid, moving.name)
+
+    layers = in_layers(*patches)
+    return LabelPair(*drawn(set(names)), names, [drawn(layer) for layer in layers] if len(layers) > 1 else ())

@@ -1,0 +1,137 @@
+"""The meshes that VTK reads and writes: its own formats, STL and OBJ."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, warn
+from ..files import reading, replacing
+from .motion import Motion, space_note, stated_space
+
+SUFFIXES = (".vtk", ".vtp", ".stl", ".obj")
+
+
+def move_with_vtk(source: Path, output: Path, motion: Motion, space: str | None) -> str:
+    """Returns the space that the mesh was taken to be in."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkPolyDataNormals, vtkReverseSense
+
+    with reading(source, "a mesh"):
+        mesh = _read_obj(source) if source.suffix.lower() == ".obj" else _read(source)
+    field = mesh.GetFieldData().GetAbstractArray("SPACE")
+    space = stated_space(source) or (str(field.GetValue(0)).lower() if field else space or "lps")
+    motion = motion.in_space(space)
+    stored = vtk_to_numpy(mesh.GetPoints().GetData())
+    points = stored.astype(float)
+    mesh.GetPoints().SetData(
+        numpy_to_vtk(motion.move(points).astype("f8" if stored.itemsize == 8 else "f4"), deep=True)
+    )
+    is_surface = mesh.IsA("vtkPolyData")
+    if motion.mirrors(points):
+        if is_surface:
+            reverse: Any = vtkReverseSense()
+            mesh = reverse(mesh)
+        else:
+            warn(str(source), "is mirrored by the transform, so its solid cells are now inside out")
+    if is_surface and (mesh.GetPointData().GetNormals() or mesh.GetCellData().GetNormals()):
+        normals: Any = vtkPolyDataNormals(splitting=False, consistency=False, compute_cell_normals=True)
+        mesh.GetPointData().SetNormals(None)
+        mesh.GetCellData().SetNormals(None)
+        mesh = normals(mesh)
+    if directed := _directed_arrays(mesh):
+        warn(str(source), f"may hold vectors or tensors, which are not turned: {', '.join(directed)}")
+    _write(output, mesh, space)
+    return space
+
+
+def _directed_arrays(mesh: Any) -> list[str]:
+    return [
+        str(array.GetName())
+        for data in (mesh.GetPointData(), mesh.GetCellData())
+        for array in map(data.GetArray, range(data.GetNumberOfArrays()))
+        if array and array.GetNumberOfComponents() in (3, 6, 9) and array.GetDataTypeAsString() in ("float", "double")
+        if array not in (data.GetTCoords(), data.GetNormals() if mesh.IsA("vtkPolyData") else None)
+    ]
+
+
+def _read_obj(path: Path) -> Any:
+    """Without its normals, for each of which VTK would copy a vertex."""
+    content = re.sub(rb"(?m)^vn .*", b"", path.read_bytes())
+    content = re.sub(
+        rb"(?m)^f .*", lambda face: re.sub(rb"(?<= )(\S+?)/(?:/\S+|([^/\s]+)/\S+)", _without_normal, face[0]), content
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "bare.obj").write_bytes(content)
+        mesh = _read(Path(folder, "bare.obj"))
+    if mesh.GetNumberOfPoints() > len(re.findall(rb"(?m)^v ", content)):
+        warn(str(path), "its vertices are split along the seams of its texture; an OBJ output keeps them whole")
+    return mesh
+
+
+def _without_normal(corner: re.Match[bytes]) -> bytes:
+    return b"/".join(filter(None, corner.groups()))
+
+
+def _read(path: Path) -> Any:
+    from vtkmodules import vtkCommonCore, vtkIOGeometry, vtkIOLegacy, vtkIOXML
+
+    readers = {
+        ".stl": vtkIOGeometry.vtkSTLReader,
+        ".obj": vtkIOGeometry.vtkOBJReader,
+        ".vtp": vtkIOXML.vtkXMLPolyDataReader,
+    }
+    reader: Any = readers.get(path.suffix.lower(), vtkIOLegacy.vtkDataSetReader)()
+    for part in ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"):
+        getattr(reader, f"ReadAll{part}On", bool)()
+    reader.SetFileName(str(path))
+    # VTK only prints that a file is damaged, and goes on.
+    complaints, usual = vtkCommonCore.vtkStringOutputWindow(), vtkCommonCore.vtkOutputWindow.GetInstance()
+    vtkCommonCore.vtkLogger.SetStderrVerbosity(vtkCommonCore.vtkLogger.VERBOSITY_OFF)
+    vtkCommonCore.vtkOutputWindow.SetInstance(complaints)
+    try:
+        reader.Update()
+    finally:
+        vtkCommonCore.vtkOutputWindow.SetInstance(usual)
+    mesh = reader.GetOutput()
+    if complaints.GetOutput() or not mesh or not mesh.GetNumberOfPoints():
+        raise ValueError("it is truncated, damaged or empty")
+    if not mesh.IsA("vtkPointSet"):
+        raise ValueError("it holds an image in VTK's format, which is not read here; save it as NIfTI or NRRD")
+    if not mesh.GetNumberOfCells():
+        raise ValueError("it has no faces, so it is truncated or holds only points; give those as a table")
+    return mesh
+
+
+def _write(path: Path, mesh: Any, space: str) -> None:
+    from vtkmodules import vtkCommonCore, vtkFiltersCore, vtkIOGeometry, vtkIOLegacy, vtkIOXML
+
+    suffix, note = path.suffix.lower(), space_note(space)
+    if suffix != ".vtk" and not mesh.IsA("vtkPolyData"):
+        raise InputError(f"{path}: holds only surfaces, and this mesh is solid; use .vtk")
+    arrays = [
+        x.GetArrayName(i) for x in (mesh.GetPointData(), mesh.GetCellData()) for i in range(x.GetNumberOfArrays())
+    ]
+    if suffix in (".stl", ".obj") and (lost := set(arrays) - {"Normals", "TCoords", "GroupIds", None}):
+        warn(str(path), f"cannot hold the mesh's {', '.join(sorted(lost))}; .vtk and .vtp can")
+    if suffix == ".stl" and not mesh.GetNumberOfPolys() + mesh.GetNumberOfStrips():
+        raise InputError(f"{path}: holds only triangles, and this mesh has none; use .vtk or .vtp")
+    writers: dict[str, Any] = {
+        ".vtk": lambda: vtkIOLegacy.vtkDataSetWriter(header=note, file_type=2, file_version=42),  # which ITK reads too
+        ".stl": lambda: vtkIOGeometry.vtkSTLWriter(header=note, file_type=2),
+        ".obj": vtkIOGeometry.vtkOBJWriter,
+        ".vtp": vtkIOXML.vtkXMLPolyDataWriter,
+    }
+    if suffix == ".vtp":
+        field = vtkCommonCore.vtkStringArray(name="SPACE")
+        field.InsertNextValue(space.upper())
+        mesh.GetFieldData().AddArray(field)
+    writer = writers[suffix]()
+    triangles: Any = vtkFiltersCore.vtkTriangleFilter()
+    writer.SetInputData(triangles(mesh) if suffix == ".stl" else mesh)
+    with replacing(path) as scratch:
+        writer.SetFileName(str(scratch))
+        if not writer.Write() or writer.GetErrorCode():
+            raise InputError(f"{path}: cannot be written")
+        if suffix == ".obj":
+            scratch.write_bytes(f"# {note}\n".encode() + scratch.read_bytes())
