@@ -37,6 +37,8 @@ class Encoder(nn.Module):
             block = ResidualBlock(spatial_dims, width, norm_groups) if level >= finest else nn.Identity()
             self.levels.append(_Level(entry, block))
         self.of_cells = CONVOLUTIONS[spatial_dims](cell_channels, channels[finest], 1) if cell_channels else None
+        if self.of_cells is not None:
+            nn.init.normal_(self.of_cells.weight, std=0.2)
 
     def forward(self, image: Tensor, on_cells: Tensor | None = None) -> list[Tensor]:
         """The features from level ``finest`` on."""
