@@ -2,7 +2,7 @@
 
 from ._lazy import lazy_exports
 
-__version__ = "0.5.0"  # part of every result's fingerprint: raise it whenever results change
+__version__ = "0.6.0"  # part of every result's fingerprint: raise it whenever results change
 __all__, __getattr__ = lazy_exports(
     __name__,
     {
@@ -12,6 +12,8 @@ __all__, __getattr__ = lazy_exports(
         ".atlas": ["build_template", "fuse_labels"],
         ".apply": ["apply_transforms"],
         ".apply.convert": ["convert_transforms"],
+        ".motion": ["correct_motion"],
+        ".measure": ["measure_volumes"],
         ".batch.results": ["save_result"],
     },
 )

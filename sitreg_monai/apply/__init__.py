@@ -8,7 +8,7 @@ from ..io import meshes, points
 from ..io.files import PathLike
 from ..io.images import image_files, open_as_stored
 from ..io.inputs import Inputs
-from ..io.transforms import open_transform, transform_files
+from ..io.transforms import transform_files
 from .chain import Chain, as_paths
 from .images import move_image
 from .job import Job
@@ -32,7 +32,7 @@ def apply_transforms(
     """What ``sitreg apply`` does: take a file from the moving space to the fixed one, with one interpolation.
 
     Args:
-        transforms: one, or several that ``source`` goes through in turn.
+        transforms: one, or several that ``source`` goes through in turn. A motion correction's folder is one too.
         source: an image, series, label map, point file or mesh, or DICOM's structure set, segmentation or dose.
         output: the file to write. For DICOM it ends in ``.dcm``, or is a folder for an image's slices.
         inverse: go back through the whole chain.
@@ -57,7 +57,7 @@ def apply_transforms(
     read = [*image_files(source), *(file for path in paths for file in transform_files(path))]
     read += [] if reference is None else image_files(Path(reference))
     header = open_as_stored(source) if is_image else None
-    chain = Chain.of(paths, [open_transform(path) for path in paths], None if inverse or not header else header.grid)
+    chain = Chain.opened(paths, None if inverse or not header else header.grid)
     given = None if reference is None else open_as_stored(reference)
     if given and given.grid.ndim != chain.ndim:
         raise InputError(f"{reference}: is {given.grid.ndim}D, but the transform is {chain.ndim}D")

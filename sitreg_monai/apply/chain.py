@@ -1,23 +1,38 @@
 """Several transforms, which an input goes through in turn."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count, pairwise, repeat, takewhile
+from pathlib import Path
 
 from ..errors import InputError, warn
 from ..geometry import Deformation, Grid
-from ..geometry.deformation import dimensions_of, with_inverse
+from ..geometry.deformation import dimensions_of, is_linear, with_inverse
+from ..geometry.fields import DenseMap
 from ..io.files import PathLike
-from ..io.transforms import StoredTransform
+from ..io.transforms import StoredTransform, open_transform
+from ..io.transforms.per_volume import transforms_by_volume
 
 
 @dataclass(frozen=True)
 class Chain:
-    """The moving image is that of the first link, and the fixed image that of the last."""
+    """The moving image is that of the first link, and the fixed image that of the last.
+
+    ``by_volume`` holds the files of each link that is a motion correction. Its first volume's stands among the links.
+    """
 
     paths: Sequence[PathLike]
     links: Sequence[StoredTransform]
+    by_volume: Mapping[int, Sequence[Path]] = field(default_factory=dict)
+
+    @classmethod
+    def opened(cls, paths: Sequence[PathLike], start: Grid | None = None) -> "Chain":
+        by_volume = {place: files for place, path in enumerate(paths) if (files := transforms_by_volume(path))}
+        if len({len(files) for files in by_volume.values()}) > 1:
+            raise InputError(f"{' and '.join(str(paths[x]) for x in by_volume)}: have different numbers of volumes")
+        links = [open_transform(by_volume[place][0] if place in by_volume else x) for place, x in enumerate(paths)]
+        return replace(cls.of(paths, links, start), by_volume=by_volume)
 
     @classmethod
     def of(cls, paths: Sequence[PathLike], links: Sequence[StoredTransform], start: Grid | None = None) -> "Chain":
@@ -43,12 +58,48 @@ class Chain:
     def ndim(self) -> int:
         return dimensions_of(self.links[0].deformation)
 
+    @property
+    def volumes(self) -> int:
+        """How many have a transform of their own."""
+        return max(map(len, self.by_volume.values()), default=0)
+
     def deformation(self, backwards: bool) -> Deformation:
         """From the fixed world to the moving one, or else the other way."""
-        whole = Deformation()
-        for path, link in zip(self.paths, self.links, strict=True):
-            whole = (with_inverse(link.deformation, str(path)) if backwards else link.deformation).then(whole)
-        return whole.inverse() if backwards else whole
+        if self.by_volume:
+            place, files = next(iter(self.by_volume.items()))
+            raise InputError(
+                f"{self.paths[place]}: holds a transform for each volume of a series; name one, such as {files[0]}"
+            )
+        return next(self.deformations(backwards))
+
+    def deformations(self, backwards: bool) -> Iterator[Deformation]:
+        """The same for each volume in turn."""
+        return self._for_each_volume(Deformation(), self._order(backwards), backwards)
+
+    def mappings(self, backwards: bool, source: Grid, target: Grid) -> Iterator[DenseMap]:
+        """For each volume in turn. What their ways have in common at the start is evaluated once."""
+        if not self.by_volume:
+            return repeat(DenseMap(self.deformation(backwards), source, target))
+        order = self._order(backwards)
+        shared = list(takewhile(lambda place: place not in self.by_volume, order))
+        start = next(self._for_each_volume(Deformation(), shared, backwards))
+        if not is_linear(start):
+            start = Deformation.from_fields(start.between(source, source).field(source.shape)).in_world(source)
+        return (DenseMap(x, source, target) for x in self._for_each_volume(start, order[len(shared) :], backwards))
+
+    def _order(self, backwards: bool) -> list[int]:
+        """In which a point passes the links."""
+        return sorted(range(len(self.links)), reverse=not backwards)
+
+    def _for_each_volume(self, start: Deformation, places: list[int], backwards: bool) -> Iterator[Deformation]:
+        for volume in range(self.volumes) if self.by_volume else count():
+            whole = start
+            for place in places:
+                link = open_transform(self.by_volume[place][volume]) if place in self.by_volume else self.links[place]
+                whole = whole.then(
+                    with_inverse(link.deformation, str(self.paths[place])).inverse() if backwards else link.deformation
+                )
+            yield whole
 
 
 def as_paths(transforms: PathLike | Sequence[PathLike]) -> list[PathLike]:

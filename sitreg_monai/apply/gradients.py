@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, warn
-from ..geometry import Grid
-from ..geometry.fields import DenseMap
+from ..geometry import Deformation, Grid
 from ..geometry.grid import least_squares_matrix, nearest_orthonormal, transform_points
 from ..io.files import reading
 from ..io.images import nifti
@@ -50,21 +49,28 @@ class Gradients:
             files, [_stem(output) + end for end in (".bvec", ".bval")][: len(files)], rows @ _axes(series.grid).T
         )
 
-    def write_turned(self, folder: Path, mappings: Iterable[DenseMap]) -> None:
-        """Each direction turns by the rotation in the map that resampled its volume."""
-        turned = []
-        known: dict[int, tuple[DenseMap, np.ndarray]] = {}
-        for direction, mapping in zip(self.directions, mappings, strict=False):
-            if id(mapping) not in known:
-                known = {id(mapping): (mapping, self._rotation(mapping))}
-            turned.append(np.linalg.solve(_axes(mapping.source), known[id(mapping)][1].T @ direction))
+    def shells(self) -> list[float]:
+        """Each volume's b-value to the nearest 250, or 0 for all if those are not known."""
+        if len(self.files) > 1:
+            with reading(self.files[1], "b-values"):
+                values = np.loadtxt(self.files[1]).ravel()
+            if len(values) == len(self.directions):
+                return (250 * np.round(values / 250)).tolist()
+        return [0.0] * len(self.directions)
+
+    def write_turned(self, folder: Path, deformations: Iterable[Deformation], grid: Grid) -> None:
+        """Each direction turns by the rotation in the map that resampled its volume onto ``grid``."""
+        turned = [
+            np.linalg.solve(_axes(grid), self._rotation(deformation, grid).T @ direction)
+            for direction, deformation in zip(self.directions, deformations, strict=False)
+        ]
         write_matrix(folder / self.outputs[0], np.transpose(turned).round(8))
         for file, name in zip(self.files[1:], self.outputs[1:], strict=True):
             shutil.copyfile(file, folder / name)
 
-    def _rotation(self, mapping: DenseMap) -> np.ndarray:
-        starts = mapping.source.to_world(mapping.source.some_voxels(8))
-        ends = mapping.deformation.map_points(starts)
+    def _rotation(self, deformation: Deformation, grid: Grid) -> np.ndarray:
+        starts = grid.to_world(grid.some_voxels(8))
+        ends = deformation.map_points(starts)
         matrix = least_squares_matrix(starts, ends)
         if np.abs(transform_points(matrix, starts) - ends).max() > 0.1:
             warn(

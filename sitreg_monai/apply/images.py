@@ -1,9 +1,8 @@
 """Images, series and doses through a transform."""
 
-import itertools
 import re
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +11,14 @@ from ..errors import InputError, warn
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..io.claims import Claim, Place
-from ..io.images import check_writable, nifti, picture, write_image
+from ..io.images import check_writable, picture, write_image
 from ..io.images.header import Header
+from ..io.images.series import is_nifti
 from ..metrics.overlap import labels_in
-from ..registration import chosen_interpolation, nothing_reached, read_to_resample, resample
+from ..registration import chosen_interpolation, read_to_resample, resample
 from .gradients import Gradients
 from .job import Job
+from .series import write_moved_series
 from .structures import move_label_map
 
 
@@ -30,12 +31,14 @@ def move_image(job: Job, header: Header, asked: str | None, labels: bool, fill: 
     if labels and job.output.suffix.lower() == ".dcm":
         move_label_map(job, header, interpolation, fill)
         return
-    mapping = DenseMap(job.pulling(), grid, header.grid)
     is_dose = header.stack is not None and header.stack.tags.get("Modality") == "RTDOSE"
     fill = 0 if fill is None and (labels or is_dose) else fill
 
-    def moved(volume: Volume, may_be_empty: bool = False) -> Volume:
+    def moved(mapping: DenseMap, volume: Volume, may_be_empty: bool = False) -> Volume:
         return resample(mapping, volume, interpolation, volume.background if fill is None else fill, may_be_empty)
+
+    def moved_whole(volume: Volume) -> Volume:
+        return moved(DenseMap(job.pulling(), grid, header.grid), volume)
 
     def read(source: Header) -> Volume:
         volume = read_to_resample(source, labels)
@@ -47,35 +50,23 @@ def move_image(job: Job, header: Header, asked: str | None, labels: bool, fill: 
         if header.channels > 1:
             raise InputError(f"{header.name}: has {header.channels} values in a voxel; DICOM output takes one")
         volume = read(header)
-        _write_dicom(job, volume, moved(volume), header, is_dose)
+        _write_dicom(job, volume, moved_whole(volume), header, is_dose)
         return
     check_writable(job.output)
     if labels and job.output.suffix.lower() in (".jpg", ".jpeg"):
         raise InputError(f"{job.output}: JPEG would change the labels; use PNG")
     is_series = header.kind == "series" and header.channels > 1 and not (labels and header.as_labels)
-    is_streamed = is_series and all(str(x).lower().endswith(nifti.SUFFIXES) for x in (header.name, job.output))
+    is_streamed = job.chain.volumes or (is_series and is_nifti(header.name) and is_nifti(job.output))
     gradients = Gradients.beside(header, job.output) if is_series else None
     with job.claim(*(gradients.outputs if gradients else ()), inputs=gradients.files if gradients else ()) as claim:
         output = claim.stage() / job.output.name
-
-        def each_moved() -> Iterator[np.ndarray]:
-            is_reached = has_content = False
-            for values in nifti.each_volume(Path(header.name)):
-                volume = read(Header(header.name, header.grid, values.view))
-                result = moved(volume, may_be_empty=True).values
-                is_reached = is_reached or np.ptp(result) != 0
-                has_content = has_content or np.ptp(volume.values) != 0
-                yield result
-            if has_content and not is_reached:
-                raise nothing_reached(header.name)
-
         if is_streamed:
-            nifti.write_series(output, each_moved(), grid, Path(header.name))
+            write_moved_series(output, job, header, read, partial(moved, may_be_empty=True))
         else:
             volume = read(header)
-            _write_whole(output, volume, moved(volume), header, labels, fill)
+            _write_whole(output, volume, moved_whole(volume), header, labels, fill)
         if gradients:
-            gradients.write_turned(output.parent, itertools.repeat(mapping))
+            gradients.write_turned(output.parent, job.chain.deformations(job.inverse), grid)
         elif header.is_directed or _may_be_directed(header):
             holds = "holds" if header.is_directed else "may hold"
             warn(header.name, f"{holds} vectors, tensors or diffusion directions; they are moved, but not turned")

@@ -62,7 +62,7 @@ def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:
     placed = Grid(grid.shape, homogeneous(turn, sums.centre / sums.count - turn @ grid.centre) @ grid.affine)
     # The grid moves with the mean position, and keeps its axes: the mean rotation is resampled.
     moved = Grid(grid.shape, homogeneous(np.eye(grid.ndim), placed.centre - grid.centre) @ grid.affine)
-    back = Deformation().between(moved, placed).then(Deformation.from_fields(_inverse(shape)))
+    back = Deformation().between(moved, placed).then(Deformation.from_fields(damped_inverse(shape)))
     points = back.map_voxels(grid.shape)
     inside = points.clamp(min=0).minimum(points.new_tensor(grid.shape).reshape(1, -1, *[1] * grid.ndim) - 1)
     structure = np.abs(mean - image.background).sum(axis=-1) + 1e-9
@@ -71,7 +71,7 @@ def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:
     return Volume(np.where(values < 1e-4, 0, values), moved), float(np.sqrt(np.average(squares, weights=structure)))
 
 
-def _inverse(field: torch.Tensor) -> torch.Tensor:
+def damped_inverse(field: torch.Tensor) -> torch.Tensor:
     """In a few damped steps. A mean of maps keeps no bound, so that :func:`invert` might not converge."""
     inverse = -field
     for _ in range(12):

@@ -73,6 +73,8 @@ class Template:
         check_count("jobs", 1 if jobs is None else jobs)
         if method.options.initial is not None or method.options.linear_only or method.options.guide:
             raise InputError("initial, linear_only and guide: belong to one pair, and not to a template")
+        if method.options.axis:
+            raise InputError("axis: belongs to one pair, and not to a template")
         self.cohort = Cohort(subjects, "images")
         self.subjects = self.cohort.subjects
         first = next(iter(self.subjects.values()))

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..io.lists.cases import Pair, Subject
 from ..registration import Options
 
-_SHOWN = ("prealign", "preset", "smoothness", "similarity", "spacing", "linear_only", "initial")
+_SHOWN = ("prealign", "preset", "smoothness", "similarity", "spacing", "linear_only", "initial", "axis")
 
 
 def guided_command(pair: Pair | None, folder: Path, options: Options) -> str:

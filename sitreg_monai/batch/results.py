@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import check_choice, warn
+from ..errors import InputError, check_choice, warn
 from ..evaluation.scores import (
     Scores,
     Truth,
@@ -48,11 +48,12 @@ from ..report.viewer import viewer_data
 from .rerun import guided_command
 
 RECORD = "metrics.json"
-EXPORTS = ("ras", "learn2reg", "jacobian")
+EXPORTS = ("ras", "learn2reg", "jacobian", "halfway")
 _MOST_FOLDING_PERCENT = 0.01
 _FIELDS = tuple(f"{way}{kind}.nii.gz" for way in ("forward", "inverse") for kind in ("", "_ras", "_learn2reg"))
 _IMAGES = ("warped.nii.gz", "warped_label.nii.gz", "jacobian.nii.gz", "error.nii.gz")
-_FILES = (FILE_NAME, *_FIELDS, *_IMAGES, "affine.mat", RECIPE_FILE, "report.html", "overview.png")
+_HALF_WAY = ("fixed_halfway.nii.gz", "moving_halfway.nii.gz")
+_FILES = (FILE_NAME, *_FIELDS, *_IMAGES, *_HALF_WAY, "affine.mat", RECIPE_FILE, "report.html", "overview.png")
 
 
 def save_result(
@@ -63,7 +64,8 @@ def save_result(
     Args:
         registration: what :func:`sitreg_monai.register` returned.
         folder: where to write.
-        export: ``"ras"`` and ``"learn2reg"`` add formats of the fields, and ``"jacobian"`` the change of volume.
+        export: ``"ras"`` and ``"learn2reg"`` add formats of the fields, ``"jacobian"`` the change of volume, and
+            ``"halfway"`` both scans in the space half-way between them.
         overwrite: replace a result that is there.
     """
     files = [Path(image.name) for image in images_of(registration)]
@@ -99,7 +101,12 @@ def write_result(
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
     warped = forward.pull(moving, fill=moving.background)
     labels = truth.maps.moving and forward.pull(truth.maps.moving, nearest=True)
-    quality, evidence, recipe = findings_of(registration)
+    quality, evidence, recipe, half_way = findings_of(registration)
+    if "halfway" in export and half_way is None:
+        raise InputError(
+            "export: there is no half-way space after an initial deformation, the standard variant or a model that is "
+            "not symmetric"
+        )
     doubts = findings_of(registration).doubts
     error = error_volume(quality) if quality else None
     compared_by = list(map(str, recipe.levels if recipe else ()))
@@ -125,6 +132,9 @@ def write_result(
             write_image(staged / "warped.nii.gz", warped)
             if "jacobian" in export:
                 write_image(staged / "jacobian.nii.gz", forward.volume_change())
+            if "halfway" in export and half_way:
+                for name, image in zip(_HALF_WAY, half_way.of_scans(fixed, moving), strict=True):
+                    write_image(staged / name, image)
             if labels:
                 write_image(staged / "warped_label.nii.gz", labels)
             return {"correlation": image_correlation(fixed, warped), **accuracy(forward, labels, truth)}

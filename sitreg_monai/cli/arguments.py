@@ -56,6 +56,8 @@ def build_parser() -> argparse.ArgumentParser:
     _register_flags(command("register", "register two scans, or each pair of a list"))
     _apply_flags(command("apply", "take an image, series, label map, points or a mesh through transforms"))
     _convert_flags(command("convert", "merge, invert and write transforms for another tool"))
+    _motion_flags(command("motion", "align the volumes of a series"))
+    _measure_flags(command("measure", "measure each label's change of volume, and the log Jacobian"))
     _template_flags(command("template", "build an unbiased average of a cohort"))
     _segment_flags(command("segment", "label a scan from labelled atlases"))
     _evaluate_flags(command("evaluate", "score results of this or another tool, or register and score"))
@@ -71,8 +73,8 @@ def _register_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         default=[],
-        choices=("ras", "learn2reg", "jacobian"),
-        help="further field formats, and the change of volume",
+        choices=("ras", "learn2reg", "jacobian", "halfway"),
+        help="also write other field formats, the change of volume, or both scans in their half-way space",
     )
     inputs = parser.add_argument_group("inputs: two scans, or a list")
     for side in ("fixed", "moving"):
@@ -92,6 +94,7 @@ def _pair_flags(add: Callable) -> None:
     add("--linear-only", action="store_true", default=None, help="stop after the rigid or affine pre-alignment")
     add("--initial", type=Path, metavar="TRANSFORM", help="a result folder or a linear transform to go on from")
     add("--guide", action="append", choices=("points", "labels"), help="let the given ones steer; may be given twice")
+    add("--axis", choices=("i", "j", "k"), help="deform only along this voxel axis of the moving image, as for an EPI")
 
 
 def _method_flags(parser: argparse.ArgumentParser) -> Callable:
@@ -166,6 +169,34 @@ def _convert_flags(parser: argparse.ArgumentParser) -> None:
     add("--fixed", type=Path, metavar="IMAGE", help="the transform's fixed image; default: the grid that it records")
     add("--moving", type=Path, metavar="IMAGE", help="the transform's moving image; default: the grid that it records")
     add("--inverse", action="store_true", help="write the way back, from the fixed image to the moving one")
+
+
+def _motion_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--input", type=Path, required=True, nargs="+", metavar="SERIES", help="a 4D file, or a file for each volume")
+    add("--output-dir", type=Path, required=True, metavar="DIR", help="for corrected.nii.gz, motion.tsv and the rest")
+    add("--reference", metavar="IMAGE_OR_NUMBER", help="an image, or a volume's number from 0; default: their average")
+    add("--mask", type=Path, metavar="IMAGE", help="compare only the voxels inside this mask of the reference")
+    add("--deformable", action="store_true", help="deform each volume, as for breathing; default: move it rigidly")
+    add("--interpolation", choices=("cubic", "linear", "nearest"), default="cubic", help="default: cubic")
+    _method_flags(parser)
+
+
+def _measure_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--transform",
+        type=Path,
+        required=True,
+        action="append",
+        help="a result of any tool, or a folder of results such as a template's; repeat it for a chain",
+    )
+    add("--labels", type=Path, metavar="IMAGE", help="a label map of the fixed image; default: a template's own")
+    add("--pairs", type=Path, metavar="LIST", help="the list that the results came from, with each pair's labels")
+    add("--output-dir", type=Path, required=True, metavar="DIR", help="for volumes.csv and log_jacobian.nii.gz")
+    add("--inverse", action="store_true", help="measure from the moving image, whose labels are then given")
+    add("--without-affine", action="store_true", help="leave out the overall change that the affine part makes")
+    add("--jobs", type=int, default=1, metavar="N", help="results to measure at once; default: 1")
 
 
 def _evaluate_flags(parser: argparse.ArgumentParser) -> None:

@@ -65,6 +65,33 @@ def convert(arguments: Namespace) -> None:
     convert_transforms(arguments.transform, arguments.output, **{x: getattr(arguments, x) for x in names})
 
 
+def motion(arguments: Namespace) -> None:
+    from ..motion import correct_motion
+
+    reference = arguments.reference
+    record = correct_motion(
+        arguments.input,
+        arguments.output_dir,
+        reference=int(reference) if reference and reference.removeprefix("-").isdecimal() else reference,
+        progress=not arguments.quiet,
+        **{name: getattr(arguments, name) for name in ("mask", "deformable", "interpolation", "model", "jobs")},
+        overwrite=arguments.overwrite,
+        **_options(arguments),
+    )
+    _logger.info(
+        f"Mean framewise displacement {record['mean_framewise_displacement_mm']:.2g} mm; "
+        f"{len(record['outliers'])} of {record['volumes']} volumes stand out."
+    )
+    _logger.info(f"Open {arguments.output_dir / 'report.html'} to see the result.")
+
+
+def measure(arguments: Namespace) -> None:
+    from ..measure import measure_volumes
+
+    names = ("labels", "pairs", "inverse", "without_affine", "jobs", "overwrite")
+    measure_volumes(arguments.transform, arguments.output_dir, **{x: getattr(arguments, x) for x in names})
+
+
 def template(arguments: Namespace) -> None:
     from ..atlas.template import Template
     from ..runtime.ranks import join_if_launched

@@ -41,6 +41,18 @@ def least_squares_matrix(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return homogeneous(np.eye(len(centre)) + linear, moves.mean(axis=0) - linear @ centre)
 
 
+def rigid_pose(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """The matrix that takes the ``fixed`` points closest to the ``moving`` ones (Kabsch 1976).
+
+    Points on one line leave the rotation about it open, and the least one is taken.
+    """
+    ndim = fixed.shape[1]
+    covariance = (moving - moving.mean(axis=0)).T @ (fixed - fixed.mean(axis=0))
+    left, _, right = np.linalg.svd(covariance + (1e-6 * np.linalg.norm(covariance) + 1e-12) * np.eye(ndim))
+    left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    return homogeneous(left @ right, moving.mean(axis=0) - left @ right @ fixed.mean(axis=0))
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     """Where a 2D grid lies in 3D space.
@@ -173,7 +185,7 @@ class Grid:
         return self.to_world(np.moveaxis(np.indices(self.shape), 0, -1))
 
     def some_voxels(self, along_each_axis: int = 16) -> np.ndarray:
-        """``(N, n)``: indices that are spread evenly from corner to corner."""
+        """``(N, n)``: indices that are spread evenly from corner to corner, so many ``along_each_axis``."""
         axes = [np.unique(np.linspace(0, size - 1, along_each_axis).round().astype(int)) for size in self.shape]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
 

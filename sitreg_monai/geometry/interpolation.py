@@ -3,9 +3,11 @@
 import itertools
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..ops import fused
 from ..ops.sampling import within
 from .volume import Volume
 
@@ -29,9 +31,12 @@ def _cubic(values: np.ndarray, coordinates: np.ndarray, linear: np.ndarray) -> n
 
     if not (finite := np.isfinite(values)).all():
         values = values[tuple(ndimage.distance_transform_edt(~finite, return_distances=False, return_indices=True))]
-    return np.where(
-        np.isfinite(linear), ndimage.map_coordinates(values, coordinates, np.float32, mode="mirror"), linear
-    )
+    coefficients = ndimage.spline_filter(values, mode="mirror")
+    if values.ndim == 3 and fused.handles([torch.from_numpy(coordinates)]):
+        cubic = fused.cubic_spline_at(coefficients, coordinates)
+    else:
+        cubic = ndimage.map_coordinates(coefficients, coordinates, np.float32, mode="mirror", prefilter=False)
+    return np.where(np.isfinite(linear), cubic, linear)
 
 
 def _most_present(labels: np.ndarray, coordinates: np.ndarray, nearest: np.ndarray) -> np.ndarray:

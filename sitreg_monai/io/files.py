@@ -118,13 +118,13 @@ def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(_without_nan(content), indent=2, default=str) + "\n")
 
 
-def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]], columns: list[str]) -> None:
+def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]], columns: list[str], delimiter: str = ",") -> None:
     """Text stays text in a spreadsheet, and NaN is an empty cell."""
     table = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
     # Spreadsheets need the byte-order mark to see UTF-8; other readers are spared it where nothing depends on it.
     encoding = "utf-8" if all(str(cell).isascii() for row in table for cell in row) else "utf-8-sig"
     with replacing(path) as scratch, scratch.open("w", newline="", encoding=encoding, errors="replace") as file:
-        csv.writer(file).writerows(table)
+        csv.writer(file, delimiter=delimiter, lineterminator="\r\n" if delimiter == "," else "\n").writerows(table)
 
 
 def is_filled(path: Path) -> bool:

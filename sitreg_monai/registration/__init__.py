@@ -22,6 +22,7 @@ from .result import (
 )
 from .scan import Scan
 from .sources import Source
+from .tracking import Tracker
 
 __all__ = [
     "FITTED",
@@ -31,6 +32,7 @@ __all__ = [
     "Registration",
     "Scan",
     "Source",
+    "Tracker",
     "as_model",
     "check_units",
     "chosen_interpolation",

@@ -20,7 +20,9 @@ from ..io.models import Model, Preprocessing, read_model
 from ..runtime.devices import HOST, explaining_gpu_memory, usable_device
 from ..runtime.progress import progress_bar
 from .candidates import masked
+from .distortion import realigned
 from .evidence import Support
+from .half_way import HalfWay
 from .halves import UNDEFORMED, Halves
 from .initialise import KINDS, Start, choose, for_a_network, made_precise, replay
 from .options import Options
@@ -67,6 +69,7 @@ def register(
     linear_only: bool = False,
     initial: PathLike | ArrayLike | None = None,
     recipe: PathLike | None = None,
+    axis: str | None = None,
     progress: bool = False,
 ) -> Registration:
     """Register two 2D or 3D images, which may lie on any grids. Swapping them gives the inverse.
@@ -106,6 +109,7 @@ def register(
             from the fixed image's RAS points to the moving one's. A deformable one is kept as it is, and added to.
             ``prealign="none"`` keeps a linear one too.
         recipe: another result's ``recipe.json``, or its folder. Its choices are replayed, and none is made anew.
+        axis: ``i``, ``j`` or ``k``. After a rigid alignment, deform only along this voxel axis of the moving image.
         progress: show a progress bar.
 
     Raises:
@@ -130,6 +134,7 @@ def register(
         initial=initial,
         recipe=recipe,
         guide=guide,
+        axis=axis,
     )
     given = {"labels": (fixed_label, moving_label), "points": (fixed_points, moving_points)}
     for kind, parts in given.items():
@@ -205,6 +210,8 @@ def _register_pair(
     start = _start(seen, None if model and model.is_general else model, options)
     if start.how.is_precise:
         start = made_precise(seen, start, spacing)
+    if options.axis:
+        start = realigned(seen, start)
     _check_finite(start.affines, "the alignment; try another --prealign")
 
     deformable = _initial_halves(pair, start.affines, options)
@@ -225,23 +232,27 @@ def _register_pair(
         levels = fit.levels
         _check_finite(deformable, "the optimisation; try another --similarity")
 
-    recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing, stiffness)
+    recipe = Recipe(start.how, levels, model.digest()[:16] if model else None, spacing, stiffness, options.axis)
     compared = masked(seen, start.how)
     signals = Signals.of(compared, start.affines, deformable)
     evidence = gather_evidence(compared, start, deformable, signals)
-    is_searched = start.how.kind == "affine" or not ((model and not model.is_general) or options.prealign or given)
+    is_searched = start.how.kind == "affine" or not (
+        (model and not model.is_general) or options.prealign or given or options.axis
+    )
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     halves = deformable.then(start.affines)
     errors = ErrorMap(compared, halves, signals, stored=fixed)
     quality = Quality(reasons, errors.regions(), errors.error, errors.typical)
-    return pair.as_given(halves).joined(), Findings(quality, asdict(evidence), recipe)
+    is_halved = options.initial_deformation is None and bool(deformable.fixed.steps) == bool(deformable.moving.steps)
+    half_way = HalfWay.of(pair, start.affines, deformable) if is_halved else None
+    return pair.as_given(halves).joined(), Findings(quality, asdict(evidence), recipe, half_way)
 
 
 def _start(pair: ImagePair, model: Model | None, options: Options) -> Start:
     if options.given_recipe:
         how = options.given_recipe.initialisation
         return replay(pair, replace(how, kind="none") if options.initial_deformation else how, options.initial_pose)
-    asked = "none" if options.initial_deformation else options.prealign
+    asked = "none" if options.initial_deformation else options.prealign or (options.axis and "rigid")
     kind = asked or (model.preprocessing.prealign if model else "affine")
     how = plan_initialisation(kind, options, for_a_network=model is not None)
     if model is not None:

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.grid import homogeneous, nearest_orthonormal, transform_points
+from ..geometry.grid import homogeneous, nearest_orthonormal, rigid_pose, transform_points
 from .evidence import Trial, judge, judging_spacing
-from .guidance.landmarks import rigid_pose
 from .halves import Halves, shift
 from .pair import ImagePair
 from .preparation import equalised, with_background_masked

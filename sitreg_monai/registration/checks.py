@@ -8,6 +8,7 @@ from ..io.images import ImageSource, open_as_stored, open_image
 from ..io.images.arrays import is_plain, open_array
 from ..io.images.header import Header
 from ..io.models import Model
+from .distortion import direction_of
 from .memory import check_memory
 from .options import Options
 
@@ -43,6 +44,10 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but the model is {model.network.spatial_dims}D")
     if model is not None and options.linear_only:
         raise InputError("linear_only: deforms nothing, so it cannot go with a model")
+    if model is not None and options.axis:
+        raise InputError("axis: restricts the optimisation, and a model deforms along all axes; drop --model")
+    if options.axis:
+        direction_of(options.axis, moving.grid, moving.name)
     if model is not None and options.initial_deformation:
         raise InputError(
             f"{options.initial}: is not a linear transform, and a model starts only from one; drop --model"

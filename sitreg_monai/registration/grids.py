@@ -24,12 +24,14 @@ class Region:
         low: millimetres along each axis where it starts.
         high: where it ends.
         voxel: the scans' typical voxel size along each axis.
+        free: for each axis, whether a deformation may move along it.
     """
 
     direction: np.ndarray
     low: np.ndarray
     high: np.ndarray
     voxel: np.ndarray
+    free: np.ndarray
 
     @classmethod
     def shared_by(cls, scans: Sequence[Scan], affines: Sequence[Deformation], margin: float) -> "Region":
@@ -39,6 +41,10 @@ class Region:
             for scan, affine in zip(scans, affines, strict=True)
         ]
         direction = nearest_orthonormal(np.sum([grid.canonical()[0].direction for grid in grids], axis=0))
+        free = np.ones(len(direction), bool)
+        for scan, affine in zip(scans, affines, strict=True):
+            if scan.distorted_along is not None:
+                direction, free = _along(direction, np.linalg.solve(affine.matrix[:-1, :-1], scan.distorted_along))
         bounds = [_bounds(scan, affine, direction, margin) for scan, affine in zip(scans, affines, strict=True)]
         lows, highs = np.swapaxes(bounds, 0, 1)
         shared = highs.min(0) - lows.max(0)
@@ -48,7 +54,7 @@ class Region:
         low = np.maximum(lows.min(0), lows.max(0) - shared / 4)
         high = np.minimum(highs.max(0), highs.min(0) + shared / 4)
         voxels = [np.linalg.norm(direction.T @ grid.affine[:-1, :-1], axis=1) for grid in grids]
-        return cls(direction, low, high, np.prod(voxels, axis=0) ** (1 / len(voxels)))
+        return cls(direction, low, high, np.prod(voxels, axis=0) ** (1 / len(voxels)), free)
 
     @property
     def extent(self) -> np.ndarray:
@@ -57,7 +63,7 @@ class Region:
     def longest_axis_last(self) -> "Region":
         """The kernels sweep along the last axis."""
         order = np.argsort(self.extent / self.voxel, kind="stable")
-        return Region(self.direction[:, order], self.low[order], self.high[order], self.voxel[order])
+        return Region(self.direction[:, order], self.low[order], self.high[order], self.voxel[order], self.free[order])
 
     def steps(self, spacing: float, upsampling: float = 1) -> np.ndarray:
         """``spacing`` along each axis, but at most ``upsampling`` steps to a thick voxel, and a few across a slab."""
@@ -99,6 +105,18 @@ def working_grid(scans: Sequence[Scan], affines: Sequence[Deformation], spacing:
     if spacing is None:
         step = max(step, float(f"{(region.extent.prod() / MOST_VOXELS[3]) ** (1 / ndim):.3g}"))
     return region.grid(np.full(ndim, step), least=4)
+
+
+def _along(direction: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The axes, turned as little as puts one of them exactly on ``line``, and which one that is."""
+    cosines = line @ direction / np.linalg.norm(line)
+    is_nearest = np.arange(len(line)) == np.abs(cosines).argmax()
+    unit = direction @ cosines * np.sign(cosines[is_nearest])
+    others = direction[:, ~is_nearest]
+    turned = np.empty_like(direction)
+    turned[:, is_nearest] = unit[:, None]
+    turned[:, ~is_nearest] = nearest_orthonormal(others - np.outer(unit, unit @ others))
+    return turned, is_nearest
 
 
 def _bounds(scan: Scan, affine: Deformation, direction: np.ndarray, margin: float) -> list[np.ndarray]:

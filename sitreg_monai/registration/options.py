@@ -15,7 +15,7 @@ from ..io.files import PathLike
 from ..io.models import PREALIGNMENTS
 from ..io.transforms import read_initial
 from ..runtime.devices import PRECISIONS, usable_device
-from .recipe import Recipe, read_recipe
+from .recipe import AXES, Recipe, read_recipe
 from .terms import SIMILARITIES
 
 _IN_A_RECIPE = ("refine", "prealign", "preset", "smoothness", "similarity", "spacing", "linear_only")
@@ -26,7 +26,8 @@ class Options:
     """The options of :func:`sitreg_monai.register`, which explains each.
 
     They are ``refine``, ``prealign``, ``preset``, ``smoothness``, ``similarity``, ``spacing``, ``variant``,
-    ``precision``, ``device``, ``max_memory``, ``linear_only``, ``initial``, ``recipe`` and ``guide``.
+    ``precision``, ``device``, ``max_memory``, ``linear_only``, ``initial``, ``recipe``, ``guide`` and
+    ``axis``.
     """
 
     refine: bool = False
@@ -43,6 +44,7 @@ class Options:
     initial: PathLike | ArrayLike | Deformation | None = None
     recipe: PathLike | None = None
     guide: Sequence[str] = ()
+    axis: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("refine", self.refine, (False, True))
@@ -65,6 +67,7 @@ class Options:
         if self.device == "auto":
             object.__setattr__(self, "device", device.type)
         self._check_guide()
+        self._check_axis()
         if self.initial_deformation and (self.linear_only or self.prealign not in (None, "none")):
             raise InputError(
                 f"{self.initial}: is not a linear transform, so it cannot go with linear_only or a prealign that fits "
@@ -84,6 +87,19 @@ class Options:
             flags = " ".join(f"--guide {guide}" for guide in self.given_recipe.guides)
             raise InputError(
                 f"{self.recipe}: was made {'with ' + flags if flags else 'unguided'}, and is replayed only so"
+            )
+
+    def _check_axis(self) -> None:
+        if self.given_recipe and self.given_recipe.axis != self.axis:
+            made = f"with --axis {self.given_recipe.axis}" if self.given_recipe.axis else "without --axis"
+            raise InputError(f"{self.recipe}: was made {made}, and is replayed only so")
+        if self.axis is None:
+            return
+        check_choice("axis", self.axis, AXES)
+        if self.linear_only or self.prealign == "affine" or self.initial_deformation:
+            raise InputError(
+                "axis: deforms along one axis after a rigid alignment, so it cannot go with linear_only, prealign "
+                "affine or an initial deformation"
             )
 
     @cached_property

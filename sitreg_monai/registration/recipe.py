@@ -16,6 +16,7 @@ from .terms import SIMILARITIES, Term
 
 RECIPE_FILE = "recipe.json"
 FITTED = ("rigid", "affine")
+AXES = ("i", "j", "k")
 _FORMAT, _VERSION = "sitreg-recipe", 1
 _TERMS: Mapping[str, type[Term]] = MappingProxyType(
     {term.name: term for term in (*SIMILARITIES, Landmarks, Centres, Labels)}
@@ -88,7 +89,7 @@ class Level:
 class Recipe:
     """``model`` is the digest of the network that follows the initialisation, and ``spacing`` that of ``--spacing``.
 
-    ``stiffness`` is what that network was told to expect, if it takes any.
+    ``stiffness`` is what that network was told to expect, if it takes any. ``axis`` is that of ``--axis``.
     """
 
     initialisation: Initialisation
@@ -96,6 +97,7 @@ class Recipe:
     model: str | None = None
     spacing: float | None = None
     stiffness: float | None = None
+    axis: str | None = None
 
     @property
     def guides(self) -> tuple[str, ...]:
@@ -109,7 +111,9 @@ class Recipe:
 
         stages = {"initialisation": described(self.initialisation), "levels": list(map(described, self.levels))}
         network = {"model": self.model, "spacing": self.spacing, "stiffness": self.stiffness}
-        return {"format": _FORMAT, "version": _VERSION, **network, **stages}
+        return {"format": _FORMAT, "version": _VERSION, **network, **stages} | (
+            {"axis": self.axis} if self.axis else {}
+        )
 
 
 def read_recipe(path: PathLike) -> Recipe:

@@ -20,6 +20,7 @@ from ..io.images.arrays import on_grid
 from ..io.images.meta_tensor import meta_tensor_of
 from ..io.transforms import open_transform
 from ..io.transforms.npz import read_assessment, write_transform
+from .half_way import HalfWay
 from .quality.record import Quality, packed_quality, unpacked_quality
 from .recipe import Recipe
 
@@ -33,6 +34,7 @@ class Findings(NamedTuple):
     quality: Quality | None
     evidence: dict[str, float]
     recipe: Recipe | None
+    half_way: HalfWay | None = None
 
     @property
     def doubts(self) -> list[str]:

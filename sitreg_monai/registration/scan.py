@@ -44,6 +44,7 @@ class Scan:
         centroid: the RAS centre of mass.
         landmarks: RAS points that guide, in the order of the other scan's.
         structures: labels that guide.
+        distorted_along: a RAS unit vector, if the pair may deform only along that.
     """
 
     image: Tensor
@@ -53,6 +54,7 @@ class Scan:
     centroid: np.ndarray
     landmarks: np.ndarray | None = None
     structures: Structures | None = None
+    distorted_along: np.ndarray | None = None
 
     @property
     def extent(self) -> np.ndarray:

@@ -18,6 +18,7 @@ from ..io.models import Model, Preprocessing
 from ..io.points import as_positions
 from ..metrics.overlap import shared_labels
 from .checks import open_pair, warn_if_unlike_training
+from .distortion import direction_of
 from .guidance.landmarks import contradicting
 from .guidance.structures import structures_of
 from .options import Options
@@ -50,6 +51,8 @@ def read_pair(fixed: Source, moving: Source, model: Model | None, options: Optio
     headers = open_pair(fixed.image, moving.image, model, options)
     volumes = [read_image(header) for header in headers]
     scans = [_scan(*parts, model, options) for parts in zip(sources, headers, volumes, strict=True)]
+    if options.axis:
+        scans[1] = replace(scans[1], distorted_along=direction_of(options.axis, headers[1].grid, headers[1].name))
     if "labels" in options.guide:
         scans = _with_structures(scans, sources, headers)
     if "points" in options.guide:

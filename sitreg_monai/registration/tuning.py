@@ -33,6 +33,14 @@ MASKING_GAIN = 0.2  # in the log odds of agreement, for giving up the outline th
 LEAST_UNMATCHED_SHARE = 0.05  # of a scan's foreground, deep in the other's blank, before that blank is doubted
 BLANK_DEPTH = 0.08  # of a scan's side; outlines of unlike anatomy differ by less
 
+# A series. Sizes here are in the scans' own voxels.
+TRACKING_VOXELS = 72  # along a side; a finer scan is thinned, since six parameters gain nothing from more
+LIKE_CONTRAST = 0.996  # the correlation of two blurred volumes that differ by noise alone lies above this
+LIKE_BLUR = 0.8  # removes the detail whose place interpolation gets wrong
+LIKE_STEP = 1.4  # between samples, which is all that this blur leaves to see
+LIKE_VARIANCE = 0.03  # below it a window counts for less, so that strong edges decide and not noise
+UNLIKE_BLUR = 0.5  # the least that keeps noise and interpolation from deciding
+
 # The objective
 CORRELATION_WEIGHT = 1.3  # with the next, each term pulls about equally on scans of one contrast
 MIND_WEIGHT = 4.0

@@ -15,7 +15,7 @@ from PIL import Image
 
 from ..evaluation.figures import FIGURES
 from ..io.files import replacing, write_text
-from .pictures import Scene, View, overview
+from .pictures import Film, Scene, View, overview
 
 
 def write_report(
@@ -71,10 +71,15 @@ def page_template(name: str) -> jinja2.Template:
     return environment.get_template(name)
 
 
-def _embedded(picture: Image.Image) -> str:
+def _embedded(picture: Image.Image | Film) -> str:
     buffer = io.BytesIO()
-    picture.save(buffer, "JPEG", quality=85, subsampling=0)
-    return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    kind = "webp" if isinstance(picture, Film) else "jpeg"
+    if isinstance(picture, Film):
+        first, *others = picture.frames
+        first.save(buffer, kind, save_all=True, append_images=others, duration=200, quality=80, method=0)
+    else:
+        picture.save(buffer, kind, quality=85, subsampling=0)
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
 def _figure(value: object) -> str:

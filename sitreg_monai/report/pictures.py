@@ -1,7 +1,7 @@
 """The pictures of one registration."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -17,9 +17,17 @@ _GRID_CELLS = 24
 _OVERVIEW = ("Fixed", "Overlay before", "Overlay after", "Deformed grid")
 
 
+class Film(NamedTuple):
+    frames: list[Image.Image]
+
+    @property
+    def width(self) -> int:
+        return self.frames[0].width
+
+
 class View(NamedTuple):
     plane: Plane
-    pictures: dict[str, Image.Image]
+    pictures: dict[str, Any]  # each a picture or a film
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
@@ -52,10 +52,10 @@ def is_own_program() -> bool:
     return package == "sitreg_monai.cli" or Path(sys.argv[0]).stem == "sitreg"
 
 
-def in_processes(work: Callable[[_Item], _Result], items: Sequence[_Item], jobs: int) -> Iterator[_Result]:
+def in_processes(work: Callable[[_Item], _Result], items: Iterable[_Item], jobs: int) -> Iterator[_Result]:
     """``map(work, items)``. What the work logs is logged here, and only a few results wait to be taken."""
     check_count("jobs", jobs)
-    jobs = min(jobs, len(items))
+    jobs = min(jobs, len(items)) if isinstance(items, Sized) else jobs
     if jobs <= 1:
         yield from map(work, items)
         return

@@ -76,7 +76,8 @@ def test_lists_transforms_and_references_are_inputs_too(capsys):
     shutil.copyfile("pairs.csv", "metrics.csv")
     shutil.copyfile("subjects.csv", "volumes.csv")
     shutil.copyfile(MODEL, "mine.zip")
-    Path("scan.nhdr").write_text("NRRD0004\ndata file: c.nii.gz\n")
+    fields = "type: uint8", "dimension: 2", "sizes: 4 4", "encoding: raw", "data file: c.nii.gz"
+    Path("scan.nhdr").write_text("\n".join(["NRRD0004", *fields, ""]))
     before = snapshot(".")
     pair = "--fixed", "a.nii.gz", "--moving", "b.nii.gz"
     commands = [

@@ -15,10 +15,10 @@ from scipy import ndimage
 
 from sitreg_monai import InputError, InputWarning, Registration, register, save_result
 from sitreg_monai.batch.rerun import guided_command
-from sitreg_monai.geometry.grid import transform_points
+from sitreg_monai.geometry.grid import rigid_pose, transform_points
 from sitreg_monai.io.lists.cases import Pair, Subject
 from sitreg_monai.registration import Halves, Options, Source
-from sitreg_monai.registration.guidance.landmarks import contradicting, rigid_pose
+from sitreg_monai.registration.guidance.landmarks import contradicting
 from sitreg_monai.registration.guidance.terms import Centres, Labels, Landmarks
 from sitreg_monai.registration.sources import read_pair
 from sitreg_monai.registration.views import Views
@@ -192,7 +192,7 @@ class TestFiles:
         plain, guided = (json.loads(Path(x, "ab/metrics.json").read_text())["dice"] for x in ("plain", "guided"))
         assert guided > plain
         assert sitreg("compare", "plain", "guided") == 0
-        assert capsys.readouterr().out.count("steered") == 2
+        assert capsys.readouterr().out.count("steered") == 3  # Dice and both surface distances
 
     def test_the_workflow_takes_guides_and_a_lists_exclusions(self):
         values = load("b_label.nii.gz")

@@ -84,6 +84,7 @@ def test_keypoints_supervise_only_with_a_weight_and_a_run_says_so(caplog):
     dotted_pair()
     np.savetxt("m.csv", PLACES["f"] + [0, 2.5], delimiter=",", header="r,a", comments="")
     options = {"datalist": "dots.csv", "epochs": 1, "steps_per_epoch": 25, "warmup_steps": 2, "learning_rate": 0.02}
+    options["seed"] = 1
     ignored = train(output_dir="ignored", **options)
     assert "supervise only with a --keypoint_weight" in caplog.text
     taught = train(keypoint_weight=3.0, **options)

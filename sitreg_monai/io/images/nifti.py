@@ -26,6 +26,8 @@ _IsalError: Any = isal_zlib.IsalError  # its stub does not say that it is an exc
 _CHUNK = 1 << 22
 _DIRECTED = (1004, 1005, 1006, 1007, 2006)  # intents
 _CIFTI = range(3000, 3100)
+_OF_A_SERIES = ("toffset", "intent_code", "intent_p1", "intent_p2", "intent_p3")
+_OF_ITS_SLICES = ("dim_info", "slice_code", "slice_start", "slice_end", "slice_duration")
 
 
 def open_nibabel_file(path: Path) -> Header:
@@ -132,18 +134,27 @@ def each_volume(path: Path) -> Iterator[np.ndarray]:
             yield np.array(image.dataobj[(..., *index[::-1])])
 
 
-def write_series(path: Path, volumes: Iterator[np.ndarray], grid: Grid, source: Path) -> None:
-    """``volumes`` take the place of those of ``source``, whose further axes and times are kept."""
+def write_series(path: Path, volumes: Iterator[np.ndarray], grid: Grid, count: int, timed: Path | None) -> None:
+    """The ``count`` volumes take the place of those of the file ``timed``, whose further axes and times are kept."""
     first = next(volumes)
-    with opened(source) as image:
-        header, old = _header_for((*grid.stored_shape, 1)[:3] + image.shape[3:], first.dtype, grid), image.header
-    header["pixdim"][4:], header["xyzt_units"] = (
-        old["pixdim"][4:],
-        header["xyzt_units"] | old["xyzt_units"] & ~np.uint8(7),
-    )
-    for name in ("toffset", "intent_code", "intent_p1", "intent_p2", "intent_p3"):
-        header[name] = old[name]
+    header = _header_for((*grid.stored_shape, 1)[:3] + (count,), first.dtype, grid)
+    if timed is not None:
+        with opened(timed) as image:
+            _copy_timing(image, header)
     _write(path, header, (_as_type(volume, first.dtype) for volume in itertools.chain([first], volumes)))
+
+
+def _copy_timing(image: Any, header: Any) -> None:
+    """The slices' times hold only on the same grid."""
+    old = image.header
+    shape = header.get_data_shape()
+    if math.prod(image.shape[3:]) == shape[3]:
+        header.set_data_shape(shape[:3] + image.shape[3:])
+    header["pixdim"][4:] = old["pixdim"][4:]
+    header["xyzt_units"] = header["xyzt_units"] | old["xyzt_units"] & ~np.uint8(7)
+    is_in_place = image.shape[:3] == shape[:3] and np.allclose(image.affine, header.get_best_affine(), atol=1e-3)
+    for name in _OF_A_SERIES + _OF_ITS_SLICES * is_in_place:
+        header[name] = old[name]
 
 
 def _as_type(volume: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..images import image_files
 from .ants import is_transform_file, read_ants_folder, stage_of
 from .formats import read_file
 from .npz import FILE_NAME, read_transform
+from .per_volume import transforms_by_volume
 from .transform import StoredTransform
 
 
@@ -24,6 +25,8 @@ def open_transform(path: PathLike) -> StoredTransform:
         return read_file(path)
     if (path / FILE_NAME).exists():
         return read_transform(path / FILE_NAME)
+    if by_volume := transforms_by_volume(path):
+        raise InputError(f"{path}: holds a transform for each volume of a series; name one, such as {by_volume[0]}")
     files = [file for file in sorted(path.iterdir()) if file.is_file() and not is_litter(file)]
     if forward := _only(files, "forward."):
         if stages := [file.name for file in files if stage_of(file) and file.name != "affine.mat"]:
@@ -38,6 +41,8 @@ def transform_files(path: PathLike) -> list[Path]:
     path = Path(path)
     if not path.is_dir():
         return image_files(path)
+    if by_volume := transforms_by_volume(path):
+        return by_volume
     files = [file for file in path.iterdir() if file.is_file()]
     return [x for x in files if x.name.startswith((FILE_NAME, "forward.", "inverse.")) or is_transform_file(x)]
 

@@ -12,6 +12,7 @@ from ..tensors import is_recording
 try:
     from . import chains
     from .costs import shifted_products
+    from .cubic import cubic_spline_at
     from .functions import (
         apply_affine,
         correlation_sums,
@@ -38,6 +39,7 @@ __all__ = [
     "chains",
     "convolve",
     "correlation_sums",
+    "cubic_spline_at",
     "filter_axis",
     "gradient_energy",
     "handles",

@@ -3,23 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ...geometry.grid import homogeneous, transform_points
+from ...geometry.grid import rigid_pose, transform_points
 
 _FEWEST_TO_JUDGE = 5
 _OUTLYING = 5  # times the median by which the others miss a landmark
 _TEARING = 0.75  # of the distance to the nearest other landmark; a larger miss all but folds the space between them
-
-
-def rigid_pose(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """The matrix that takes the ``fixed`` points closest to the ``moving`` ones (Kabsch 1976).
-
-    Points on one line leave the rotation about it open, and the least one is taken.
-    """
-    ndim = fixed.shape[1]
-    covariance = (moving - moving.mean(axis=0)).T @ (fixed - fixed.mean(axis=0))
-    left, _, right = np.linalg.svd(covariance + (1e-6 * np.linalg.norm(covariance) + 1e-12) * np.eye(ndim))
-    left[:, -1] *= np.sign(np.linalg.det(left @ right))
-    return homogeneous(left @ right, moving.mean(axis=0) - left @ right @ fixed.mean(axis=0))
 
 
 def contradicting(fixed: np.ndarray, moving: np.ndarray, tolerance: float) -> dict[int, float]:

@@ -30,18 +30,26 @@ def fit_affine(
     rigid: bool,
     steps: int,
     precise: bool = False,
+    curvature: float = _CURVATURE,
 ) -> Halves:
-    *_, last = islice(affine_steps(pair, start, spacing, terms, rigid, precise), steps)
+    *_, last = islice(affine_steps(pair, start, spacing, terms, rigid, precise, curvature), steps)
     return last
 
 
 def affine_steps(
-    pair: ImagePair, start: Halves, spacing: float, terms: Sequence[Term], rigid: bool, precise: bool = False
+    pair: ImagePair,
+    start: Halves,
+    spacing: float,
+    terms: Sequence[Term],
+    rigid: bool,
+    precise: bool = False,
+    curvature: float = _CURVATURE,
 ) -> Iterator[Halves]:
     """Ever better halves, until a step moves the scans by a fiftieth of ``spacing``, or a tenth of that if ``precise``.
 
     Linear interpolation overstates a small shift of its own lattice, and not on average over all offsets. So a
-    precise fit samples between the voxels, at a step that never repeats.
+    precise fit samples between the voxels, at a step that never repeats. ``curvature`` is the first guess at the
+    factor on the Gauss–Newton Hessian.
     """
     region = pair.region(start, 2 * spacing)
     grid = region.matching_grid(region.steps(spacing) / (OFF_LATTICE if precise else 1))
@@ -49,7 +57,6 @@ def affine_steps(
     basis = parameters.rigid_basis() if rigid else np.eye(parameters.count)
     penalty = AFFINE_STRAIN * parameters.strain_hessian()
     halves = start
-    curvature = _CURVATURE
     total = np.zeros(parameters.count)
     step = np.zeros(parameters.count)
     while True:

@@ -57,6 +57,7 @@ class SplineFit:
         self.levels: list[Level] = []
         self._sampled = start  # the same halves up to the settled ones, resampled after each update
         self._latest: _State | None = None
+        self._free = np.insert(self.region.free, 1, True) if pair.ndim == 2 else self.region.free
 
     def grid_of(self, level: Level) -> Grid:
         return self.region.matching_grid(self.region.steps(level.spacing, level.upsampling))
@@ -87,8 +88,9 @@ class SplineFit:
         trusted = level.trusted * _smoothed(self._state_on(grid).displacement, level.trusted_width)
         for _ in range(level.updates):
             state = self._state_on(grid)
-            control_points = _fit_update(state.views, level, state.displacement - trusted, _limit(grid), tick)
-            del state  # before the next views are made, since they are the peak of memory
+            untrusted = state.displacement - trusted
+            control_points = _fit_update(state.views, level, untrusted, _limit(grid), self._free, tick)
+            del state, untrusted  # before the next views are made, since they are the peak of memory
             self._append(grid, control_points)
 
     def _searched(self, grid: Grid, search: Search) -> Tensor:
@@ -114,7 +116,7 @@ class SplineFit:
     def _append(self, grid: Grid, control_points: Tensor) -> None:
         self._sampled = self._state_on(grid).sampled
         self._latest = None
-        delta = _update(control_points, grid)
+        delta = _update(control_points * _per_axis(self._free.astype(float), control_points), grid)
         update = Halves(delta, delta.inverse())
         self.halves = update.then(self.halves)
         self._sampled = update.then(self._sampled)
@@ -133,18 +135,23 @@ class SplineFit:
         return self._latest
 
 
-def _fit_update(views: Views, level: Level, displacement: Tensor, limit: float, tick: Callable[[], object]) -> Tensor:
+def _fit_update(
+    views: Views, level: Level, displacement: Tensor, limit: float, free: np.ndarray, tick: Callable[[], object]
+) -> Tensor:
     """Fit the control points ``c`` of one update ``u(c) ∘ u(−c)⁻¹`` by Gauss–Newton, within ``±limit`` voxels.
 
     ``2·u(c)`` stands in for the update, which spares inversions. Each scan moves by it, so ``c`` adds ``4·c`` to the
-    ``displacement`` that is regularised.
+    ``displacement`` that is regularised. The images pull only along the ``free`` axes.
     """
     spacing = views.spacing
     millimetres = _per_axis(spacing, displacement)
     start = displacement * millimetres
     reach = 4 * millimetres * limit
     # From sums over a cell and its neighbours, by voxels of c, to means by millimetres of displacement.
-    scales = [*(1 / (4 * spacing)), *(CURVATURE / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES)]
+    scales = [
+        *(free / (4 * spacing)),
+        *(CURVATURE * free[i] * free[j] / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES),
+    ]
     scales = [scale / 4**views.ndim for scale in scales]
     damping = DAMPING / float(np.median(spacing)) ** 2
     smoothed = smoothed_cells if any(term.name in GUIDE_OF for term in level.terms) else views.matcher.smoothed

@@ -54,7 +54,12 @@ def _series_in(folder: Path) -> list[list[File]]:
     if not series:
         held = f"; it holds only {', '.join(sorted(others))}" if others else ""
         raise InputError(f"{folder}: is a folder without DICOM images{held}")
-    return sorted(series.values(), key=lambda files: (_rank(files), str(files[0][1].get("SeriesInstanceUID"))))
+    return sorted(series.values(), key=_order)
+
+
+def _order(files: list[File]) -> tuple[int, str, str]:
+    tags = files[0][1]
+    return _rank(files), str(tags.get("SeriesNumber")).zfill(12), str(tags.get("SeriesInstanceUID"))
 
 
 def _rank(files: list[File]) -> int:

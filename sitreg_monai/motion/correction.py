@@ -1,0 +1,220 @@
+"""A series through its three passes: build a reference, align each volume with it, and resample each."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..apply.gradients import Gradients
+from ..errors import InputError, check_choice, check_count, noted_warnings, warn
+from ..geometry import Deformation, Grid
+from ..geometry.deformation import is_linear
+from ..geometry.fields import DenseMap
+from ..geometry.grid import rigid_pose, transform_points
+from ..geometry.volume import Volume
+from ..io.claims import Claim, Place
+from ..io.files import PathLike, content_digest, write_csv
+from ..io.images import image_digest, image_files, nifti, open_as_stored, read_image, write_image
+from ..io.images.series import Series, is_nifti
+from ..io.inputs import Inputs
+from ..io.models import Preprocessing
+from ..io.transforms.itk import write_itk_affine
+from ..io.transforms.npz import read_transform, write_transform
+from ..io.transforms.per_volume import FORMAT, RECORD, transform_name
+from ..registration import finite, memory_needed, open_pair, prepare_scan, resample
+from ..report.motion_page import Glimpses, write_motion_page
+from ..runtime.processes import in_processes, suitable_jobs
+from ..runtime.progress import progress_bar
+from .aligning import Aligning, as_header, is_blank
+from .reference import average_of, mean_pose
+from .traces import PARAMETERS, framewise_displacement, jumps, mismatches, parameters_of
+
+_CORRECTED, _REFERENCE, _TABLE, _PAGE = "corrected.nii.gz", "reference.nii.gz", "motion.tsv", "report.html"
+_Result = TypeVar("_Result")
+_logger = logging.getLogger(__name__)
+
+
+class _Found(NamedTuple):
+    """The rigid ``pose`` that is nearest to a volume's transform, and the mean millimetres that are left over."""
+
+    pose: np.ndarray
+    deformation_mm: float
+    agreement: float
+    doubt: str | None
+
+
+class Correction:
+    """The arguments are those of :func:`sitreg_monai.correct_motion`."""
+
+    def __init__(
+        self,
+        series: Series,
+        reference: int | PathLike | None,
+        aligning: Aligning,
+        interpolation: str,
+        jobs: int | None,
+        progress: bool,
+    ) -> None:
+        check_choice("interpolation", interpolation, ("cubic", "linear", "nearest"))
+        check_count("jobs", 1 if jobs is None else jobs)
+        if isinstance(reference, int) and not 0 <= reference < len(series):
+            raise InputError(f"reference: {series.name} has the volumes 0 to {len(series) - 1}, and not {reference}")
+        self.series = series
+        self.reference = reference
+        self.reference_file = None if reference is None or isinstance(reference, int) else Path(reference)
+        self.aligning = aligning
+        self.interpolation = interpolation
+        self.progress = progress
+        method = aligning.method
+        first = as_header(next(iter(series)))
+        headers = open_pair(self.reference_file or first, first, method.model, method.options)
+        self.jobs = jobs or suitable_jobs(memory_needed(*headers, method.model, method.options), method.options.device)
+        self.gradients = self._gradients()
+
+    def write(self, folder: Path, overwrite: bool, named: Inputs) -> dict[str, Any]:
+        """All files or none. ``named`` are further inputs."""
+        images = [*self.series.files, *(Path(x) for x in (self.reference_file, self.aligning.mask) if x)]
+        tables = self.gradients.files if self.gradients else []
+        sources = Inputs([*(file for image in images for file in image_files(image)), *tables])
+        options = self.aligning.method.description | {
+            "deformable": self.aligning.is_deformable,
+            "reference": "image" if self.reference_file else self.reference,
+            "mask": self.aligning.mask is not None,
+            "interpolation": self.interpolation,
+        }
+        made_from = [list(map(image_digest, images)), list(map(content_digest, tables)), options]
+        with Claim(self._place(folder), overwrite, made_from, named, sources) as claim, noted_warnings() as notes:
+            if claim.done:
+                _logger.info(f"{folder} holds this correction already.")
+                return claim.done
+            return claim.commit(self._written(claim.stage(), notes) | {"options": options})
+
+    def _place(self, folder: Path) -> Place:
+        earlier = Place(folder, (), RECORD).read_record().get("volumes", 0)
+        count = max(len(self.series), earlier if isinstance(earlier, int) else 0)
+        transforms = [transform_name(index, ending) for index in range(count) for ending in (".npz", ".mat")]
+        names = [_CORRECTED, _REFERENCE, _TABLE, _PAGE, "corrected.bvec", "corrected.bval", *transforms]
+        return Place(folder, names, RECORD, "a motion correction", fills_folder=True)
+
+    def _gradients(self) -> Gradients | None:
+        found = [Gradients.beside(open_as_stored(file), Path(_CORRECTED)) for file in self.series.files]
+        if len(found) > 1 and (table := next(filter(None, found), None)):
+            raise InputError(f"{table.files[0]}: can be turned only for a series in one file; join the files first")
+        return found[0]
+
+    def _written(self, folder: Path, notes: list[str]) -> dict[str, Any]:
+        reference = self._reference()
+        found = list(self._aligned(reference, folder))
+        sure = [x.pose for x in found if x.doubt is None] or [x.pose for x in found]
+        is_named = self.reference is not None
+        centring = np.eye(len(sure[0])) if is_named else np.linalg.inv(mean_pose(sure, reference.grid))
+        glimpses = Glimpses(reference, len(self.series))
+        mean = self._resample(folder, reference.grid, Deformation.from_matrix(centring), glimpses)
+        write_image(folder / _REFERENCE, reference if is_named else mean)
+
+        parameters = np.array([parameters_of(x.pose @ centring, reference.grid) for x in found])
+        columns = dict(zip(PARAMETERS, parameters.T, strict=True))
+        columns["framewise_displacement"] = framewise_displacement(parameters)
+        columns["agreement"] = np.array([x.agreement for x in found])
+        if self.aligning.is_deformable:
+            columns["deformation"] = np.array([x.deformation_mm for x in found])
+        outliers = self._outliers(columns, found)
+        rows = [
+            {name: round(float(values[index]), 7) + 0.0 for name, values in columns.items()}
+            | {"outlier": int(index in outliers)}
+            for index in range(len(found))
+        ]
+        write_csv(folder / _TABLE, rows, list(rows[0]), delimiter="\t")
+        record = FORMAT | {
+            "series": self.series.name,
+            "reference": reference.name,
+            "volumes": len(found),
+            "mean_framewise_displacement_mm": float(columns["framewise_displacement"][1:].mean()),
+            "max_framewise_displacement_mm": float(columns["framewise_displacement"].max()),
+            "outliers": {str(index): reason for index, reason in outliers.items()},
+            "warnings": notes,
+        }
+        write_motion_page(folder / _PAGE, record, columns, glimpses)
+        return record
+
+    def _reference(self) -> Volume:
+        if self.reference is None:
+            return average_of(self.series, self.aligning, self.jobs)
+        if isinstance(self.reference, int):
+            reference = next(islice(self.series, self.reference, None))
+        else:
+            reference = read_image(self.reference)
+        if is_blank(reference):
+            raise InputError(f"{reference.name}: is blank, so it cannot be the reference")
+        return reference
+
+    def _aligned(self, reference: Volume, folder: Path) -> Iterator[_Found]:
+        """Each transform goes to its file at once, so that memory does not grow."""
+        points = prepare_scan(finite(reference), None, Preprocessing()).samples
+        aligned = self._over_volumes("Aligning", self.aligning.onto(reference), self.series)
+        for index, (grid, (deformation, agreement, doubt)) in enumerate(zip(self._grids(), aligned, strict=True)):
+            write_transform(folder / transform_name(index), deformation, reference.grid, grid)
+            reached = deformation.map_points(points)
+            pose = deformation.matrix if is_linear(deformation) else rigid_pose(points, reached)
+            left = np.linalg.norm(reached - transform_points(pose, points), axis=1).mean()
+            yield _Found(pose, float(left), agreement, doubt)
+
+    def _resample(self, folder: Path, grid: Grid, centring: Deformation, glimpses: Glimpses) -> Volume:
+        """Write the corrected series and its directions, and return its mean."""
+        total = np.zeros(grid.shape)
+        work = partial(_resampled, folder, centring, self.interpolation, glimpses)
+
+        def each_corrected() -> Iterator[np.ndarray]:
+            for index, (values, glimpse) in enumerate(self._over_volumes("Resampling", work, enumerate(self.series))):
+                np.add(total, np.nan_to_num(values, posinf=0, neginf=0), out=total)
+                glimpses.add(index, glimpse)
+                yield values
+
+        first = self.series.files[0]
+        timed = first if is_nifti(first) and self.series.counts[0] > 1 else None
+        if timed is None and self.series.counts[0] > 1:
+            warn(str(first), "its volumes are written without their times")
+        nifti.write_series(folder / _CORRECTED, each_corrected(), grid, len(self.series), timed)
+        if self.gradients:
+            stored = (read_transform(folder / transform_name(index)) for index in range(len(self.series)))
+            self.gradients.write_turned(folder, (x.deformation for x in stored), grid)
+        return Volume((total / len(self.series)).astype(np.float32), grid)
+
+    def _outliers(self, columns: dict[str, np.ndarray], found: list[_Found]) -> dict[int, str]:
+        shells = self.gradients.shells() if self.gradients else [0.0] * len(found)
+        doubts = {index: x.doubt for index, x in enumerate(found) if x.doubt}
+        for index, doubt in doubts.items():
+            warn(f"{self.series.name}, volume {index}", doubt)
+        outliers = {} if self.aligning.is_deformable else jumps(columns["framewise_displacement"])
+        return dict(sorted((outliers | mismatches(columns["agreement"], shells) | doubts).items()))
+
+    def _grids(self) -> list[Grid]:
+        return [grid for grid, count in zip(self.series.grids, self.series.counts, strict=True) for _ in range(count)]
+
+    def _over_volumes(self, title: str, work: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
+        with progress_bar(title, len(self.series), self.progress) as bar:
+            for result in in_processes(work, items, min(self.jobs, len(self.series))):
+                bar.update()
+                yield result
+
+
+def _resampled(
+    folder: Path, centring: Deformation, interpolation: str, glimpses: Glimpses, numbered: tuple[int, Volume]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The volume's transform gains the ``centring``, and takes its final place."""
+    index, volume = numbered
+    stored = read_transform(folder / transform_name(index))
+    assert stored.fixed is not None
+    deformation = centring.then(stored.deformation)
+    write_transform(folder / transform_name(index), deformation, stored.fixed, volume.grid)
+    if is_linear(deformation):
+        write_itk_affine(folder / transform_name(index, ".mat"), deformation.matrix)
+    volume = replace(volume, values=volume.values.astype(np.float32))
+    mapping = DenseMap(deformation, stored.fixed, volume.grid)
+    corrected = resample(mapping, volume, interpolation, volume.background, may_be_empty=True)
+    return corrected.values, glimpses.of(volume, corrected)

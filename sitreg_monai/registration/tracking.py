@@ -1,0 +1,127 @@
+"""Rigid fits of many scans to one reference, each to a small fraction of a voxel."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..geometry.volume import Volume
+from ..ops.separable import gaussian_filter
+from . import tuning
+from .agreement import agreement
+from .candidates import Candidates
+from .halves import Halves
+from .options import Options
+from .pair import ImagePair
+from .plan import plan_initialisation
+from .scan import Scan
+from .stages.affine import fit_affine
+from .terms import LocalCorrelation, Term
+
+_CURVATURE = 0.6  # twice that between two people, since nearly every gradient here has its counterpart
+
+
+class Pose(NamedTuple):
+    """A ``matrix`` from the reference's world to a scan's, and how well they then agree, from 0 to 1."""
+
+    matrix: np.ndarray
+    agreement: float
+
+    @property
+    def is_chance(self) -> bool:
+        return not self.agreement > tuning.CHANCE_AGREEMENT
+
+
+class Tracker:
+    """Finds each scan's pose from where its header places it, and by a search if that fails.
+
+    Scans of one contrast are blurred, since interpolation shifts their finest detail. Scans of unlike contrast are
+    blurred less, since blur shifts an edge by how bright its sides are.
+    """
+
+    def __init__(self, reference: Scan, mask: Volume | None, options: Options) -> None:
+        self.how = plan_initialisation("rigid", options, for_a_network=False)
+        self.is_automatic = options.similarity == "auto"
+        own_voxel = float(np.median(reference.grid.spacing))
+        self.voxel = max(own_voxel, ImagePair(reference, reference).coarse_spacing(tuning.TRACKING_VOXELS))
+        self.reference = _within(reference, mask)
+        self.smoothed = {
+            blur: _within(_smoothed(reference, self.voxel, blur), mask)
+            for blur in (tuning.LIKE_BLUR, tuning.UNLIKE_BLUR)
+        }
+
+    def __call__(self, scan: Scan) -> Pose:
+        pair = ImagePair(self.reference, scan)
+        with suppress(InputError):  # the headers may place the scans apart
+            start = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
+            rough = fit_affine(pair, start, pair.coarse_spacing(), self.how.terms, True, 10, curvature=_CURVATURE)
+            if (pose := self._refined(pair, rough)).agreement > tuning.CONVINCING_SCORE:
+                return pose
+        return self._refined(pair, Candidates(pair, self.how, None).affines("rigid"))
+
+    def _refined(self, pair: ImagePair, start: Halves) -> Pose:
+        smooth = self._blurred(pair.moving, tuning.LIKE_BLUR)
+        if self.is_automatic and _correlation(smooth, start) > tuning.LIKE_CONTRAST:
+            step = tuning.LIKE_STEP * self.voxel
+            terms: Sequence[Term] = [LocalCorrelation(1, tuning.LIKE_VARIANCE)]
+        else:
+            smooth = self._blurred(pair.moving, tuning.UNLIKE_BLUR)
+            step = self.voxel
+            terms = self.how.terms
+        affines = fit_affine(smooth, start, step, terms, True, 15, precise=True, curvature=_CURVATURE)
+        return Pose(affines.pose, agreement(pair, affines, pair.coarse_spacing()))
+
+    def _blurred(self, scan: Scan, blur: float) -> ImagePair:
+        return ImagePair(self.smoothed[blur], _smoothed(scan, self.voxel, blur))
+
+
+def _correlation(pair: ImagePair, affines: Halves) -> float:
+    """Pearson's, over all that both scans show."""
+    region = pair.region(affines, 0)
+    moving, fixed = pair.views(region.grid(region.steps(pair.coarse_spacing())), affines)
+    weights = (moving.weights * fixed.weights).flatten().double()
+    images = torch.stack([moving.image.flatten(), fixed.image.flatten()]).double()
+    covariance = torch.cov(images, correction=0, aweights=weights + 1e-12)
+    return float(covariance[0, 1] / covariance.diag().prod().sqrt())
+
+
+@dataclass(frozen=True)
+class _Smoothed(Scan):
+    """It is smooth enough for its one grid already."""
+
+    def antialiased(self, spacing: float) -> Scan:
+        return self
+
+
+def _smoothed(scan: Scan, voxel: float, blur: float) -> Scan:
+    """Ready to be sampled between its voxels, and without the outer ones, where anatomy comes and goes."""
+    scan = scan.thinned(voxel)
+    sigmas = blur * np.maximum(voxel / scan.grid.spacing, 1)
+    blurred = replace(scan, image=gaussian_filter(scan.image, sigmas.round(2).tolist()), mask=None)
+    fine = blurred.upsampled(voxel)
+    weights = _inner_weights(scan.image) * (1 if scan.mask is None else scan.mask)
+    for dim, size in enumerate(fine.grid.shape, start=2):
+        weights = weights.repeat_interleave(size // weights.shape[dim], dim)
+    return _Smoothed(fine.image, weights, fine.grid, scan.outline, scan.centroid)
+
+
+def _inner_weights(image: Tensor) -> Tensor:
+    """They rise to 1 over the outer four voxels, or over fewer in a thin stack."""
+    weights = image.new_ones([1] * image.dim())
+    for dim, size in enumerate(image.shape[2:], start=2):
+        depth = torch.minimum(torch.arange(size), torch.arange(size).flip(0))
+        rise = ((depth - min(1.5, size / 8 - 1)) / 1.5).clamp(0, 1)
+        weights = weights * rise.reshape(-1, *[1] * (image.dim() - 1 - dim))
+    return weights
+
+
+def _within(scan: Scan, mask: Volume | None) -> Scan:
+    if mask is None:
+        return scan
+    weights = mask.resampled(scan.grid, nearest=True).tensor()
+    return replace(scan, mask=weights if scan.mask is None else weights * scan.mask)
