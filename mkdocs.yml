@@ -9,6 +9,9 @@ nav:
   - correct.md
   - runs.md
   - apply.md
+  - motion.md
+  - fmri.md
+  - atrophy.md
   - convert.md
   - radiotherapy.md
   - template.md

@@ -82,6 +82,9 @@ COMMANDS = {
         command_line(f"segment --atlases atlases.csv --subjects subjects.csv --output-dir {{folder}} {QUICKLY}"),
         "second.nii.gz",
     ),
+    "motion": Command(
+        command_line("motion --input b.nii.gz {scan} --reference 0 --output-dir {folder} --jobs 1"), "corrected.nii.gz"
+    ),
     "inference workflow": Command(bundle("inference"), "second/warped.nii.gz"),
     "evaluation workflow": Command(bundle("evaluate"), "metrics.csv"),
     "training workflow": Command(bundle("train"), "model.pt"),

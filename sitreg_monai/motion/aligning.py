@@ -49,7 +49,7 @@ class Aligning:
         mask = None if self.mask is None else read_mask(self.mask, as_header(reference))
         if self.is_deformable:
             return partial(_or_unmoved, partial(_deformed, self.method, reference, mask))
-        tracker = Tracker(prepare_scan(reference, None, Preprocessing()), mask, self.method.options)
+        tracker = Tracker.of(prepare_scan(reference, None, Preprocessing()), mask, self.method.options)
         return partial(_or_unmoved, partial(_moved_rigidly, tracker))
 
 

@@ -32,7 +32,10 @@ def grid_of(series: Series) -> Grid:
 
 
 def average_of(series: Series, aligning: Aligning, jobs: int) -> Volume:
-    """The volumes are first aligned with the most typical one, and then all moved back by their mean transform."""
+    """The volumes are first aligned with the most typical one, and then all moved back by their mean transform.
+
+    Their median keeps the contrast that most of them have, and no artefact of a few.
+    """
     grid = grid_of(series)
     chosen = np.linspace(0, len(series) - 1, _MOST_VOLUMES).round()
     volumes = [volume for index, volume in enumerate(series) if index in chosen and not is_blank(volume)]
@@ -44,8 +47,8 @@ def average_of(series: Series, aligning: Aligning, jobs: int) -> Volume:
     is_sure = [x.doubt is None or volume is typical for x, volume in zip(aligned, volumes, strict=True)]
     kept = [(x.deformation, volume) for x, volume, sure in zip(aligned, scaled, is_sure, strict=True) if sure]
     back = _undoing_the_mean([deformation for deformation, _ in kept], typical.grid)
-    total = sum(_continued(volume, back.then(deformation), grid) for deformation, volume in kept)
-    return Volume(np.asarray(total) / len(kept), grid, f"the average of {series.name}")
+    moved = [_continued(volume, back.then(deformation), grid) for deformation, volume in kept]
+    return Volume(np.median(moved, axis=0), grid, f"the average of {series.name}")
 
 
 def mean_pose(poses: Sequence[np.ndarray], grid: Grid) -> np.ndarray:

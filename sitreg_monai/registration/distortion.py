@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..geometry import Deformation, Grid
+from ..geometry import Grid
 from .candidates import masked
 from .evidence import Trial
 from .halves import Halves
-from .initialise import Start, made_precise
+from .initialise import Start
 from .pair import ImagePair
 from .recipe import AXES
 from .scan import Scan
+from .tracking import Tracker
 
 _ROUNDS = 3
 
@@ -29,19 +30,23 @@ def realigned(pair: ImagePair, start: Start) -> Start:
     """A distortion drags a rigid fit across its axis too. So each is estimated in turn, with the other undone."""
     if start.how.kind != "rigid":
         return start
+    pair = masked(pair, start.how)
+    affines = start.affines
     for _ in range(_ROUNDS):
-        deformable = Trial.of(masked(pair, start.how), start.affines, 0.0).deformable
-        start = made_precise(_undistorted(pair, start.affines, deformable), start, None)
-    return start
+        undistorted = _undistorted(pair, affines, Trial.of(pair, affines, 0.0).deformable)
+        pose = Tracker(undistorted.fixed, None, start.how).refined(undistorted.moving, affines)
+        affines = Halves.of_pose(pose.matrix, pair.fixed.grid.middle_voxel)
+    return replace(start, affines=affines)
 
 
 def _undistorted(pair: ImagePair, affines: Halves, deformable: Halves) -> ImagePair:
     def of(scan: Scan) -> Scan:
         if scan.distorted_along is None:
             return scan
-        own_first = (affines, deformable) if scan is pair.moving else (affines.swapped(), deformable.swapped())
-        to_scan = own_first[0].moving
-        distortion: Deformation = to_scan.inverse().then(own_first[1].joined()).then(to_scan)
+        if scan is pair.moving:
+            distortion = affines.moving.inverse().then(deformable.joined()).then(affines.moving)
+        else:
+            distortion = affines.fixed.inverse().then(deformable.swapped().joined()).then(affines.fixed)
         view = scan.at(distortion.between(scan.grid, scan.grid).map_voxels(scan.grid.shape))
         return replace(scan, image=view.image, mask=None if scan.mask is None else view.weights)
 

@@ -139,7 +139,9 @@ def _reweighted(level: Level, fit: SplineFit, is_finest: bool) -> Level:
     trust = float(np.interp(opposed, tuning.CONTRASTS_OPPOSE, [1, tuning.OPPOSED_CORRELATION]))
     correlation, mind = level.terms
     terms = replace(correlation, weight=correlation.weight * trust * (1 + detail / 2)), MIND(mind.weight * (1 - detail))
-    return replace(level, terms=[term for term in terms if term.weight])
+    factor = 1.0 if fit.region.free.all() else tuning.ONE_AXIS_FACTOR**detail
+    regulariser = replace(level.regulariser, weight=factor * level.regulariser.weight)
+    return replace(level, terms=[term for term in terms if term.weight], regulariser=regulariser)
 
 
 def _terms(similarity: str, ndim: int) -> list[Term]:

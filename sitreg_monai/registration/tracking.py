@@ -15,10 +15,12 @@ from ..ops.separable import gaussian_filter
 from . import tuning
 from .agreement import agreement
 from .candidates import Candidates
+from .guidance.terms import GUIDE_OF
 from .halves import Halves
 from .options import Options
 from .pair import ImagePair
 from .plan import plan_initialisation
+from .recipe import Initialisation
 from .scan import Scan
 from .stages.affine import fit_affine
 from .terms import LocalCorrelation, Term
@@ -44,9 +46,9 @@ class Tracker:
     blurred less, since blur shifts an edge by how bright its sides are.
     """
 
-    def __init__(self, reference: Scan, mask: Volume | None, options: Options) -> None:
-        self.how = plan_initialisation("rigid", options, for_a_network=False)
-        self.is_automatic = options.similarity == "auto"
+    def __init__(self, reference: Scan, mask: Volume | None, how: Initialisation) -> None:
+        self.how = replace(how, terms=[term for term in how.terms if term.name not in GUIDE_OF])
+        self.is_automatic = len(self.how.terms) > 1
         own_voxel = float(np.median(reference.grid.spacing))
         self.voxel = max(own_voxel, ImagePair(reference, reference).coarse_spacing(tuning.TRACKING_VOXELS))
         self.reference = _within(reference, mask)
@@ -55,22 +57,27 @@ class Tracker:
             for blur in (tuning.LIKE_BLUR, tuning.UNLIKE_BLUR)
         }
 
+    @classmethod
+    def of(cls, reference: Scan, mask: Volume | None, options: Options) -> "Tracker":
+        return cls(reference, mask, plan_initialisation("rigid", options, for_a_network=False))
+
     def __call__(self, scan: Scan) -> Pose:
         pair = ImagePair(self.reference, scan)
         with suppress(InputError):  # the headers may place the scans apart
             start = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
             rough = fit_affine(pair, start, pair.coarse_spacing(), self.how.terms, True, 10, curvature=_CURVATURE)
-            if (pose := self._refined(pair, rough)).agreement > tuning.CONVINCING_SCORE:
+            if (pose := self.refined(scan, rough)).agreement > tuning.CONVINCING_SCORE:
                 return pose
-        return self._refined(pair, Candidates(pair, self.how, None).affines("rigid"))
+        return self.refined(scan, Candidates(pair, self.how, None).affines("rigid"))
 
-    def _refined(self, pair: ImagePair, start: Halves) -> Pose:
-        smooth = self._blurred(pair.moving, tuning.LIKE_BLUR)
+    def refined(self, scan: Scan, start: Halves) -> Pose:
+        pair = ImagePair(self.reference, scan)
+        smooth = self._blurred(scan, tuning.LIKE_BLUR)
         if self.is_automatic and _correlation(smooth, start) > tuning.LIKE_CONTRAST:
             step = tuning.LIKE_STEP * self.voxel
             terms: Sequence[Term] = [LocalCorrelation(1, tuning.LIKE_VARIANCE)]
         else:
-            smooth = self._blurred(pair.moving, tuning.UNLIKE_BLUR)
+            smooth = self._blurred(scan, tuning.UNLIKE_BLUR)
             step = self.voxel
             terms = self.how.terms
         affines = fit_affine(smooth, start, step, terms, True, 15, precise=True, curvature=_CURVATURE)

@@ -42,6 +42,13 @@ def test_a_version_1_transform_gives_what_it_gave():
     )
 
 
+def test_a_version_2_transform_keeps_its_thin_plate_spline_and_its_numerical_inverse():
+    registration = Registration.load(FIXTURES / "transform_v2.npz")
+    fixed, moving = [[5, 4], [2, 2]], [[5, 4], [2.5, 1.7]]
+    np.testing.assert_allclose(registration.apply_to_points(fixed, inverse=True), moving, atol=1e-6)
+    np.testing.assert_allclose(registration.apply_to_points(moving), fixed, atol=1e-3)
+
+
 def test_a_model_file_is_a_plain_state_dict_that_describes_itself(tmp_path):
     network = randomise(SITReg(2, channels=[4, 4], head_channels=[0, 6], affine_channels=4))
     model = Model(network, Preprocessing(spacing=2, window=[-1024, 0]), "CC0")

@@ -4,6 +4,7 @@ import torch
 from scipy import ndimage
 
 from sitreg_monai.ops import box_filter, control_point_bound, spline_upsample
+from sitreg_monai.ops.fused import cubic_spline_at
 from sitreg_monai.ops.jacobian import jacobian_determinant
 from sitreg_monai.ops.separable import field_on_cells, field_on_voxels
 
@@ -55,3 +56,12 @@ def test_a_linear_field_keeps_its_slope_between_voxels_and_cells():
     cells = field_on_cells(field, 4)
     np.testing.assert_allclose(cells[0, 0, :, 0], 0.1 * np.array([1.5, 5.5, 9.5, 13.5]) / 4, rtol=1e-6)
     np.testing.assert_allclose(field_on_voxels(cells, 4, [16, 16])[..., 2:14, 2:14], field[..., 2:14, 2:14], rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(7, 9, 5), (2, 3, 12)])
+def test_the_cubic_kernel_gives_what_scipy_gives_up_to_the_edges(shape):
+    random = np.random.default_rng(0)
+    coefficients = random.normal(size=shape)
+    points = random.uniform(-0.5, np.reshape(shape, (3, 1)) - 0.5, (3, 500))
+    expected = ndimage.map_coordinates(coefficients, points, mode="mirror", prefilter=False)
+    np.testing.assert_allclose(cubic_spline_at(coefficients, points), expected, atol=1e-5)

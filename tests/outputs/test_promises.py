@@ -119,7 +119,7 @@ def test_an_input_that_changes_during_the_work_gives_no_result(command, monkeypa
 
 @each_command
 def test_a_second_run_is_refused_at_once(command, capsys):
-    records = {"warped.nii.gz": "out", "labels.nii.gz": "out/labels_metrics.json"}
+    records = {"warped.nii.gz": "out", "corrected.nii.gz": "out", "labels.nii.gz": "out/labels_metrics.json"}
     with locked(Path(records[command.output])) if command.output in records else locked_folder(Path("out")):
         assert command() == 1
         assert "another run is writing here" in said(capsys)
