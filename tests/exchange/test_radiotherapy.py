@@ -355,3 +355,34 @@ def test_the_commands_of_the_manual():
     apply_transforms("REG.dcm", "RD.dcm", "again.nii", reference="repeat_ct")
     assert_allclose(load("again.nii"), read_image("RD_on_repeat.dcm").values, atol=0.01)
     assert sitreg("apply", "--transform", "result", "--input", "RS_on_repeat.dcm", "--output", "wrong.nii") == 1
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"SOPClassUID": pydicom.uid.MRImageStorage, "Modality": "MR", "EchoTime": 4.5},
+        {"SOPClassUID": pydicom.uid.PositronEmissionTomographyImageStorage, "Modality": "PT", "Units": "BQML"},
+    ],
+    ids=["MR", "PET"],
+)
+def test_mr_and_pet_keep_their_kind_their_values_and_how_they_were_taken(tags):
+    grid = grid_of("oblique", (9, 8, 5), (2, 2, 3))
+    values = np.random.default_rng(0).integers(0, 4000, grid.shape)
+    write_scan("source", grid, values, RescaleSlope=37.5, RescaleIntercept=0, **tags)
+    write_scan("reference", grid)
+    sitk.WriteTransform(sitk.Euler3DTransform(), "same.tfm")
+    apply_transforms("same.tfm", "source", "moved", reference="reference")
+    written = pydicom.dcmread("moved/IM00002.dcm")
+    assert {name: written.get(name) for name in tags} == tags
+    by_itk = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames("moved"), sitk.sitkFloat32)
+    assert_allclose(sitk.GetArrayFromImage(by_itk).T, read_image("source").values, rtol=1e-4)
+
+
+def test_a_fractional_segmentation_keeps_its_fractions(exchange):
+    source = exchange / "seg/seg_image_ct_true_fractional.dcm"
+    shares = read_image(open_as_stored(source))
+    write_scan("reference", shares.grid)
+    sitk.WriteTransform(sitk.Euler3DTransform(), "same.tfm")
+    apply_transforms("same.tfm", source, "moved.dcm", reference="reference")
+    assert pydicom.dcmread("moved.dcm").SegmentationType == "FRACTIONAL"
+    assert_allclose(read_image(open_as_stored("moved.dcm")).resampled(shares.grid).values, shares.values, atol=0.005)

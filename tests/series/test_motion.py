@@ -168,6 +168,13 @@ def test_the_average_favours_no_volume_and_jobs_change_nothing():
     assert_allclose(load("out/reference.nii.gz"), load("out/corrected.nii.gz").mean(axis=-1), atol=1e-4)
 
 
+def test_volumes_that_are_not_in_the_average_count_in_its_position_too(monkeypatch):
+    monkeypatch.setattr("sitreg_monai.motion.reference._MOST_VOLUMES", 2)
+    correct_motion(write_series(), "out")
+    assert_allclose(parameters().mean(axis=0), 0, atol=1e-3)
+    assert_allclose(poses(), [pose_of(row, GRID) for row in parameters()], atol=1e-3)
+
+
 def test_files_on_unlike_grids_meet_on_a_named_reference_even_from_far_away():
     motion = np.array([MOTION[1], [150, -80, 40, 0.9, 0, 0.5]])
     for name, orientation, row in zip("ab", ("LAS", "LPS"), motion, strict=True):
