@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,20 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..ops.separable import gaussian_filter
 from . import tuning
 from .agreement import agreement
 from .candidates import Candidates
 from .guidance.terms import GUIDE_OF
-from .halves import Halves
+from .halves import Halves, pose_distance
 from .options import Options
 from .pair import ImagePair
 from .plan import plan_initialisation
 from .recipe import Initialisation
-from .scan import Scan
-from .stages.affine import fit_affine
+from .scan import Scan, View
+from .stages.affine import affine_steps, fit_affine
 from .terms import LocalCorrelation, Term
 
 _CURVATURE = 0.6  # twice that between two people, since nearly every gradient here has its counterpart
@@ -53,8 +55,7 @@ class Tracker:
         self.voxel = max(own_voxel, ImagePair(reference, reference).coarse_spacing(tuning.TRACKING_VOXELS))
         self.reference = _within(reference, mask)
         self.smoothed = {
-            blur: _within(_smoothed(reference, self.voxel, blur), mask)
-            for blur in (tuning.LIKE_BLUR, tuning.UNLIKE_BLUR)
+            blur: _smoothed(reference, mask, self.voxel, blur) for blur in (tuning.LIKE_BLUR, tuning.UNLIKE_BLUR)
         }
 
     @classmethod
@@ -64,9 +65,7 @@ class Tracker:
     def __call__(self, scan: Scan) -> Pose:
         pair = ImagePair(self.reference, scan)
         with suppress(InputError):  # the headers may place the scans apart
-            start = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
-            rough = fit_affine(pair, start, pair.coarse_spacing(), self.how.terms, True, 10, curvature=_CURVATURE)
-            if (pose := self.refined(scan, rough)).agreement > tuning.CONVINCING_SCORE:
+            if (pose := self.refined(scan, self._near_the_headers(pair))).agreement > tuning.CONVINCING_SCORE:
                 return pose
         return self.refined(scan, Candidates(pair, self.how, None).affines("rigid"))
 
@@ -83,8 +82,18 @@ class Tracker:
         affines = fit_affine(smooth, start, step, terms, True, 15, precise=True, curvature=_CURVATURE)
         return Pose(affines.pose, agreement(pair, affines, pair.coarse_spacing()))
 
+    def _near_the_headers(self, pair: ImagePair) -> Halves:
+        """Only near enough for the fine fit to take over."""
+        before = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
+        steps = affine_steps(pair, before, pair.coarse_spacing(), self.how.terms, True, curvature=_CURVATURE)
+        for affines in islice(steps, 10):
+            if pose_distance(before.pose, affines.pose, pair.fixed.samples) < self.voxel / 4:
+                break
+            before = affines
+        return affines
+
     def _blurred(self, scan: Scan, blur: float) -> ImagePair:
-        return ImagePair(self.smoothed[blur], _smoothed(scan, self.voxel, blur))
+        return ImagePair(self.smoothed[blur], _smoothed(scan, None, self.voxel, blur))
 
 
 def _correlation(pair: ImagePair, affines: Halves) -> float:
@@ -99,22 +108,24 @@ def _correlation(pair: ImagePair, affines: Halves) -> float:
 
 @dataclass(frozen=True)
 class _Smoothed(Scan):
-    """It is smooth enough for its one grid already."""
+    """It is smooth enough for its one grid already. Its ``weights`` stay on larger voxels, which are faster to read."""
 
-    def antialiased(self, spacing: float) -> Scan:
-        return self
+    weights: Scan | None = None
+
+    def antialiased_on(self, grid: Grid, affine: Deformation, field: Tensor | None = None) -> View:
+        assert self.weights is not None
+        view = self.on(grid, affine, field)
+        return View(view.image, view.weights.mul_(self.weights.on(grid, affine, field).image))
 
 
-def _smoothed(scan: Scan, voxel: float, blur: float) -> Scan:
+def _smoothed(scan: Scan, mask: Volume | None, voxel: float, blur: float) -> Scan:
     """Ready to be sampled between its voxels, and without the outer ones, where anatomy comes and goes."""
     scan = scan.thinned(voxel)
     sigmas = blur * np.maximum(voxel / scan.grid.spacing, 1)
-    blurred = replace(scan, image=gaussian_filter(scan.image, sigmas.round(2).tolist()), mask=None)
-    fine = blurred.upsampled(voxel)
-    weights = _inner_weights(scan.image) * (1 if scan.mask is None else scan.mask)
-    for dim, size in enumerate(fine.grid.shape, start=2):
-        weights = weights.repeat_interleave(size // weights.shape[dim], dim)
-    return _Smoothed(fine.image, weights, fine.grid, scan.outline, scan.centroid)
+    fine = replace(scan, image=gaussian_filter(scan.image, sigmas.round(2).tolist()), mask=None).upsampled(voxel)
+    counted = _within(scan, mask).mask
+    weights = replace(scan, image=_inner_weights(scan.image) * (1 if counted is None else counted), mask=None)
+    return _Smoothed(fine.image, None, fine.grid, scan.outline, scan.centroid, weights=weights)
 
 
 def _inner_weights(image: Tensor) -> Tensor:

@@ -36,9 +36,9 @@ BLANK_DEPTH = 0.08  # of a scan's side; outlines of unlike anatomy differ by les
 # A series. Sizes here are in the scans' own voxels.
 TRACKING_VOXELS = 72  # along a side; a finer scan is thinned, since six parameters gain nothing from more
 LIKE_CONTRAST = 0.996  # the correlation of two blurred volumes that differ by noise alone lies above this
-LIKE_BLUR = 0.8  # removes the detail whose place interpolation gets wrong
-LIKE_STEP = 1.4  # between samples, which is all that this blur leaves to see
-LIKE_VARIANCE = 0.03  # below it a window counts for less, so that strong edges decide and not noise
+LIKE_BLUR = 0.7  # removes the detail whose place interpolation gets wrong
+LIKE_STEP = 1.6  # between samples, which is all that this blur leaves to see
+LIKE_VARIANCE = 0.015  # below it a window counts for less, so that strong edges decide and not noise
 UNLIKE_BLUR = 0.5  # the least that keeps noise and interpolation from deciding
 
 # The objective

@@ -10,6 +10,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..geometry import Deformation
 from ..geometry.volume import Volume
 from ..io.files import write_text
 from .pages import page_template
@@ -25,6 +26,8 @@ class Glimpses:
 
     def __init__(self, reference: Volume, count: int) -> None:
         self.planes = planes_through(reference.grid, middle_of(reference, None))
+        self.grid = reference.grid
+        self.points = [plane.in_voxels(reference.grid) for plane in self.planes]
         self.count = count
         self.shown = set(np.linspace(0, count - 1, _MOST_FRAMES).round().tolist())
         self.frames: list[list[np.ndarray]] = []
@@ -35,10 +38,12 @@ class Glimpses:
         finite = Volume(np.nan_to_num(before.values, posinf=0, neginf=0), before.grid)
         window = window_of(finite)
         both = finite, Volume(np.nan_to_num(after.values, posinf=0, neginf=0), after.grid)
-        return [
-            np.stack([grey_at(x, plane.in_voxels(x.grid), window).reshape(plane.points.shape[:2]) for x in both])
-            for plane in self.planes
+        to_before = Deformation().between(self.grid, before.grid)
+        greys = [
+            np.stack([grey_at(both[0], to_before(points), window), grey_at(both[1], points, window)])
+            for points in self.points
         ]
+        return [x.reshape(2, *plane.points.shape[:2]) for x, plane in zip(greys, self.planes, strict=True)]
 
     def add(self, index: int, glimpse: list[np.ndarray]) -> None:
         if index in self.shown:
