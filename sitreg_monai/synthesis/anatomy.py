@@ -83,7 +83,15 @@ class Anatomy:
             unrelated = details.roll([draws.integer(size // 4, size // 2) for size in draws.shape], (2, 3, 4))
             own, other = draws.tensor(np.array([np.cos(variation), np.sin(variation)])).reshape(2, -1, 1, 1, 1)
             details = torch.addcmul(own * details, other, unrelated)
-        folds, spots, *vessels, texture, nearness = sample(torch.cat([details, self.nearness], 1), points).split(1, 1)
+        return self._section(organs, sample(torch.cat([details, self.nearness], dim=1), points))
+
+    def on_cells(self) -> Section:
+        """At every second voxel."""
+        fields = [volume[..., ::2, ::2, ::2] for volume in (self.details, self.nearness)]
+        return self._section(self.organs[..., ::2, ::2, ::2], torch.cat(fields, dim=1))
+
+    def _section(self, organs: Tensor, fields: Tensor) -> Section:
+        folds, spots, *vessels, texture, nearness = fields.split(1, dim=1)
         distances = {
             Layer.CORTEX: folds.abs(),
             Layer.SULCUS: folds.abs(),

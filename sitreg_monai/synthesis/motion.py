@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..ops.sampling import integrate
 from ..ops.separable import field_on_voxels, gaussian_filter
-from .anatomy import Anatomy
+from .anatomy import Anatomy, Layer
 from .draws import Draws
 
 _STEPS = ((2, 2), (3, 4), (5, 8), (10, 16), (20, 28))  # cells of two voxels between the control points of each scale
@@ -24,6 +24,8 @@ def draw_origins(draws: Draws, anatomy: Anatomy, stiffness: float, are_two_peopl
     velocities = _tissue_motion(draws, cells, freedom, are_two_people) + _linear_motion(draws, cells, min(freedom, 1))
     if draws.chance(0.6):
         velocities = velocities + min(freedom, 1) * _organ_motion(draws, anatomy)
+    if draws.chance(0.9 if are_two_people else 0.3):
+        velocities = velocities + min(freedom * 1.5, 1) * _swelling(draws, anatomy, are_two_people)
     origins = field_on_voxels(integrate(velocities, squarings=5), 2, draws.shape)
     if anatomy.cavity is not None:
         points = origins + draws.voxels()
@@ -71,3 +73,23 @@ def _organ_motion(draws: Draws, anatomy: Anatomy) -> Tensor:
     velocities = draws.tensor(moves)[organs] + draws.tensor(growth)[organs] * arms.unsqueeze(-2)
     sigma = round(draws.uniform(1.2, 3), 1)
     return gaussian_filter(velocities.permute(3, 4, 0, 1, 2), [sigma] * 3)
+
+
+def _swelling(draws: Draws, anatomy: Anatomy, are_two_people: bool) -> Tensor:
+    """Borders move along their normals, so that a part is wide in one scan and narrow in the other, as ventricles are.
+
+    Each tissue gets a random pressure, and flows down the gradient of the smoothed pressures.
+    """
+    tissues = anatomy.on_cells().tissues
+    of_organs = draws.numbers.standard_t(3, (anatomy.count, 1)).clip(-4, 4) * np.ones(len(Layer))
+    of_layers = draws.numbers.normal(size=len(Layer)) + draws.numbers.normal(size=(anatomy.count, len(Layer)))
+    scales = [
+        (of_organs * draws.uniform(0.03, 0.3), draws.uniform(1.3, 3)),
+        (of_layers * draws.uniform(0.05, 0.3 if are_two_people else 0.1), draws.uniform(0.8, 1.4)),
+    ]
+    velocity = torch.zeros(1, 3, *tissues.shape[2:], device=draws.device)
+    for pressures, sigma in scales:
+        smoothed = gaussian_filter(draws.tensor(pressures.ravel())[tissues], [round(sigma, 1)] * 3)
+        gradient = torch.cat(torch.gradient(smoothed, dim=(2, 3, 4)), dim=1)
+        velocity += 2.5 * sigma**2 * gradient * (1 + 0.5 * draws.smooth(1, draws.integer(5, 12), tissues.shape[2:]))
+    return torch.cat([velocity, -velocity])
