@@ -52,6 +52,7 @@ def itk_text(path, *records):
         sitk.Euler2DTransform((1, 2), 0.4, (4, 5)),
         sitk.Similarity2DTransform(0.8, 0.4, (4, 5), (1, 2)),
         sitk.ScaleTransform(3, (1.2, 0.7, 2)),
+        sitk.ScaleVersor3DTransform((1.2, 0.7, 2), (1, 2, -1), 0.7, (4, 5, 6), (1, 2, 3)),
     ],
     ids=lambda transform: transform.GetName(),
 )

@@ -1,15 +1,17 @@
 """The LPS matrix of each of ITK's linear transforms."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 
 from ...geometry.grid import homogeneous
-from ..images.itk import itk_errors
-from .itk_records import Record, write_record
+from .itk_records import Record
 
-_WITH_A_MATRIX = ("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform", "ScalableAffineTransform")
+_WITH_A_MATRIX = (
+    "AffineTransform",
+    "MatrixOffsetTransformBase",
+    "Rigid3DTransform",
+    "ScalableAffineTransform",
+    "FixedCenterOfRotationAffineTransform",
+)
 _PLANAR = ("Euler2DTransform", "Rigid2DTransform")
 
 
@@ -69,15 +71,17 @@ def _by_itk(record: Record) -> np.ndarray:
         raise refusal
     import itk
 
-    with tempfile.TemporaryDirectory() as folder:
-        write_record(Path(folder, "one.tfm"), record)
-        try:
-            with itk_errors():
-                (transform,) = itk.transformread(str(Path(folder, "one.tfm")))
-        except ValueError as error:
-            raise refusal from error
-    assert record.parameters is not None
-    counted(record.parameters, transform.GetNumberOfParameters())
+    classes = getattr(itk, record.kind, {})
+    wrapped = [key for key in ((itk.D, record.n), (itk.D,)) if key in classes.keys()]  # noqa: SIM118
+    transform = classes[wrapped[0]].New() if wrapped else None
+    if transform is None or transform.GetInputSpaceDimension() != record.n:
+        raise refusal
+    assert record.parameters is not None and record.fixed is not None  # noqa: PT018
+    numbers = type(transform.GetParameters())
+    if not (record.kind.endswith("2DTransform") and not len(record.fixed)):  # their centre is a parameter
+        counted(record.fixed[: record.n], record.n)
+        transform.SetFixedParameters(numbers(record.fixed.tolist()))
+    transform.SetParameters(numbers(counted(record.parameters, transform.GetNumberOfParameters()).tolist()))
     corners = np.eye(record.n + 1, record.n, -1)
     origin, *ends = (np.array(transform.TransformPoint(point.tolist())) for point in corners)
     return homogeneous((np.array(ends) - origin).T, origin)
