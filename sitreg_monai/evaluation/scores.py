@@ -133,10 +133,7 @@ def accuracy(forward: DenseMap, warped_label: Volume | None, truth: Truth, surfa
 def _landmark_errors(forward: DenseMap, start: np.ndarray, goal: np.ndarray) -> Scores:
     """Each landmark keeps its number in the files, counted from 1."""
     placed = np.flatnonzero(np.isfinite(start + goal).all(axis=1))
-    voxels = torch.from_numpy(forward.source.to_voxels(start[placed]).T).float()
-    voxels = voxels.reshape(1, len(voxels), *[1] * (len(voxels) - 1), -1)
-    reached = forward.deformation.between(forward.source, forward.target)(voxels)
-    errors = np.linalg.norm(forward.target.to_world(reached[0].flatten(1).T.numpy()) - goal[placed], axis=1)
+    errors = np.linalg.norm(forward.reached(start[placed]) - goal[placed], axis=1)
     each = {str(index + 1): round(error, 4) for index, error in zip(placed.tolist(), errors.tolist(), strict=True)}
     return {"tre_mm": float(errors.mean()), "tre_max_mm": float(errors.max()), "landmark_errors_mm": each}
 

@@ -24,8 +24,7 @@ def through(
 
     What the matrix ``less`` makes of each point's index is then subtracted.
     """
-    has_kernels = all(isinstance(step, Affine | Spline | Dense) for step in steps) and fused.handles([like])
-    if like.dtype == torch.float32 and has_kernels and (isinstance(points, tuple) or len(points) == 1):
+    if has_kernels(steps, like) and (isinstance(points, tuple) or len(points) == 1):
         links, points = list(_links(steps, like)), points if isinstance(points, tuple) else points.detach()
         mapped, unsolved = fused.chains.through_chain(links, points, less, TOLERANCE[like.dtype], MOST_POINT_ITERATIONS)
         report_unsolved(unsolved, MOST_POINT_ITERATIONS)
@@ -34,6 +33,17 @@ def through(
     for step in steps:
         mapped = step(mapped)
     return mapped if less is None else mapped - Affine(less)(identity_grid(list(mapped.shape[2:]), like))
+
+
+def has_kernels(steps: Sequence[Step], like: Tensor) -> bool:
+    are_known = all(isinstance(step, Affine | Spline | Dense) for step in steps)
+    return are_known and like.dtype == torch.float32 and fused.handles([like])
+
+
+def fused_determinants(steps: Sequence[Step], points: Tensor) -> np.ndarray:
+    """The Jacobian determinant at each of ``points``, for steps that :func:`has_kernels` accepts."""
+    links = list(_links(steps, points))
+    return fused.chains.determinants_along(links, points, TOLERANCE[points.dtype], MOST_POINT_ITERATIONS)
 
 
 def _links(steps: Sequence[Step], like: Tensor) -> Iterator[tuple[int, np.ndarray, int]]:

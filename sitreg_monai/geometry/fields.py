@@ -77,6 +77,13 @@ class DenseMap:
         is_target = np.array_equal(grid.affine, self.target.affine)
         return self.points if is_target else Deformation().between(self.target, grid)(self.points)
 
+    def reached(self, points: np.ndarray) -> np.ndarray:
+        """Where some RAS ``points`` ``(N, n)`` go. In float32 this is far faster than ``Deformation.map_points``."""
+        n = self.source.ndim
+        voxels = torch.from_numpy(self.source.to_voxels(points).T).float().reshape(1, n, *[1] * (n - 1), -1)
+        mapped = self.deformation.between(self.source, self.target)(voxels)
+        return self.target.to_world(mapped[0].flatten(1).T.numpy())
+
     def volume_change(self) -> Volume:
         """The Jacobian determinant in world space, by central differences."""
         columns = torch.gradient(

@@ -34,13 +34,11 @@ def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[
 
 def surface_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[int], axes: np.ndarray) -> np.ndarray:
     """``(2, labels)``: :func:`hausdorff_distances`, and the mean distance over the voxels of both surfaces."""
-    from scipy.spatial import KDTree  # slow to import, and only this needs it
-
     distances = np.full((2, len(labels)), np.nan)
     surfaces = (_surfaces(label_positions(values, labels), len(labels)) for values in (first, second))
     for index, (a, b) in enumerate(zip(*surfaces, strict=True)):
         if len(a) and len(b):
-            both_ways = [KDTree(x @ axes.T).query(y @ axes.T)[0] for x, y in ((a, b), (b, a))]
+            both_ways = _nearest(a @ axes.T, b @ axes.T), _nearest(b @ axes.T, a @ axes.T)
             distances[:, index] = max(np.percentile(x, 95) for x in both_ways), np.concatenate(both_ways).mean()
     return distances
 
@@ -68,6 +66,13 @@ def label_positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
         nearest = np.searchsorted(ordered, values[candidates]).clip(max=len(labels) - 1)
         positions[candidates] = np.where(ordered[nearest] == values[candidates], order[nearest] + 1, 0)
     return positions
+
+
+def _nearest(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The distance from each of ``points`` to the nearest of the ``others``."""
+    from scipy.spatial import KDTree  # slow to import, and only this needs it
+
+    return KDTree(others, leafsize=32, balanced_tree=False).query(points)[0]
 
 
 def _surfaces(positions: np.ndarray, count: int) -> list[np.ndarray]:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,10 @@ from monai.handlers import IgniteMetricHandler
 from monai.metrics import compute_dice, compute_hausdorff_distance
 from torch.testing import assert_close
 
-from sitreg_monai import metrics
+from sitreg_monai import metrics, ops
+from sitreg_monai.geometry import Deformation
+from sitreg_monai.metrics.regularity import sampled_determinants
+from sitreg_monai.networks.updates import random_deformation, symmetric_update
 from sitreg_monai.ops import identity_grid
 
 X = identity_grid([8, 9, 10], torch.empty(0))
@@ -72,3 +77,24 @@ def test_non_diffeomorphic_volume_equals_its_authors_package(shape):
 def test_a_field_that_flattens_the_image_folds_everywhere():
     flattening = -torch.from_numpy(np.indices((5, 6))).float()[None] * torch.tensor([1.0, 0]).reshape(2, 1, 1)
     assert metrics.FoldingMetric()(flattening).item() == 100
+
+
+@pytest.mark.parametrize("shape", [(20, 27), (14, 11, 17)])
+def test_the_kernels_determinants_equal_those_of_perturbed_points(shape):
+    n, random = len(shape), np.random.default_rng(0)
+    splines = random_deformation(shape, 2, 0.9, random)
+    first = splines.steps[0]
+    folding = Deformation.from_fields(6 * smooth(n, shape))
+    skew = Deformation.from_matrix(
+        np.eye(n + 1) + np.triu(np.full((n + 1, n + 1), 0.1)) * (np.arange(n + 1) < n)[:, None]
+    )
+    chain = (
+        skew.then(splines.inverse()).then(symmetric_update(first, replace(first, sign=-1))).then(splines).then(folding)
+    )
+    points = random.uniform(-2, np.array(shape) + 1, (3000, n))
+    with ops.plain_pytorch():
+        right = sampled_determinants(chain, points)
+    found = sampled_determinants(chain, points)
+    assert (right < 0).any()
+    # The few others lie within the inversion's tolerance of a cell's face, where the derivative jumps.
+    assert np.isclose(found, right, atol=0.01, rtol=0.01).mean() > 0.97

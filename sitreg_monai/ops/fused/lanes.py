@@ -116,6 +116,17 @@ def where_above(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> A
 
 
 @intrinsic
+def lanes_above(_: Any, left: Any, right: Any) -> Any:
+    """A bit for each lane in which ``left > right``, the first lane's lowest."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(left.count))
+        return builder.zext(bits, context.get_value_type(types.intp))
+
+    return types.intp(left, right), code
+
+
+@intrinsic
 def truncated(_: Any, vector: Any) -> Any:
     """Rounded towards zero. The values must fit 32-bit integers."""
 
