@@ -74,8 +74,18 @@ def starting_from(pose: Pose, method: Method) -> Method:
     return Method(replace(options, initial=pose), method.model) if kind in FITTED else method
 
 
-def _item(channels: int, pair: Pair) -> Item:
-    """The template's fourth axis is known to be channels."""
+class _OntoTemplate(Inference):
+    """The template has checked all headers, and knows that a fourth axis holds channels."""
+
+    def __init__(self, method: Method, folder: Path, channels: int, overwrite: bool) -> None:
+        super().__init__(method=method, output_dir=folder, overwrite=overwrite)
+        self.loading = Loading(partial(_with_channels, channels))
+
+    def check_files(self, pair: Pair) -> float:
+        return 0.0
+
+
+def _with_channels(channels: int, pair: Pair) -> Item:
     headers = {side: open_image(getattr(pair, side).image, channels=channels) for side in ("fixed", "moving")}
     return pair.item() | {side: replace(header, kind="channels") for side, header in headers.items()}
 
@@ -84,8 +94,7 @@ def _registered(
     method: Method, folder: Path, channels: int, overwrite: bool, given: tuple[Pair, Pose]
 ) -> tuple[Record, None]:
     pair, pose = given
-    task = Inference(method=starting_from(pose, method), output_dir=folder, overwrite=overwrite)
-    task.loading = Loading(partial(_item, channels), is_lazy=True)
+    task = _OntoTemplate(starting_from(pose, method), folder, channels, overwrite)
     return task(pair), None
 
 

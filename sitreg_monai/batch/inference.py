@@ -40,7 +40,6 @@ class Inference(Task):
 
     method: Method
     summaries: Sequence[Path] = ()
-    replaces_strays = False  # result files that have no record
 
     def __init__(
         self,
@@ -59,8 +58,8 @@ class Inference(Task):
 
     def start(self, pairs: Sequence[Pair]) -> None:
         """Check the folder and the headers of ``pairs``."""
-        self.survey(pairs)
         stored = {name: [place.folder] for name, place in self._stored_places().items()}
+        self.survey(pairs, finished=() if self.overwrite else stored)
         refuse_shared_names({pair.id: [self.output_dir / pair.id] for pair in pairs}, stored)
         index = self.output_dir / _INDEX
         if is_main_rank():
@@ -70,7 +69,15 @@ class Inference(Task):
 
     def outcome(self, pair: Pair) -> Outcome:
         """Register ``pair`` into the folder that its id names."""
-        return self._into(result_place(self.output_dir / pair.id, self.summaries), pair)
+        place = self._place_of(pair)
+        outcome = self._into(place, pair)
+        if outcome.forward is not None:
+            return outcome
+        stored = Registration.load(place.folder)
+        return Outcome(outcome.record, stored.forward, stored.inverse)
+
+    def __call__(self, pair: Pair) -> Record:
+        return self._into(self._place_of(pair), pair).record
 
     def into(self, folder: Path, pair: Pair) -> Record:
         """Register ``pair`` into ``folder``, and return what its ``metrics.json`` holds."""
@@ -84,19 +91,22 @@ class Inference(Task):
                 write_index(index, rows)
             _logger.info(f"Open {index} to see the results.")
 
+    def _place_of(self, pair: Pair) -> Place:
+        return result_place(self.output_dir / pair.id, self.summaries)
+
     def _stored_places(self) -> dict[str, Place]:
         return {file.parent.name: result_place(file.parent) for file in self.output_dir.glob(f"[!.]*/{RECORD}")}
 
     def _into(self, place: Place, pair: Pair) -> Outcome:
+        """Without the maps, if the result is there already."""
         sources = Inputs(pair.stored_files())
-        self.check_files(pair)
+        pair.check_files()
         scans = [pair.fixed.digest(), pair.moving.digest(), self.loading.digest(pair)]
         made_from = [scans, self.points_space, self.method.description, self.export]
-        overwrite = self.overwrite or (self.replaces_strays and not place.read_record())
-        with Claim(place, overwrite, made_from, self.inputs, sources) as claim, noted_warnings() as notes:
+        with Claim(place, self.overwrite, made_from, self.inputs, sources) as claim, noted_warnings() as notes:
             if claim.done:
-                stored = Registration.load(place.folder)
-                return Outcome(claim.done | {"id": pair.id, "skipped": True}, stored.forward, stored.inverse)
+                return Outcome(claim.done | {"id": pair.id, "skipped": True})
+            self.check_files(pair)
             start = time.perf_counter()
             item = self.loading.item(pair)
             truth = read_truth(pair, item, *self.headers(item), self.points_space)

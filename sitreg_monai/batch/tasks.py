@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
@@ -24,6 +24,7 @@ from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import held_by_main_rank, is_main_rank, on_every_rank, on_main_rank
 from ..runtime.workload import Record, Workload, raise_failures
 
+_MANY_PAIRS = 100
 _logger = logging.getLogger(__name__)
 
 
@@ -60,12 +61,10 @@ class Loading:
     Attributes:
         item: gives the pair as a dictionary. By default that holds paths, which are read when they are needed.
         recipe: describes whatever ``item`` does besides reading.
-        is_lazy: whether ``item`` reads only headers.
     """
 
     item: Callable[[Pair], Item] = Pair.item
     recipe: Sequence[str] = ()
-    is_lazy: bool = False
 
     def digest(self, pair: Pair) -> list[Any]:
         """Nothing for plain reading. Transforms may use a row's further columns."""
@@ -88,6 +87,7 @@ class Task(ABC):
     loading = Loading()
     named_inputs: Sequence[object] = ()
     inputs = Inputs()
+    memory_needed = 0.0  # bytes, for the largest pair
 
     @abstractmethod
     def start(self, pairs: Sequence[Pair]) -> None:
@@ -104,34 +104,35 @@ class Task(ABC):
     def __call__(self, pair: Pair) -> Record:
         return self.outcome(pair).record
 
-    def check_files(self, pair: Pair) -> None:
-        """Raise what can be seen without reading voxels. A user's transforms may change what headers say."""
+    def check_files(self, pair: Pair) -> float:
+        """Raise what can be seen without reading voxels, and return the bytes of memory that ``pair`` needs."""
         pair.check_files()
-        if not self.loading.recipe:
-            with noted_warnings(logged=False):
-                self.headers(self.loading.item(pair) if self.loading.is_lazy else pair.item())
+        method = self.method or Method(Options())
+        # A user's transforms may change what headers say.
+        with noted_warnings(logged=False), suppress(InputError, OSError) if self.loading.recipe else nullcontext():
+            return memory_needed(*self.headers(pair.item()), method.model, method.options)
+        return 0.0
 
     def headers(self, item: Item) -> tuple[Header, Header]:
         """The fixed and the moving header, if they make a pair for the method."""
         method = self.method or Method(Options())
         return open_pair(item["fixed"], item["moving"], method.model, method.options)
 
-    def memory_for(self, pairs: Sequence[Pair]) -> float:
-        """The bytes that the largest pair needs."""
-        method, needs = self.method or Method(Options()), [0.0]
-        for pair in pairs:
-            with noted_warnings(logged=False), suppress(InputError, OSError):
-                needs.append(memory_needed(*self.headers(pair.item()), method.model, method.options))
-        return max(needs)
+    def survey(self, pairs: Sequence[Pair], finished: Container[str] = ()) -> None:
+        """Note the run's inputs, and say before the work starts which pairs will fail.
 
-    def survey(self, pairs: Sequence[Pair]) -> None:
-        """Note the run's inputs, and say before the work starts which pairs will fail."""
+        Of the ``finished`` pairs, which will hardly be done again, only the first is looked at.
+        """
+        pending = [pair for number, pair in enumerate(pairs) if pair.id not in finished or number == 0]
+        if len(pairs) > _MANY_PAIRS:
+            _logger.info(f"Checking the files of {len(pairs)} pairs.")
         self.inputs = Inputs([*self.named_inputs, *(file for pair in pairs for file in pair.stored_files())])
-        for pair in pairs if is_main_rank() else ():
+        for pair in pending:
             try:
-                self.check_files(pair)
+                self.memory_needed = max(self.memory_needed, self.check_files(pair))
             except (InputError, OSError) as error:
-                _logger.warning(f"{pair.id} cannot be done: {error}")
+                if is_main_rank():
+                    _logger.warning(f"{pair.id} cannot be done: {error}")
 
 
 def run_task(task: Task, pairs: Sequence[Pair], jobs: int | None = 1, named: Iterable[object] = ()) -> None:
@@ -139,7 +140,7 @@ def run_task(task: Task, pairs: Sequence[Pair], jobs: int | None = 1, named: Ite
     check_count("jobs", 1 if jobs is None else jobs)
     with claimed_folder(task, named):
         on_every_rank(partial(task.start, pairs))
-        jobs = jobs or suitable_jobs(task.memory_for(pairs), task.method.options.device if task.method else "cpu")
+        jobs = jobs or suitable_jobs(task.memory_needed, task.method.options.device if task.method else "cpu")
         records = Workload(partial(_record_of, task), {pair.id: pair for pair in pairs}, jobs, headline).run()
         on_main_rank(partial(task.finish, records))
     raise_failures(records)
