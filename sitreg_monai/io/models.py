@@ -18,7 +18,7 @@ import torch
 from ..errors import InputError, check_choice, check_positive, warn
 from ..networks.kinds import NETWORKS, OwnNetwork
 from ..networks.wrapped import WrappedNetwork
-from .bundle import bundle_file, ships_hippocampus
+from .bundle import shipped_model
 from .claims import claimed_file
 from .files import PathLike, reading, replacing
 
@@ -183,9 +183,8 @@ def joined_terms(inherited: str, terms: str) -> str:
 
 def model_path(name_or_path: PathLike) -> Path:
     path = Path(name_or_path)
-    is_shipped = str(name_or_path) == "default" or (str(name_or_path) == "hippocampus" and ships_hippocampus())
-    if is_shipped and not path.is_file():
-        path = bundle_file("models", "model.pt")
+    if not path.is_file():
+        path = shipped_model(str(name_or_path)) or path
     if not path.is_file():
         raise InputError(f"{name_or_path}: no such model file, and not the name of a model that is shipped here")
     return path
@@ -195,7 +194,7 @@ def load_model(name_or_path: PathLike) -> Model:
     """A trained model, with its ``network``, its ``preprocessing`` and its ``terms`` of use.
 
     Args:
-        name_or_path: a model file, or ``hippocampus`` for the model that is shipped.
+        name_or_path: a model file, or a shipped model's name: ``general`` or ``hippocampus``.
 
     Raises:
         InputError: if the file is damaged, or its weights do not fit the architecture that it describes.

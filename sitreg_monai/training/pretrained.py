@@ -7,6 +7,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from ..errors import warn
+from ..io.bundle import SHIPPED_TASKS
 from ..io.checkpoint_file import read_checkpoint
 from ..io.files import PathLike
 from ..io.models import Model, Network, Preprocessing, joined_terms, load_weights, read_model
@@ -19,6 +21,8 @@ def load_pretrained(source: PathLike) -> Model:
     folder = Path(str(source))
     if not (folder / "checkpoint.pt").is_file():
         return read_model(str(source))
+    if str(source) in SHIPPED_TASKS:
+        warn(f"pretrained {source}", "is taken as the run in the folder of that name, and not as the shipped model")
     model = read_model(folder / "model.pt")
     load_weights(model.network, read_checkpoint(folder / "checkpoint.pt")["network"], folder / "checkpoint.pt")
     return model

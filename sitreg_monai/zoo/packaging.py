@@ -1,5 +1,6 @@
 """A model, the workflows and this library as one Model Zoo bundle."""
 
+import filecmp
 import hashlib
 import json
 import math
@@ -11,7 +12,7 @@ from string import Template
 from typing import Any
 
 from ..errors import InputError
-from ..io.bundle import bundle_file
+from ..io.bundle import SHIPPED_TASKS, bundle_file, shipped_model
 from ..io.claims import claimed_file
 from ..io.files import PathLike, replacing
 from ..io.inputs import Inputs
@@ -21,9 +22,10 @@ from .reach import library_files
 
 def package(model: PathLike, output_dir: Path, name: str | None = None, overwrite: bool = False) -> Path:
     """Write ``<output_dir>/<name>.zip``, which holds the one folder ``<name>``, and return its path."""
-    weights, loaded = model_path(model), read_model(model)
-    shipped = weights.read_bytes() == bundle_file("models", "model.pt").read_bytes()
-    name = name or ("sitreg_hippocampus" if shipped else "sitreg_model")
+    weights = model_path(model)
+    loaded = read_model(model)
+    shipped = _shipped_name(weights)
+    name = name or f"sitreg_{shipped or 'model'}"
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(f"name: expected letters, digits, '_', '-' and '.', got {name!r}")
     archive_path = output_dir / f"{name}.zip"
@@ -31,18 +33,12 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
     sources = {"LICENSE": bundle_file("LICENSE"), "models/model.pt": weights}
     sources["tests/test_bundle.py"] = bundle_file("tests", "test_bundle.py")
     sources |= {f"configs/{file.name}": file for file in bundle_file("configs").iterdir() if file.is_file()}
-    sources |= {f"docs/{file.name}": file for file in bundle_file("docs", "README.md").parent.iterdir() if shipped}
     sources |= library_files()
     contents = {path: file.read_bytes() for path, file in sources.items()}
     contents |= {path: _json(json.loads(text)) for path, text in contents.items() if path.endswith(".json")}
     contents["configs/train.json"] = _json(_training_config(json.loads(contents["configs/train.json"]), loaded))
     contents["large_files.yml"] = _large_files(contents["models/model.pt"]).encode()
-    if not shipped:
-        contents["configs/metadata.json"] = _json(
-            _metadata(json.loads(contents["configs/metadata.json"]), loaded, name)
-        )
-        contents["docs/README.md"] = _model_card(loaded, name).encode()
-        contents["docs/data_license.txt"] = f"{loaded.terms or 'The model file states no terms of use.'}\n".encode()
+    contents |= _description(loaded, shipped, name, json.loads(contents["configs/metadata.json"]))
     with (
         claimed_file(archive_path, overwrite, Inputs([weights])),
         replacing(archive_path) as scratch,
@@ -51,6 +47,33 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
         for path, content in sorted(contents.items()):
             archive.writestr(f"{name}/{path}", content)
     return archive_path
+
+
+def _shipped_name(weights: Path) -> str | None:
+    """Weights are known by their content, so that a copy of a shipped model keeps its card."""
+    for name in SHIPPED_TASKS:
+        file = shipped_model(name)
+        if file and file.is_file() and filecmp.cmp(file, weights, shallow=False):
+            return name
+    return None
+
+
+def _description(model: Model, shipped: str | None, name: str, metadata: dict[str, Any]) -> dict[str, bytes]:
+    """The files that say what the model is: its card, its terms of use and the metadata."""
+    if shipped == "hippocampus":
+        return {f"docs/{file.name}": file.read_bytes() for file in bundle_file("docs", "README.md").parent.iterdir()}
+    metadata = _metadata(metadata, model, name)
+    if shipped == "general":
+        card = bundle_file("general", "README.md").read_bytes()
+        metadata |= json.loads(bundle_file("general", "metadata.json").read_bytes())
+    else:
+        card = _model_card(model, name).encode()
+    terms = model.terms or "The model file states no terms of use."
+    return {
+        "docs/README.md": card,
+        "docs/data_license.txt": f"{terms}\n".encode(),
+        "configs/metadata.json": _json(metadata),
+    }
 
 
 def _training_config(config: dict[str, Any], model: Model) -> dict[str, Any]:
