@@ -33,7 +33,7 @@ class Matcher:
 
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
-        self.kernels = fused.Matcher(weights) if fused.handles([weights]) else None
+        self.kernels = fused.FusedMatcher(weights) if fused.handles([weights]) else None
 
     def warp_apart(self, images: Tensor, control_points: Tensor) -> Tensor:
         """The first image at ``x + u`` and the second at ``x − u``, for the spline ``u`` with a point in each cell."""

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from . import fused
 from .tensors import full_precision
 
 FLOOR = 2e-4  # the mean squared difference below which a patch counts as flat, for intensities in [0, 1]
@@ -17,6 +18,8 @@ def self_similarity(image: Tensor, floor: float = FLOOR, merged: bool = False) -
 
     Two opposite pairs lie along each diagonal, and say much the same. ``merged`` gives six channels, from their means.
     """
+    if not torch.jit.is_scripting() and merged and _has_kernel(image):
+        return _by_kernel(image, floor)
     volume = full_precision(image).flatten(0, 1).unsqueeze(1)
     volume = volume.unsqueeze(3) if image.dim() == 4 else volume
     padded, shape = F.pad(volume, [2] * 6, mode="replicate"), volume.shape[2:]
@@ -38,3 +41,14 @@ def self_similarity(image: Tensor, floor: float = FLOOR, merged: bool = False) -
     return torch.exp(-distances / (distances.mean(dim=1, keepdim=True) + floor)).reshape(
         len(image), -1, *image.shape[2:]
     )
+
+
+@torch.jit.unused
+def _has_kernel(image: Tensor) -> bool:
+    return image.dim() == 5 and image.dtype == torch.float32 and not image.requires_grad and fused.handles([image])
+
+
+@torch.jit.unused
+def _by_kernel(image: Tensor, floor: float) -> Tensor:
+    described = [fused.merged_self_similarity(volume, floor) for volume in image.flatten(0, 1)]
+    return (torch.cat(described) if len(described) > 1 else described[0]).unflatten(0, (len(image), -1))

@@ -204,10 +204,11 @@ def _register_pair(
     device = usable_device(options.device)
     given = options.given_recipe
     spacing = given.spacing if given else options.spacing or (model.preprocessing.spacing if model else None)
-    # Training keeps its scans at the model's spacing, and aligns them there.
-    seen = pair.map(lambda scan: scan.at_spacing(spacing)) if model and spacing and not model.is_general else pair
+    # A model that has learnt on real scans needs the spacing and the kind of start that those had.
+    specialised = None if model is None or model.is_general else model
+    seen = pair.map(lambda scan: scan.at_spacing(spacing)) if specialised and spacing else pair
 
-    start = _start(seen, None if model and model.is_general else model, options)
+    start = _start(seen, specialised, options)
     if start.how.is_precise:
         start = made_precise(seen, start, spacing)
     if options.axis:
@@ -236,9 +237,7 @@ def _register_pair(
     compared = masked(seen, start.how)
     signals = Signals.of(compared, start.affines, deformable)
     evidence = gather_evidence(compared, start, deformable, signals)
-    is_searched = start.how.kind == "affine" or not (
-        (model and not model.is_general) or options.prealign or given or options.axis
-    )
+    is_searched = start.how.kind == "affine" or not (specialised or options.prealign or given or options.axis)
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     halves = deformable.then(start.affines)
     errors = ErrorMap(compared, halves, signals, stored=fixed)

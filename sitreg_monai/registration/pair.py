@@ -107,7 +107,9 @@ def _share_in_blank(scan: Scan, pose: np.ndarray, other: Scan) -> float:
     inwards *= BLANK_DEPTH * other.side / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-9)
     points = (points + inwards)[_contains(other.grid, points)]
     voxels = other.grid.to_voxels(points).round().astype(int).clip(0, np.array(other.grid.shape) - 1)
-    is_blank = ~has_data(other.image[0].numpy())[(slice(None), *voxels.T)]
+    steps = np.array(other.grid.shape) // 100 + 1
+    thinned = other.image[0].numpy()[(slice(None), *(slice(None, None, step) for step in steps))]
+    is_blank = ~has_data(thinned)[(slice(None), *(voxels // steps).T)]
     if other.mask is not None:  # what is masked already needs no doubt
         is_blank &= other.mask[0].numpy()[(slice(None), *voxels.T)] > 0.5
     return float(is_blank.sum(axis=1).max()) / max(len(voxels), 1)

@@ -15,6 +15,7 @@ from .background import foreground_mass, has_data
 from .scan import Scan
 
 _BELOW_AIR = -1100  # Hounsfield units; a background of air is part of the scan
+_HALVES = np.arange(0x3C01, dtype=np.int16).view(np.float16)  # every number from 0 to 1 in half precision
 
 
 def prepare_scan(
@@ -73,7 +74,9 @@ def equalised(scan: Scan, share: float) -> Scan:
         some = channel.ravel()[:: channel.size // 100_000 + 1]
         ranks = np.linspace(0, 1, 33)
         quantiles = np.quantile(some[some > 0], ranks[1:]) if (some > 0).any() else ranks[1:]
-        channels.append(np.interp(channel, [0, *quantiles], ranks).astype(np.float32))
+        # A table is several times as fast as a search for each voxel.
+        table = np.interp(_HALVES, [0, *quantiles], ranks).astype(np.float32)
+        channels.append(table.take(torch.from_numpy(channel).half().numpy().view(np.int16), mode="clip"))
     return replace(scan, image=scan.image.lerp(torch.from_numpy(np.stack(channels))[None].to(scan.image), share))
 
 
@@ -91,7 +94,8 @@ def _normalised(
     counted = np.isfinite(values)
     if not counted.any():
         raise InputError(f"{volume.name}: has no finite voxel")
-    if not counted.all():
+    is_finite = counted.all()
+    if not is_finite:
         warn(volume.name, f"{np.count_nonzero(~counted)} voxels are NaN or infinite and were masked out")
     region = None if mask is None else mask.values
     if region is not None and not preprocessing.apply_mask:
@@ -104,7 +108,11 @@ def _normalised(
     if padding is not None:
         counted &= values > padding
     low, high = preprocessing.window or (low, high)
-    values = np.clip((np.nan_to_num(values, nan=low, posinf=low, neginf=low) - low) / (high - low), 0, 1)
+    if not is_finite:
+        np.nan_to_num(values, copy=False, nan=low, posinf=low, neginf=low)
+    values -= low
+    values /= high - low
+    values.clip(0, 1, out=values)
     if region is not None and preprocessing.apply_mask:
         values *= region
     return values, counted

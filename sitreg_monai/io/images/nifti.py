@@ -189,7 +189,7 @@ def _write(path: Path, header: Any, parts: Iterable[np.ndarray]) -> None:
 
 
 def _compressing(file: Any, path: Path) -> Any:
-    return igzip.IGzipFile("", "wb", 3, file, mtime=0) if path.suffix.lower() == ".gz" else nullcontext(file)
+    return igzip.IGzipFile("", "wb", 2, file, mtime=0) if path.suffix.lower() == ".gz" else nullcontext(file)
 
 
 def write_mgh(path: Path, values: np.ndarray, grid: Grid) -> None:

@@ -23,7 +23,7 @@ try:
         solve_inverse,
     )
     from .gauss_newton import solve_step
-    from .matching import Matcher
+    from .matching import FusedMatcher, merged_self_similarity
     from .normalisation import normalise_groups_
     from .overlap import warped_label_volumes
     from .pull import pull_terms
@@ -34,7 +34,7 @@ else:
     _enabled = os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 
 __all__ = [
-    "Matcher",
+    "FusedMatcher",
     "apply_affine",
     "chains",
     "convolve",
@@ -45,6 +45,7 @@ __all__ = [
     "handles",
     "interpolate",
     "inverse_gradient",
+    "merged_self_similarity",
     "normalise_groups_",
     "plain_pytorch",
     "pull_terms",

@@ -29,7 +29,7 @@ def _among_zeros(values: Tensor) -> Array:
     planes = np.empty((3 * values.shape[1] + 2, *values.shape[2:]), np.float32)
     planes[0] = planes[-1] = 0
     inner = planes[1:-1].reshape(values.shape)
-    inner[:] = values.numpy()
+    torch.from_numpy(inner).copy_(values)
     return inner
 
 

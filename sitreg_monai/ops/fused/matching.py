@@ -15,7 +15,7 @@ _SLACK = 16  # values, which keeps the alignment of vectors
 _SQUARED_DIFFERENCE = np.repeat(np.array([-2, 2, 0, 2, 0, 2, 2], np.float32), 8).reshape(7, 1, 1, 8)
 
 
-class Matcher:
+class FusedMatcher:
     """Its results are buffers of its own, which the next call of the same method overwrites."""
 
     def __init__(self, weights: Tensor) -> None:
@@ -92,6 +92,22 @@ class Matcher:
         terms = self._buffer(name, 9)
         terms.fill(0)
         return terms
+
+
+def merged_self_similarity(volume: Tensor, floor: float) -> Tensor:
+    """From ``(X, Y, Z)`` to ``(6, X, Y, Z)``."""
+    steps = 2, 2, 16
+    margins = [(4, 4 + -(size + 8) % step) for size, step in zip(volume.shape, steps, strict=True)]
+    padded = np.pad(volume.numpy(), margins, mode="edge")[None]
+    planes, rows, depth = (size // 2 for size in padded.shape[1:])
+    everywhere = np.tile(np.array([0, depth]), (planes, rows, 1))
+    inside = np.pad(everywhere[2:-2, 2:-2], [(2, 2), (2, 2), (0, 0)])
+    squares = np.zeros((6, *padded.shape[1:]), np.float32)
+    described = np.empty_like(squares)
+    in_parallel(kernels.diagonal_squares, planes, padded.size // 8, everywhere, padded, 0, squares)
+    in_parallel(kernels.describe, planes, padded.size // 8, inside, squares, floor * 54, 0, described)
+    x, y, z = (slice(4, 4 + size) for size in volume.shape)
+    return torch.from_numpy(np.stack([described[channel ^ 1, x, y, z] for channel in range(6)]))
 
 
 def _grown(cells: np.ndarray) -> np.ndarray:

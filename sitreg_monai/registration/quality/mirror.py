@@ -6,6 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...geometry.deformation import linear_part
+from ...geometry.fields import DenseMap
 from ...geometry.grid import homogeneous, transform_points
 from ..agreement import agreement
 from ..evidence import log_odds
@@ -35,7 +36,8 @@ def _nearest_affines(pair: ImagePair, halves: Halves) -> Halves:
     points = pair.fixed.samples
     start = linear_part(halves.joined()).copy()
     arms = np.column_stack([points - pair.fixed.centroid, np.ones(len(points))])
-    deformed = halves.joined().map_points(points) - transform_points(start, points)
+    reached = DenseMap(halves.joined(), pair.fixed.grid, pair.moving.grid).reached(points)
+    deformed = reached - transform_points(start, points)
     change = np.linalg.lstsq(arms, deformed)[0].T
     start[:-1] += change @ homogeneous(np.eye(pair.ndim), -pair.fixed.centroid)
     return Halves.of_pose(start, pair.fixed.grid.middle_voxel)

@@ -47,14 +47,16 @@ def error_figures(quality: Quality, labels: Volume | None) -> dict[str, Any]:
     """For ``metrics.json``. ``labels`` lie in the fixed world."""
     figures: dict[str, Any] = {"expected_error_mm": quality._typical_error, "regions": quality.regions}
     if labels is not None and (present := [label for label in labels_in(labels.values) if label]):
-        positions = label_positions(labels.values, present)
-        voxels = np.argwhere(positions)
+        positions = label_positions(labels.values, present).ravel()
+        inside = np.flatnonzero(positions)
+        one_of_each = np.zeros(len(present) + 1, int)
+        one_of_each[positions[inside]] = inside
         # Every few voxels will do, if each structure keeps one.
-        firsts = np.unique(positions[tuple(voxels.T)], return_index=True)[1]
-        voxels = np.concatenate([voxels[:: len(voxels) // 200_000 + 1], voxels[firsts]])
+        chosen = np.concatenate([inside[:: len(inside) // 200_000 + 1], one_of_each[1:]])
+        voxels = np.column_stack(np.unravel_index(chosen, labels.values.shape))
         grid = quality._error.grid
         cells = grid.to_voxels(labels.grid.to_world(voxels)).round().astype(int).clip(0, np.array(grid.shape) - 1)
-        owners = positions[tuple(voxels.T)]
+        owners = positions[chosen]
         means = np.bincount(owners, quality._error.values[tuple(cells.T)])[1:] / np.bincount(owners)[1:]
         figures["expected_error_by_label"] = dict(zip(map(str, present), means.tolist(), strict=True))
     return figures

@@ -184,7 +184,7 @@ def _limit(grid: Grid) -> float:
 
 
 def _smoothed(cells: Tensor, sigma: float) -> Tensor:
-    return gaussian_filter(cells[None], [sigma * (size > 1) for size in cells.shape[1:]])[0]
+    return gaussian_filter(cells[None], [sigma * (size > 1) for size in cells.shape[1:]])[0].contiguous()
 
 
 def _on_cells(field: Tensor) -> Tensor:
