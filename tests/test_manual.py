@@ -12,6 +12,7 @@ import torch
 from helpers import FIXTURES, ROOT, curve, load, run, save, save_phantom, sitreg, train, workflow
 from surface import parameters_of, public_things
 
+from sitreg_monai.cli.arguments import build_parser
 from sitreg_monai.io.models import read_model
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.training.phantoms import phantom
@@ -173,3 +174,13 @@ def test_mkdocs_builds_the_reference_from_the_docstrings(tmp_path):
     page = (tmp_path / "api/index.html").read_text()
     assert "further images that move with it" in page
     assert [name for name, _ in public_things() if name.count(".") == 1 and name.split(".")[1] not in page] == []
+
+
+def test_each_commands_help_has_examples_that_parse_and_states_the_defaults():
+    parser = build_parser()
+    (commands,) = (action.choices for action in parser._actions if action.dest == "command")
+    for name, command in commands.items():
+        examples = re.findall(rf"(?m)^  sitreg ({name} .*)", command.format_help())
+        assert {parser.parse_args(example.split()).command for example in examples} == {name}
+        settings = [x for x in command._actions if x.dest != "help" and x.type is not Path and not x.required]
+        assert [x.dest for x in settings if "(default: " not in x.help] == []

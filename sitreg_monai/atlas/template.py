@@ -14,45 +14,26 @@ import numpy as np
 
 from ..batch.results import result_place
 from ..batch.tasks import Method, Record
-from ..errors import InputError, check_count, noted_warnings
+from ..errors import InputError, check_count
 from ..geometry import Grid
-from ..geometry.deformation import linear_part
-from ..geometry.grid import homogeneous, transform_points
+from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
 from ..io.claims import Claim, Place
 from ..io.files import PathLike, folder_key, read_json_object, reading, replacing
-from ..io.images import open_image, read_image, read_mask, write_image
-from ..io.images.header import Header
-from ..io.lists.cases import Subject
+from ..io.images import open_image, read_image, write_image
 from ..io.locks import locked_folder
-from ..io.models import Preprocessing
-from ..registration import (
-    Options,
-    Scan,
-    findings_of,
-    has_sure_pose,
-    is_matched,
-    measured_voxels,
-    memory_needed,
-    open_pair,
-    prepare_scan,
-    rotation_and_scales,
-    shift,
-    typical_spacing,
-)
+from ..registration import Options, memory_needed, open_pair, typical_spacing
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import gather, held_by_main_rank, is_main_rank, on_main_rank, rank, world_size
 from ..runtime.workload import Workload, raise_failures
-from .average import Sums, averaged, sums_of
+from .average import Sums, averaged
+from .contribution import MARGIN, Member, contribution
 from .sources import Cohort
-from .template_results import OWN_FILES, TEMPLATE, starting_from, summary_place, write_results
+from .template_results import OWN_FILES, TEMPLATE, summary_place, write_results
 
 _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
-_MARGIN = 1.06  # times what the grid must hold
-_SLIGHT_TURN = 0.5  # radians
 _FEW_SUBJECTS = 5  # in the mean of fewer, each scan's own ghost is strong enough to pass for a sure pose
-_WEIGHT_OF_A_FAILURE = 0.01  # its pose is arbitrary and would drag the mean shape; not zero, since all may fail
 _SECONDS_BETWEEN_SAVES = 30
 _logger = logging.getLogger(__name__)
 
@@ -71,22 +52,25 @@ class Template:
     ) -> None:
         check_count("rounds", rounds)
         check_count("jobs", 1 if jobs is None else jobs)
-        if method.options.initial is not None or method.options.linear_only or method.options.guide:
-            raise InputError("initial, linear_only and guide: belong to one pair, and not to a template")
-        if method.options.axis:
-            raise InputError("axis: belongs to one pair, and not to a template")
+        options = method.options
+        if options.initial is not None or options.linear_only or options.guide or options.axis:
+            raise InputError("initial, linear_only, guide and axis: belong to one pair, and not to a template")
         self.cohort = Cohort(subjects, "images")
         self.subjects = self.cohort.subjects
         first = next(iter(self.subjects.values()))
         if len(self.subjects) < 2:
             raise InputError(f"{first.files[0]}: a template needs at least two scans")
-        self.headers, need = {}, 0.0
+        self.headers = {}
+        need = 0.0
         for name, subject in self.subjects.items():
             if folder_key(name) in OWN_FILES:
                 raise InputError(f"{subject.files[0]}: the id {name!r} is the name of one of the template's own files")
             headers = open_pair(first.image, subject.image, method.model, method.options)
-            self.headers[name], need = headers[1], max(need, memory_needed(*headers, method.model, method.options))
-        self.folder, self.method, self.overwrite = folder, method, overwrite
+            self.headers[name] = headers[1]
+            need = max(need, memory_needed(*headers, method.model, options))
+        self.folder = folder
+        self.method = method
+        self.overwrite = overwrite
         self.last_round = _LINEAR_ROUNDS + rounds
         self.jobs = jobs or suitable_jobs(need, method.options.device)
         self.made_from = [self.cohort.digests, method.description, rounds]
@@ -150,17 +134,15 @@ class Template:
         poses = before.get("poses", {})
         if number == _LINEAR_ROUNDS + 1:
             grid = _covering(grid, np.array(before["bounds"]))
-        is_unsure = len(poses) < _FEW_SUBJECTS or list(poses.values()).count(None) > len(poses) / 5
-        if number == _LINEAR_ROUNDS and is_unsure:
-            template, poses = self._stand_in(before["likest"], grid), {}
+        if number == _LINEAR_ROUNDS and _needs_a_reference_subject(poses):
+            template = self._member(before["likest"]).centred_on(grid)
+            poses = {}
 
         saved = self._file(number, f"part{rank() + 1}of{world_size()}.npz")
         sums, finished = _restored(saved)
-        given = {
-            name: (subject, self.headers[name].channels, poses.get(name)) for name, subject in self.subjects.items()
-        }
-        work = partial(_contribution, self._method_of(number), template, grid)
-        workload = Workload(work, given, self.jobs, finished=finished)
+        members = {name: self._member(name, poses.get(name)) for name in self.subjects}
+        work = partial(contribution, self._method_of(number), template, grid)
+        workload = Workload(work, members, self.jobs, finished=finished)
         last_save = time.monotonic()
         for _, part in workload:
             sums = part if sums is None else sums + part
@@ -172,13 +154,8 @@ class Template:
         raise_failures(workload.records, "scans")
         return grid, reduce(Sums.__add__, filter(None, gather(sums))), workload.records
 
-    def _stand_in(self, name: str, grid: Grid) -> Volume:
-        """Scans in unlike poses leave ghosts in their average, and each would cling to its own. So one scan shows the
-        others which way to turn, and the round's average then takes the mean of their sizes, turns and places."""
-        with noted_warnings(logged=False):
-            scan = _prepared(self.subjects[name], self.headers[name].channels)[1].at_spacing(grid.spacing.min())
-        image = scan.on(grid, shift(scan.centroid - grid.centre))[0]
-        return Volume(image[0].movedim(0, -1).squeeze(-1).numpy(), grid)
+    def _member(self, name: str, pose: list | None = None) -> Member:
+        return Member(self.subjects[name], self.headers[name].channels, pose)
 
     def _method_of(self, number: int) -> Method:
         """The early rounds only have to come near."""
@@ -209,9 +186,10 @@ class Template:
         grids = [header.grid.canonical()[0] for header in self.headers.values()]
         extent, voxel = (np.median([getattr(grid, name) for grid in grids], axis=0) for name in ("extent", "spacing"))
         steps = np.maximum(self._spacing(), voxel / 2)
-        shape, offsets = np.ceil(_MARGIN * extent / steps), []
+        shape = np.ceil(MARGIN * extent / steps)
+        offsets = []
         for name in list(self.subjects)[:_SCANS_FOR_THE_GRID]:
-            scan = _prepared(self.subjects[name], self.headers[name].channels)[1]
+            scan = self._member(name).read()[1]
             offsets.append(scan.grid.centre - scan.centroid)
         return Grid(tuple(shape), homogeneous(np.diag(steps), np.median(offsets, axis=0) - steps * (shape - 1) / 2))
 
@@ -220,6 +198,12 @@ class Template:
 
     def _file(self, number: int, ending: str) -> Path:
         return self.folder / "rounds" / f"{number}.{ending}"
+
+
+def _needs_a_reference_subject(poses: dict[str, list | None]) -> bool:
+    """Scans in unlike poses leave ghosts in their average, and each would cling to its own. So one scan shows the
+    others which way to rotate, and the round's average then takes the mean of their sizes, rotations and places."""
+    return len(poses) < _FEW_SUBJECTS or list(poses.values()).count(None) > len(poses) / 5
 
 
 def _round_record(number: int, records: list[Record], moved: float) -> Record:
@@ -243,37 +227,6 @@ def _covering(grid: Grid, offsets: np.ndarray) -> Grid:
     first = np.floor(voxels.min(axis=0, initial=0))
     last = np.maximum(np.ceil(voxels.max(axis=0, initial=0)), np.array(grid.shape) - 1)
     return Grid(tuple(last - first + 1), grid.affine @ homogeneous(np.eye(grid.ndim), first))
-
-
-def _contribution(method: Method, template: Volume | None, grid: Grid, given: tuple) -> tuple[Record, Sums]:
-    """Also gives the agreement, and the pose if it is good enough to spare the next round its search."""
-    subject, channels, pose = given
-    with noted_warnings(logged=False):  # the last registration of each scan gives them
-        volume, scan = _prepared(subject, channels)
-        if template is None:
-            return {"pose": None}, sums_of(scan, shift(scan.centroid), grid, shift(scan.centroid).matrix)
-        fixed, moving = (Header(x.name, x.grid, x.values.view, channels) for x in (template, volume))
-        registration = starting_from(pose, method).register(
-            {"fixed": fixed, "moving": moving, "moving_mask": subject.mask}
-        )
-        measured = measured_voxels(registration, subject.mask)
-    linear, evidence = linear_part(registration.deformation), findings_of(registration).evidence
-    is_sure = has_sure_pose(evidence) and (
-        rotation_and_scales(linear)[0] < _SLIGHT_TURN or not method.options.linear_only
-    )
-    found = {"agreement": evidence["agreement_after"], "pose": linear.tolist() if is_sure else None}
-    weight = 1.0 if is_matched(evidence) else _WEIGHT_OF_A_FAILURE
-    foreground = transform_points(np.linalg.inv(linear), scan.samples) - grid.centre
-    bounds = _MARGIN * np.array([foreground.min(axis=0), foreground.max(axis=0)])
-    found["bounds"] = bounds.tolist() if is_matched(evidence) else []
-    scan = replace(scan, mask=measured.tensor()) if not measured.values.all() else scan
-    return found, sums_of(scan, registration.deformation, grid, linear, weight)
-
-
-def _prepared(subject: Subject, channels: int) -> tuple[Volume, Scan]:
-    header = open_image(subject.image, channels=channels)
-    volume = read_image(header)
-    return volume, prepare_scan(volume, read_mask(subject.mask, header) if subject.mask else None, Preprocessing())
 
 
 def _restored(path: Path) -> tuple[Sums | None, dict[str, Record]]:

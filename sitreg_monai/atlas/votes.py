@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.segments import Box
 from ..metrics.overlap import label_positions, labels_in
-
-Box = tuple[slice, ...]
 
 
 class Votes:

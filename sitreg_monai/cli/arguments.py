@@ -1,13 +1,43 @@
 """The flags of each command. Nothing heavy is imported, so that help and usage errors come at once."""
 
 import argparse
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..io.bundle import bundle_file
+
+_EXAMPLES = MappingProxyType(
+    {
+        "register": """
+  sitreg register --fixed t1.nii.gz --moving flair.nii.gz --output-dir result
+  sitreg register --pairs pairs.csv --output-dir results""",
+        "apply": """
+  sitreg apply --transform result --input t2.nii.gz --output t2_on_fixed.nii.gz
+  sitreg apply --transform result --input aseg.mgz --labels --output on_fixed.mgz""",
+        "convert": """
+  sitreg convert --transform result --to fsl --output warp.nii.gz
+  sitreg convert --transform affine.mat --inverse --to itk --output back.tfm""",
+        "motion": """
+  sitreg motion --input bold.nii.gz --output-dir moco
+  sitreg motion --input cine.nii.gz --deformable --output-dir beating""",
+        "measure": """
+  sitreg measure --transform result --labels aseg.mgz --output-dir volumes""",
+        "template": """
+  sitreg template --subjects subjects.csv --output-dir template""",
+        "segment": """
+  sitreg segment --image scan.nii.gz --atlases atlases.csv --output labels.nii.gz""",
+        "evaluate": """
+  sitreg evaluate --pairs pairs.csv --results results
+  sitreg evaluate --pairs pairs.csv --smoothness 3 --output-dir smoother""",
+        "compare": """
+  sitreg compare results smoother --output-dir comparison""",
+        "package": """
+  sitreg package --model run/model.pt --name my_model --output-dir zoo""",
+    }
+)
 
 
 class _Once(argparse.Action):
@@ -41,22 +71,32 @@ class _PrintConfigDir(argparse.Action):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="sitreg", description="Symmetric, inverse consistent, fold-free image registration.")
+    parser = _Parser(
+        prog="sitreg",
+        description="Symmetric, inverse consistent, fold-free registration of 2D and 3D medical images.",
+        epilog="`sitreg COMMAND --help` gives a command's options, with examples.",
+    )
     parser.add_argument("--version", action="version", version=f"sitreg-monai {__version__}")
     parser.add_argument("--config-dir", action=_PrintConfigDir, nargs=0, help="print where the workflows' configs are")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+        added = commands.add_parser(
+            name,
+            help=summary,
+            usage=f"sitreg {name} [options]",
+            description=f"{summary[0].upper()}{summary[1:]}.\n\nexamples:{_EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         added.add_argument(
-            "--overwrite", action="store_true", help="replace output that is out of date, but never an input"
+            "--overwrite", action="store_true", help="replace output that is out of date (default: refuse to)"
         )
         return added
 
     _register_flags(command("register", "register two scans, or each pair of a list"))
     _apply_flags(command("apply", "take an image, series, label map, points or a mesh through transforms"))
     _convert_flags(command("convert", "merge, invert and write transforms for another tool"))
-    _motion_flags(command("motion", "align the volumes of a series"))
+    _motion_flags(command("motion", "correct the motion between the volumes of a series"))
     _measure_flags(command("measure", "measure each label's change of volume, and the log Jacobian"))
     _template_flags(command("template", "build an unbiased average of a cohort"))
     _segment_flags(command("segment", "label a scan from labelled atlases"))
@@ -66,197 +106,249 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _path(group: Any, flag: str, metavar: str, help_: str, **settings: Any) -> None:
+    required = " (required)" if settings.get("required") else ""
+    group.add_argument(flag, type=Path, metavar=metavar, help=help_ + required, **settings)
+
+
+def _option(group: Any, flag: str, help_: str, otherwise: object, **settings: Any) -> None:
+    """``otherwise`` describes what happens without the flag."""
+    group.add_argument(flag, help=f"{help_} (default: {otherwise})", **settings)
+
+
 def _register_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--output-dir", type=Path, required=True, metavar="DIR", help="the result folder")
-    parser.add_argument(
+    _path(parser, "--output-dir", "DIR", "the folder for the warped image, the fields and the report", required=True)
+    _option(
+        parser,
         "--export",
+        "also write the fields as RAS vectors or for Learn2Reg, the Jacobian determinant, or both scans half-way",
+        "none of these",
         nargs="+",
         action="extend",
         default=[],
         choices=("ras", "learn2reg", "jacobian", "halfway"),
-        help="also write other field formats, the change of volume, or both scans in their half-way space",
     )
     inputs = parser.add_argument_group("inputs: two scans, or a list")
+    _path(inputs, "--fixed", "IMAGE", "the scan that stays in place: a file or a DICOM folder")
+    _path(inputs, "--moving", "IMAGE", "the scan that is warped onto it")
+    _path(inputs, "--pairs", "LIST", "a CSV or JSON file with the columns fixed and moving; each row gets DIR/<id>/")
     for side in ("fixed", "moving"):
-        inputs.add_argument(f"--{side}", type=Path, metavar="IMAGE", help=f"the {side} scan: a file or DICOM folder")
-        inputs.add_argument(
-            f"--{side}-mask", type=Path, metavar="IMAGE", help="compare only the voxels inside this mask"
-        )
-        inputs.add_argument(f"--{side}-exclude", type=Path, metavar="IMAGE", help="leave out a lesion or an implant")
-        inputs.add_argument(f"--{side}-label", type=Path, metavar="IMAGE", help="its labels, to score or to guide")
-        inputs.add_argument(f"--{side}-points", type=Path, metavar="FILE", help="its landmarks, to score or to guide")
-    inputs.add_argument("--pairs", type=Path, metavar="LIST", help="CSV or JSON; writes DIR/<id>/ for each row")
+        _path(inputs, f"--{side}-mask", "IMAGE", f"compare only the voxels inside this mask of the {side} scan")
+        _path(inputs, f"--{side}-exclude", "IMAGE", f"leave out this mask of the {side} scan, such as a lesion")
+        _path(inputs, f"--{side}-label", "IMAGE", f"the {side} scan's label map, for Dice or for --guide")
+        _path(inputs, f"--{side}-points", "FILE", f"the {side} scan's landmarks, for their error or for --guide")
     _points_space_flag(inputs)
     _pair_flags(_method_flags(parser))
 
 
-def _pair_flags(add: Callable) -> None:
-    add("--linear-only", action="store_true", default=None, help="stop after the rigid or affine pre-alignment")
-    add("--initial", type=Path, metavar="TRANSFORM", help="a result folder or a linear transform to go on from")
-    add("--guide", action="append", choices=("points", "labels"), help="let the given ones steer; may be given twice")
-    add("--axis", choices=("i", "j", "k"), help="deform only along this voxel axis of the moving image, as for an EPI")
-
-
-def _method_flags(parser: argparse.ArgumentParser) -> Callable:
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    parser.add_argument(
-        "--jobs", type=int, metavar="N", help="pairs to register at once (default: one for each core, as memory allows)"
+def _pair_flags(method: Any) -> None:
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    _option(method, "--linear-only", "stop after the rigid or affine alignment", "deform too", **switch)
+    _option(
+        method,
+        "--initial",
+        "start from this result folder or transform file",
+        "search for the alignment",
+        type=Path,
+        metavar="TRANSFORM",
     )
-    add = parser.add_argument_group("method").add_argument
-    add("--model", metavar="NAME_OR_PATH", help="a model file, or 'hippocampus'; without one, each pair is optimised")
-    add("--refine", action="store_true", default=None, help="optimise each pair after the model's prediction")
+    _option(
+        method,
+        "--guide",
+        "let the landmarks or the labels steer the registration; give it twice for both",
+        "they are only scored",
+        action="append",
+        choices=("points", "labels"),
+    )
+    _option(
+        method,
+        "--axis",
+        "deform only along this voxel axis of the moving image, such as an EPI's phase-encoding axis",
+        "along all axes",
+        choices=("i", "j", "k"),
+    )
+
+
+def _method_flags(parser: argparse.ArgumentParser) -> Any:
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors (default: progress too)")
+    _option(
+        parser, "--jobs", "registrations to run at once", "one for each core, as memory allows", type=int, metavar="N"
+    )
+    method = parser.add_argument_group("method")
+    add = partial(_option, method)
     add(
-        "--prealign", choices=("none", "centre", "rigid", "affine"), help="default: the model's, or whichever ends best"
+        "--model",
+        "a trained network: general, hippocampus, or a model file",
+        "optimise each pair, without a network",
+        metavar="NAME_OR_PATH",
     )
-    add("--preset", choices=("fast", "accurate"), help="of the optimisation; default: accurate")
-    add("--smoothness", type=float, metavar="WEIGHT", help="larger is smoother; default: 1")
-    add("--similarity", choices=("auto", "correlation", "mi", "mind"), help="what is compared; default: auto")
-    add("--spacing", type=float, metavar="MM", help="of the working grid; default: the model's, or the scans'")
-    add("--recipe", type=Path, metavar="FILE", help="replay another result's recipe.json, and choose nothing anew")
-    add("--variant", choices=("complete", "standard"), help="how a network's updates compose; default: complete")
-    add("--precision", choices=("auto", "float32", "bfloat16"), help="of a network's convolutions; default: auto")
-    add("--device", help="a PyTorch device such as cuda, or auto for a GPU if there is one; default: cpu")
-    add("--max-memory", type=float, metavar="GB", help="refuse pairs that need more; default: the machine's")
-    return add
+    add("--refine", "optimise each pair after the network", "the network alone", action="store_true", default=None)
+    add(
+        "--prealign",
+        "the linear alignment: keep the headers', match the centres, or fit a rigid or an affine transform",
+        "whichever ends best, or what the model was trained with",
+        choices=("none", "centre", "rigid", "affine"),
+    )
+    add("--preset", "fast uses coarser voxels and fewer iterations", "accurate", choices=("fast", "accurate"))
+    add("--smoothness", "a factor on the regularisation; 3 is smoother, 0.5 looser", 1, type=float, metavar="WEIGHT")
+    add(
+        "--similarity",
+        "local correlation, mutual information, or the MIND descriptor",
+        "auto, a mix that suits any two contrasts",
+        choices=("auto", "correlation", "mi", "mind"),
+    )
+    add(
+        "--spacing",
+        "the voxel size at which the scans are compared; larger is faster",
+        "the scans' own, or the model's",
+        type=float,
+        metavar="MM",
+    )
+    add(
+        "--recipe",
+        "use the settings in another result's recipe.json, as for a cohort",
+        "choose them for each pair",
+        type=Path,
+        metavar="FILE",
+    )
+    add(
+        "--variant",
+        "complete composes a network's updates exactly; standard resamples them at each level",
+        "complete",
+        choices=("complete", "standard"),
+    )
+    add(
+        "--precision",
+        "the number format of a network's convolutions",
+        "auto, which is bfloat16 where the processor has it",
+        choices=("auto", "float32", "bfloat16"),
+    )
+    add("--device", "a PyTorch device such as cuda, or auto for a GPU if there is one", "cpu")
+    add("--max-memory", "refuse pairs that need more memory", "all that the run may use", type=float, metavar="GB")
+    return method
+
+
+def _transform_flag(parser: argparse.ArgumentParser, help_: str) -> None:
+    chain = "; repeat it for a chain, in the order that the moving image goes through it"
+    _path(parser, "--transform", "TRANSFORM", help_ + chain, required=True, action="append")
 
 
 def _apply_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add = partial(_option, parser)
+    _transform_flag(parser, "a result folder, or a transform of ITK, ANTs, 3D Slicer, FreeSurfer or DICOM")
+    kinds = "an image, series, label map, point file, mesh, RTSTRUCT, RTDOSE or SEG"
+    _path(parser, "--input", "FILE", f"{kinds} in the moving space", required=True)
+    _path(parser, "--output", "FILE", "the same in the fixed space; for DICOM, a .dcm file or a folder", required=True)
+    add("--inverse", "go from the fixed space to the moving one", "from moving to fixed", action="store_true")
+    add("--labels", "the input is a label map, whose values must not be blended", "an image", action="store_true")
     add(
-        "--transform",
-        type=Path,
-        required=True,
-        action="append",
-        help="a result folder, or a transform of ITK, ANTs, 3D Slicer, FreeSurfer or DICOM; repeat it for a chain",
+        "--interpolation",
+        "cubic is sharper than linear; label gives a label map smooth outlines",
+        "linear, or nearest with --labels",
+        choices=("linear", "nearest", "cubic", "label"),
     )
-    add(
-        "--input",
-        type=Path,
-        required=True,
-        help="an image, series, label map, point file, mesh, RTSTRUCT, RTDOSE or SEG in the moving space",
-    )
-    add(
-        "--output",
-        type=Path,
-        required=True,
-        help="the same in the fixed space; for DICOM, a .dcm file or a folder of slices",
-    )
-    add("--inverse", action="store_true", help="go from the fixed space to the moving one")
-    add("--labels", action="store_true", help="copy the nearest value instead of interpolating")
-    add("--interpolation", choices=("linear", "nearest", "cubic", "label"), help="label gives labels smooth outlines")
-    add("--fill", type=float, metavar="VALUE", help="what lies outside the input; default: its background")
+    add("--fill", "the value where the input has no data", "its background", type=float, metavar="VALUE")
     add(
         "--reference",
+        "the image whose grid the output takes, and for DICOM its patient and study; for points, the moving image",
+        "the grid that the transform records",
         type=Path,
         metavar="IMAGE",
-        help="the output's grid, and for DICOM its patient and study; for points, the moving image",
     )
     _points_space_flag(parser)
 
 
 def _convert_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add = partial(_option, parser)
+    _transform_flag(parser, "a result folder or a transform file")
+    formats = ("itk", "fsl", "lta", "afni", "dicom")
+    parser.add_argument("--to", required=True, choices=formats, help="the format to write; ANTs reads itk (required)")
+    _path(parser, "--output", "FILE", "a matrix, or a field if the name is that of an image", required=True)
     add(
-        "--transform",
-        type=Path,
-        required=True,
-        action="append",
-        help="a result folder or a file; repeat it for a chain",
+        "--from",
+        "the tool that wrote a matrix or a field which does not state its coordinates",
+        "what the file states",
+        dest="tool",
+        choices=("fsl", "afni", "greedy"),
     )
-    add("--to", required=True, choices=("itk", "fsl", "lta", "afni", "dicom"), help="the format to write")
-    add("--output", type=Path, required=True, help="the file to write; an image's ending asks for a field")
-    add("--from", dest="tool", choices=("fsl", "afni", "greedy"), help="the tool that wrote a bare matrix or field")
-    add("--fixed", type=Path, metavar="IMAGE", help="the transform's fixed image; default: the grid that it records")
-    add("--moving", type=Path, metavar="IMAGE", help="the transform's moving image; default: the grid that it records")
-    add("--inverse", action="store_true", help="write the way back, from the fixed image to the moving one")
+    for side in ("fixed", "moving"):
+        add(f"--{side}", f"the transform's {side} image", "the grid that it records", type=Path, metavar="IMAGE")
+    add("--inverse", "write the inverse of the whole chain", "the chain itself", action="store_true")
 
 
 def _motion_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--input", type=Path, required=True, nargs="+", metavar="SERIES", help="a 4D file, or a file for each volume")
-    add("--output-dir", type=Path, required=True, metavar="DIR", help="for corrected.nii.gz, motion.tsv and the rest")
-    add("--reference", metavar="IMAGE_OR_NUMBER", help="an image, or a volume's number from 0; default: their average")
-    add("--mask", type=Path, metavar="IMAGE", help="compare only the voxels inside this mask of the reference")
-    add("--deformable", action="store_true", help="deform each volume, as for breathing; default: move it rigidly")
-    add("--interpolation", choices=("cubic", "linear", "nearest"), default="cubic", help="default: cubic")
+    add = partial(_option, parser)
+    _path(parser, "--input", "SERIES", "a 4D file, or a file for each volume", required=True, nargs="+")
+    _path(parser, "--output-dir", "DIR", "the folder for corrected.nii.gz, motion.tsv and the report", required=True)
+    add("--reference", "what to align to: an image, or a volume's number from 0", "the average", metavar="IMAGE_OR_N")
+    add("--mask", "compare only the voxels inside this mask of the reference", "all", type=Path, metavar="IMAGE")
+    add("--deformable", "deform each volume, as for breathing", "move it rigidly", action="store_true")
+    add("--interpolation", "of the corrected series", "cubic", choices=("cubic", "linear", "nearest"), default="cubic")
     _method_flags(parser)
 
 
 def _measure_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--transform",
-        type=Path,
-        required=True,
-        action="append",
-        help="a result of any tool, or a folder of results such as a template's; repeat it for a chain",
-    )
-    add("--labels", type=Path, metavar="IMAGE", help="a label map of the fixed image; default: a template's own")
-    add("--pairs", type=Path, metavar="LIST", help="the list that the results came from, with each pair's labels")
-    add("--output-dir", type=Path, required=True, metavar="DIR", help="for volumes.csv and log_jacobian.nii.gz")
-    add("--inverse", action="store_true", help="measure from the moving image, whose labels are then given")
-    add("--without-affine", action="store_true", help="leave out the overall change that the affine part makes")
-    add("--jobs", type=int, default=1, metavar="N", help="results to measure at once; default: 1")
+    add = partial(_option, parser)
+    _transform_flag(parser, "a result of any tool, or a folder of results such as a template's")
+    _path(parser, "--output-dir", "DIR", "the folder for volumes.csv and log_jacobian.nii.gz", required=True)
+    add("--labels", "a label map of the fixed image", "a template's own, or none", type=Path, metavar="IMAGE")
+    _path(parser, "--pairs", "LIST", "the list that the results came from, whose column fixed_label has the labels")
+    add("--inverse", "measure from the moving image, with its labels", "from the fixed one", action="store_true")
+    add("--without-affine", "leave out the overall change of the affine part", "include it", action="store_true")
+    add("--jobs", "results to measure at once", 1, type=int, default=1, metavar="N")
 
 
 def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--pairs", type=Path, required=True, metavar="LIST", help="CSV or JSON, with labels or landmarks")
-    add("--results", type=Path, metavar="DIR", help="score DIR/<id>/ instead of registering: ours, ITK's or ANTs'")
-    add("--output-dir", type=Path, metavar="DIR", help="for metrics.csv and summary.json; default: --results")
-    add("--cycle", action="store_true", help="also register each pair the other way round, for the cycle error")
+    add = partial(_option, parser)
+    _path(parser, "--pairs", "LIST", "a CSV or JSON list of pairs, with their labels or landmarks", required=True)
+    add("--results", "score DIR/<id>/ of this tool, ITK or ANTs", "register each pair", type=Path, metavar="DIR")
+    add("--output-dir", "the folder for metrics.csv and summary.json", "that of --results", type=Path, metavar="DIR")
+    add("--cycle", "also register each pair the other way round, for the cycle error", "one way", action="store_true")
     _points_space_flag(parser)
     _pair_flags(_method_flags(parser))
 
 
 def _template_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--subjects",
-        type=Path,
-        required=True,
-        metavar="LIST",
-        help="CSV or JSON with 'image' and perhaps 'label'; or a folder",
-    )
-    add(
-        "--output-dir", type=Path, required=True, metavar="DIR", help="for the template, and DIR/<id>/ for each subject"
-    )
-    add("--rounds", type=int, default=3, metavar="N", help="of deformable registration and averaging; default: 3")
+    listed = "a folder of scans, or a CSV or JSON list with the column image and perhaps label"
+    _path(parser, "--subjects", "LIST", listed, required=True)
+    _path(parser, "--output-dir", "DIR", "the folder for the template; each subject gets DIR/<id>/", required=True)
+    _option(parser, "--rounds", "rounds of deformable registration and averaging", 3, type=int, default=3, metavar="N")
     _method_flags(parser)
 
 
 def _segment_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--atlases", type=Path, required=True, metavar="LIST", help="CSV or JSON with 'image' and 'label'; or a folder")
-    add("--image", type=Path, metavar="IMAGE", help="the scan to label")
-    add("--output", type=Path, metavar="LABELS", help="its label map; the other files get the same name with an ending")
-    add("--subjects", type=Path, metavar="LIST", help="several scans, in place of --image")
-    add("--output-dir", type=Path, metavar="DIR", help="for DIR/<id>.nii.gz and the other files of each")
+    listed = "a CSV or JSON list with the columns image and label, or a folder with images/ and labels/"
+    _path(parser, "--atlases", "LIST", listed, required=True)
+    scans = parser.add_argument_group("one scan, or a list")
+    _path(scans, "--image", "IMAGE", "the scan to label")
+    _path(scans, "--output", "LABELS", "the label map to write; the confidence and the report are put beside it")
+    _path(scans, "--subjects", "LIST", "a folder or a list of scans to label, in place of --image")
+    _path(scans, "--output-dir", "DIR", "the folder for their label maps, as DIR/<id>.nii.gz")
     _method_flags(parser)
 
 
 def _compare_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "evaluations",
-        type=Path,
-        nargs="+",
-        metavar="EVALUATION",
-        help="folder or metrics.csv; the first is the reference",
-    )
-    add("--names", nargs="+", metavar="NAME", help="one for each evaluation; default: the folders'")
-    add("--output-dir", type=Path, metavar="DIR", help="also write the table and a box plot here")
+    add = partial(_option, parser)
+    evaluated = "a folder that `sitreg evaluate` wrote, or its metrics.csv; the others are tested against the first"
+    _path(parser, "evaluations", "EVALUATION", evaluated, nargs="+")
+    add("--names", "a name for each evaluation", "those of the folders", nargs="+", metavar="NAME")
+    add("--output-dir", "also write the table and a box plot here", "only print the table", type=Path, metavar="DIR")
 
 
 def _package_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--output-dir", type=Path, required=True, metavar="DIR", help="where the zip goes")
-    parser.add_argument("--model", default="hippocampus", metavar="NAME_OR_PATH", help="default: hippocampus")
-    parser.add_argument("--name", help="of the zip and the folder in it")
+    add = partial(_option, parser)
+    _path(parser, "--output-dir", "DIR", "the folder for the zip file", required=True)
+    add(
+        "--model", "general, hippocampus, or a model file", "hippocampus", default="hippocampus", metavar="NAME_OR_PATH"
+    )
+    add("--name", "the name of the zip file, and of the folder in it", "sitreg_<shipped model>, or sitreg_model")
 
 
-def _points_space_flag(parser: Any) -> None:
-    parser.add_argument(
+def _points_space_flag(group: Any) -> None:
+    _option(
+        group,
         "--points-space",
+        "the coordinates of point files: millimetres, or voxel indices from 0 (Learn2Reg) or from 1 (DIR-Lab)",
+        "what the file states",
         choices=("ras", "lps", "voxel", "voxel1"),
-        help="for point files that do not state it: millimetres, or indices from 0 (Learn2Reg) or from 1 (DIR-Lab)",
     )

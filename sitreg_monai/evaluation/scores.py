@@ -21,7 +21,7 @@ from ..metrics.overlap import dice_scores, shared_labels, surface_distances, val
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
 from ..ops.correlation import sampled_correlation
 from ..ops.jacobian import jacobian_determinant
-from ..ops.sampling import within
+from ..ops.sampling import sample, within
 from .figures import FIGURES, STEERED
 
 Scores = dict[str, Any]
@@ -140,16 +140,17 @@ def _landmark_errors(forward: DenseMap, start: np.ndarray, goal: np.ndarray) -> 
 
 def image_correlation(fixed: Volume, warped: Volume) -> float:
     """Mean squared local correlation over the fixed image's foreground: a score that needs no truth."""
-    images, spatial = (fixed.tensor(), warped.tensor()), tuple(range(2, 2 + fixed.grid.ndim))
-    first, second = (image / image.std(spatial, keepdim=True).clamp(min=1e-20) for image in images)
-    del images
-    return sampled_correlation(first, second, first[:, :1] > first[:, :1].min(), 1 + 2 * (fixed.grid.voxels > 10**6))
+    image = fixed.tensor()
+    foreground = image[:, :1] > image[:, :1].min()
+    return sampled_correlation(image, warped.tensor(), foreground, step=3 if fixed.grid.voxels > 10**6 else 1)
 
 
 def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None) -> float:
     """Mean squared distance in mm² after both sampled fields, where the way stays on their grids."""
-    n, total, count = there.source.ndim, 0.0, 0
-    reached, steps = there.points_in(back.source)[0].movedim(0, -1).reshape(-1, n), there.source.affine[:n, :n]
+    n = there.source.ndim
+    total = count = 0.0
+    reached = there.points_in(back.source)[0].movedim(0, -1).reshape(-1, n)
+    steps = there.source.affine[:n, :n]
     last = torch.tensor(back.source.shape).reshape(1, n, *[1] * n) - 1.0
     to_source = torch.from_numpy(np.linalg.solve(steps, back.source.affine[:n, :n])).float()
     for first in range(0, len(reached), _CHUNK):
@@ -160,11 +161,12 @@ def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None)
         points = reached[chosen].T.reshape(1, n, *[1] * (n - 1), -1)
         # In the outer half of the outer voxels, a field continues by its edge value.
         edge = points.clamp(min=0).minimum(last)
-        ends = Deformation().between(back.target, there.source)(Deformation.from_fields(back.points)(edge) - edge)
+        ends = Deformation().between(back.target, there.source)(sample(back.points, edge))
         missed = ends.reshape(n, -1) + to_source @ (points - edge).reshape(n, -1)
         missed = missed.numpy() - np.unravel_index(chosen, there.source.shape)
         inside = within(points, list(back.source.shape)).flatten().numpy()
-        total, count = total + float(np.square(steps @ missed).sum(axis=0) @ inside), count + int(inside.sum())
+        total += float(np.square(steps @ missed).sum(axis=0) @ inside)
+        count += int(inside.sum())
     return total / count if count else np.nan
 
 

@@ -57,8 +57,14 @@ class DenseMap:
         if self.source.voxels <= _LARGE:
             return self.displacements
         step = np.float32(2 ** np.floor(np.log2(self.source.spacing.min() / 64) + 1e-3))
-        steps = torch.from_numpy(np.where(image.channels == 1 and image.values[..., None] == 0, 2 * step, step))
-        return torch.from_numpy(self._displacements()).div_(steps).round_().mul_(steps).add_(0.0).numpy()  # no −0
+        displacements = self._displacements()
+        planes = max(1, _LARGE // 8 * len(displacements) // self.source.voxels)
+        for start in range(0, len(displacements), planes):
+            slab = slice(start, start + planes)
+            is_blank = image.channels == 1 and image.values[slab, ..., None] == 0
+            steps = torch.from_numpy(np.where(is_blank, 2 * step, step))
+            torch.from_numpy(displacements[slab]).div_(steps).round_().mul_(steps).add_(0.0)  # no −0
+        return displacements
 
     def _displacements(self) -> np.ndarray:
         # Both ends are measured from one nearby point, since float32 is coarse far from the origin.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from ..ops import local_correlation
+from ..ops.information import negative_information
 from ..ops.self_similarity import FLOOR, self_similarity
-from ..ops.separable import gaussian_filter
 from ..ops.tensors import full_precision
 
 
@@ -102,31 +102,5 @@ class MutualInformationLoss(nn.Module):
             raise ValueError(f"Expected images of one shape, got {list(pred.shape)} and {list(target.shape)}.")
         pred, target = full_precision(pred), full_precision(target)
         weights = torch.ones_like(pred) if mask is None else mask.detach().to(pred.dtype).expand_as(pred)
-        losses = []
-        for first, second, weight in zip(*(x.flatten(0, 1) for x in (pred, target, weights)), strict=True):
-            # In an order that the images decide, so that swapping them does not change even the rounding.
-            darker, brighter = sorted((first, second), key=lambda image: image.sum().item())
-            joint = self._histogram(darker, brighter, weight)
-            losses.append(_entropy(joint) - _entropy(joint.sum(dim=0)) - _entropy(joint.sum(dim=1)))
-        return torch.stack(losses).mean()
-
-    def _histogram(self, first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
-        """Each voxel is shared linearly among four bins. Planes are counted apart, which float32 can do exactly."""
-        row, column = (self._in_bins(image, weight > 0).flatten(1) for image in (first, second))
-        corner = row.detach().nan_to_num().long() * self.bins + column.detach().nan_to_num().long()
-        upper, right = weight.flatten(1) * row.frac(), column.frac()
-        counts = first.new_zeros(len(first), self.bins**2)
-        for offset, share in ((0, weight.flatten(1) - upper), (self.bins, upper)):
-            far = share * right
-            counts = counts.scatter_add(1, corner + offset, share - far).scatter_add(1, corner + (offset + 1), far)
-        smoothed = gaussian_filter(counts.sum(dim=0).reshape(1, 1, self.bins, self.bins), [0.7, 0.7])[0, 0]
-        return smoothed / smoothed.sum().clamp(min=1e-6)
-
-    def _in_bins(self, image: Tensor, counted: Tensor) -> Tensor:
-        least, most = image.detach().aminmax()
-        low, high = image.detach().where(counted, most).min(), image.detach().where(counted, least).max()
-        return ((image - low) * ((self.bins - 1.001) / (high - low).clamp(min=1e-20))).where(counted, 0)
-
-
-def _entropy(probabilities: Tensor) -> Tensor:
-    return -(probabilities * (probabilities + 1e-6).log()).sum()
+        channels = zip(*(x.flatten(0, 1) for x in (pred, target, weights)), strict=True)
+        return torch.stack([negative_information(a, b, weight, self.bins) for a, b, weight in channels]).mean()

@@ -10,6 +10,8 @@ from .tensors import full_precision
 # A variance is a difference of sums. Its rounding error, which this share of the mean square
 # exceeds, must not pass for texture.
 ROUNDING_FLOOR = 2e-6
+_WINDOW = 7
+_SLAB = 2_000_000  # voxels
 
 
 def local_correlation(
@@ -39,19 +41,40 @@ def local_correlation(
 
 
 def sampled_correlation(first: Tensor, second: Tensor, mask: Tensor, step: int) -> float:
-    """:func:`local_correlation` of one pair in every ``step``-th window. Its kernels are the quickest to compile."""
-    a, b = (x.transpose(0, 1) for x in (first, second))
-    weights = mask.to(a.dtype).expand_as(a)
-    counted = box_sums(weights, 1, step).sum().clamp(min=1e-6)
-    return min((_correlation_sums(a, b, weights, 7, 1e-5, ROUNDING_FLOOR, step).sum() / counted).item(), 1.0)
+    """:func:`local_correlation` of one pair in every ``step``-th window, with both images scaled to unit variance.
+
+    It takes a slab at a time, and its kernels are the quickest to compile.
+    """
+    spatial = tuple(range(2, first.dim()))
+    scales = [image.std(spatial, keepdim=True).clamp(min=1e-20) for image in (first, second)]
+    size = first.shape[2]
+    planes = step * max(8, _SLAB // (step * first[0, :, 0].numel()))
+    margin = step * -(-(_WINDOW // 2) // step)
+    total = counted = 0.0
+    for start in range(0, size, planes):
+        before = min(start, margin)
+        slab = slice(start - before, start + planes + margin)
+        own = slice(before // step, (before + planes) // step)
+        a, b = ((x[:, :, slab] / scale).transpose(0, 1) for x, scale in zip((first, second), scales, strict=True))
+        weights = mask[:, :, slab].to(a.dtype).expand_as(a)
+        centres = box_sums(weights, 1, step)[:, :, own]
+        total += (centres * _correlations(a, b, weights, _WINDOW, 1e-5, ROUNDING_FLOOR, step)[:, :, own]).sum().item()
+        counted += centres.sum().item()
+    return min(total / max(counted, 1e-6), 1.0)
 
 
-def _correlation_sums(
+def _correlation_sums(a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float) -> Tensor:
+    return (weights * _correlations(a, b, weights, window, epsilon, floor)).sum(tuple(range(1, a.dim())))
+
+
+def _correlations(
     a: Tensor, b: Tensor, weights: Tensor, window: int, epsilon: float, floor: float, step: int = 1
 ) -> Tensor:
     spatial = tuple(range(2, a.dim()))
     a, b = (x - x.detach().mean(spatial, keepdim=True) for x in (a, b))
-    count, weighted_a, weighted_b = box_sums(weights, window, step).clamp(min=1e-6), weights * a, weights * b
+    count = box_sums(weights, window, step).clamp(min=1e-6)
+    weighted_a = weights * a
+    weighted_b = weights * b
     mean_a, mean_b = (box_sums(x, window, step) / count for x in (weighted_a, weighted_b))
     square_a, square_b, product = (
         box_sums(x * y, window, step) / count for x, y in ((weighted_a, a), (weighted_b, b), (weighted_a, b))
@@ -59,5 +82,4 @@ def _correlation_sums(
     variance_a = (1 + floor) * square_a - mean_a**2 + epsilon
     variance_b = (1 + floor) * square_b - mean_b**2 + epsilon
     covariance = product - mean_a * mean_b
-    correlation = covariance**2 / (variance_a * variance_b)
-    return ((weights if step == 1 else box_sums(weights, 1, step)) * correlation).sum((1, *spatial))
+    return covariance**2 / (variance_a * variance_b)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..losses import MutualInformationLoss
+from ..ops.information import information_derivatives
 from ..ops.matching import Sum
 from .views import Views
 
@@ -90,20 +90,17 @@ class MutualInformation(Term):
 
     def linearise(self, views: Views) -> Linearisation:
         moving, fixed = views.images.chunk(2)
-        with torch.enable_grad():
-            inputs = moving.clone().requires_grad_(), fixed.clone().requires_grad_()
-            loss = MutualInformationLoss()(inputs[0][None], inputs[1][None], views.weights[None, None])
-            value = loss * views.channels * views.count
-            gradients = torch.autograd.grad(value, inputs)
-        by_intensity = [gradient / views.weights.clamp(min=1e-6) for gradient in gradients]
+        channels = [information_derivatives(*images, views.weights) for images in zip(moving, fixed, strict=True)]
+        loss = torch.stack([value for value, _ in channels]).mean()
+        by_intensity = torch.stack([derivatives for _, derivatives in channels], dim=1).mul_(views.count)
         # The curvature is that of two Gaussians, whose information says how narrowly one foretells the other.
-        sharpness = 1.5 * loss.detach().neg().exp()
-        moving_root = sharpness / (_variance(moving, views) + self.epsilon).sqrt()
+        sharpness = 1.5 * loss.neg().exp()
+        roots = torch.empty_like(by_intensity)
+        roots[0] = sharpness / (_variance(moving, views) + self.epsilon).sqrt()
         fixed_root = sharpness / (_variance(fixed, views) + self.epsilon).sqrt()
-        alignment = torch.stack([_change(moving, dim) * _change(fixed, dim) for dim in (1, 2, 3)]).sum(dim=0)
-        roots = torch.stack([moving_root.expand_as(alignment), torch.where(alignment < 0, -fixed_root, fixed_root)])
-        derivatives = views.matcher.terms(views.images.unflatten(0, (2, -1)), torch.stack(by_intensity), roots)
-        return Linearisation(value.detach(), derivatives).scaled_(self.weight / views.channels)
+        roots[1] = torch.where(_alignment(moving, fixed) < 0, -fixed_root, fixed_root)
+        derivatives = views.matcher.terms(views.images.unflatten(0, (2, -1)), by_intensity, roots)
+        return Linearisation(loss * views.channels * views.count, derivatives).scaled_(self.weight / views.channels)
 
 
 SIMILARITIES = LocalCorrelation, MutualInformation, MIND
@@ -120,9 +117,16 @@ def linearise(terms: Sequence[Term], views: Views) -> Linearisation:
 
 
 def _variance(image: Tensor, views: Views) -> Tensor:
-    mean = (image * views.weights).sum() / views.count / len(image)
-    return ((image - mean).square() * views.weights).sum() / views.count / len(image)
+    weighted = image * views.weights
+    mean = weighted.sum() / views.count / len(image)
+    return (weighted.mul_(image).sum() / views.count / len(image) - mean.square()).clamp(min=0)
 
 
-def _change(image: Tensor, dim: int) -> Tensor:
-    return image.roll(1, dim) - image.roll(-1, dim)
+def _alignment(first: Tensor, second: Tensor) -> Tensor:
+    """The product of the images' gradients, by central differences. The border, which has no weight, gets less."""
+    product = torch.zeros_like(first)
+    for dim, size in enumerate(first.shape[1:], start=1):
+        if size > 2:
+            changes = (image.narrow(dim, 2, size - 2) - image.narrow(dim, 0, size - 2) for image in (first, second))
+            product.narrow(dim, 1, size - 2).addcmul_(*changes)
+    return product

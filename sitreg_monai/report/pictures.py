@@ -7,9 +7,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..geometry import Deformation
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
+from ..ops import sample
 from .planes import Plane, planes_through
 
 _FIXED_OUTLINE, _MOVING_OUTLINE, _GRID_LINE = (255, 214, 0), (0, 200, 255), (255, 170, 60)
@@ -74,7 +74,7 @@ class Scene:
         return pictures
 
     def _reached(self, points: Tensor) -> Tensor:
-        return Deformation.from_fields(self.forward.points)(points) - points
+        return sample(self.forward.points, points)
 
 
 def overview(view: View) -> Image.Image:

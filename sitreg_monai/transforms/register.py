@@ -20,7 +20,7 @@ from ..geometry.volume import Volume
 from ..io.files import PathLike
 from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.arrays import on_grid
-from ..io.images.meta_tensor import meta_tensor_of
+from ..io.images.meta_tensor import meta_field_of, meta_tensor_of
 from ..io.models import Model
 from ..io.transforms.npz import packed, unpacked
 from ..ops import sample
@@ -87,7 +87,7 @@ class Registerd(MapTransform, InvertibleTransform):
         self.template = None if template is None else _loaded(template)
         self.point_keys = ensure_tuple(point_keys)
         self.findings: list[tuple[Hashable, Callable]] = [
-            (field_key, _field),
+            (field_key, _forward_field),
             (error_key, _error_map),
             (verdict_key, attrgetter("verdict")),
         ]
@@ -146,9 +146,8 @@ def _loaded(template: ImageSource) -> Any:
     return template if isinstance(template, torch.Tensor | np.ndarray) else meta_tensor_of(read_image(template))
 
 
-def _field(registration: Registration) -> MetaTensor:
-    forward = registration.forward
-    return MetaTensor(forward.field[0].contiguous(), affine=torch.from_numpy(forward.source.stored_affine.copy()))
+def _forward_field(registration: Registration) -> MetaTensor:
+    return meta_field_of(registration.forward)
 
 
 def _error_map(registration: Registration) -> MetaTensor:

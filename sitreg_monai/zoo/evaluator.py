@@ -6,7 +6,7 @@ from operator import gt
 from typing import Any
 
 import torch
-from monai.data import Dataset, MetaTensor
+from monai.data import Dataset
 from monai.engines import IterationEvents, SupervisedEvaluator
 from monai.utils import is_scalar
 
@@ -18,7 +18,7 @@ from ..geometry.fields import DenseMap
 from ..io.files import PathLike
 from ..io.images import open_as_stored, read_image
 from ..io.images.label_pairs import has_structures, read_label_pair
-from ..io.images.meta_tensor import meta_tensor_of
+from ..io.images.meta_tensor import meta_field_of, meta_tensor_of
 from ..io.lists import find_list, pairs_of, read_pairs
 from ..io.lists.cases import Item, Pair
 from ..runtime.config import configured
@@ -211,7 +211,7 @@ def _results(item: Item, forward: DenseMap, inverse: DenseMap | None) -> Item:
     results = {key: meta_tensor_of(volume) for key, volume in volumes.items()}
     for key, mapping in (("forward", forward), ("inverse", inverse)):
         if mapping is not None:
-            results[key] = MetaTensor(mapping.field[0], affine=torch.from_numpy(mapping.source.stored_affine.copy()))
+            results[key] = meta_field_of(mapping)
     for key, tensor in results.items():  # which is what MONAI's SaveImaged names its files after
         tensor.meta["filename_or_obj"] = f"{item['id']}_{key}.nii.gz"
     return results

@@ -159,7 +159,7 @@ def test_torchscript_equals_eager(variant):
     net = network((0, 0), variant)
     scripted = torch.jit.script(net)
     for shape in [(16, 24), (31, 19)]:
-        assert_close(scripted(smooth(2, shape)), net(smooth(2, shape)), rtol=0, atol=5e-3)
+        assert_close(scripted(smooth(2, shape)), net(smooth(2, shape)), rtol=0, atol=3e-3)
 
 
 @pytest.mark.parametrize("shape", [(20, 17), (9, 20, 12)])

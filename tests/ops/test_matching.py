@@ -10,6 +10,7 @@ from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.steps import Spline
 from sitreg_monai.networks.updates import random_deformation, symmetric_update
 from sitreg_monai.ops.gauss_newton import solve_step
+from sitreg_monai.ops.information import information_derivatives
 from sitreg_monai.ops.matching import MARGIN, Matcher
 from sitreg_monai.ops.sampling import read
 from sitreg_monai.ops.self_similarity import self_similarity
@@ -49,6 +50,22 @@ def test_the_kernels_give_the_plain_terms(shape, measure):
     (fused, *fused_sums), (plain, *plain_sums) = on_both_paths(terms)
     assert (fused - plain).abs().max() < 3e-3 * plain.abs().max()
     assert fused_sums == pytest.approx([float(x) for x in plain_sums], rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_kernels_give_autograds_derivatives_of_the_mutual_information(shape):
+    (first, other), weights = scene(shape, channels=1)
+    second = (5 * first).cos() + other
+    (value, fused), (right, plain) = on_both_paths(lambda: information_derivatives(first, second, weights))
+    assert value < -0.05
+    assert value.item() == pytest.approx(right.item(), rel=1e-4)
+    assert (fused - plain).abs().max() < 1e-3 * plain.abs().max()
+
+
+def test_the_kernel_gives_the_plain_merged_descriptor():
+    image = smooth(2, (9, 14, 21), batch=2)
+    fused, plain = on_both_paths(lambda: self_similarity(image, merged=True))
+    torch.testing.assert_close(fused, plain, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

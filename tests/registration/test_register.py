@@ -251,5 +251,7 @@ def test_real_2d_heads_of_unlike_contrast_get_the_same_answer_from_both_similari
     fixed, moving, mask = (data / f"head_2d/CT_2D_head_{name}.mha" for name in ("fixed", "moving", "fixed_mask"))
     first, second = (register(fixed, moving, similarity=name).forward.displacements for name in ("correlation", "mi"))
     inside = read_labels(mask).values != 0
-    assert np.linalg.norm(first[inside], axis=-1).mean() > 1.5
-    assert np.linalg.norm((first - second)[inside], axis=-1).mean() < 1
+    motion, disagreement = (np.linalg.norm(field[inside], axis=-1).mean() for field in (first, first - second))
+    # The true motion is not known. Its bound only rules out two results that agree because neither moves anything.
+    assert motion > max(1.5, 2 * disagreement)
+    assert disagreement < 1

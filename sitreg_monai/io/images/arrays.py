@@ -34,8 +34,7 @@ def open_array(array: Any, role: str, spacing: float | Sequence[float] | None = 
     if values.ndim > n and len(values) > values.shape[-1] <= 4:
         raise InputError(f"{role}: expected the channels first, got shape {tuple(array.shape)}")
     grid = Grid(values.shape[-n:], np.diag([*np.broadcast_to(sizes, n), 1.0]))
-    channels = np.moveaxis(values.reshape(-1, *grid.shape), 0, -1)
-    return Header(role, grid, lambda: channels, channels.shape[-1])
+    return _header(values, grid, role)
 
 
 def on_grid(source: Any, grid: Grid, role: str) -> Any:
@@ -46,6 +45,10 @@ def on_grid(source: Any, grid: Grid, role: str) -> Any:
     shape = next((shape for shape in (grid.stored_shape, grid.shape) if values.shape[-len(shape) :] == shape), None)
     if shape is None:
         raise InputError(f"{role}: a plain array needs the shape {grid.shape} of its image, got {values.shape}")
+    return _header(values, grid, role)
+
+
+def _header(values: np.ndarray, grid: Grid, role: str) -> Header:
     channels = np.moveaxis(values.reshape(-1, *grid.shape), 0, -1)
     return Header(role, grid, lambda: channels, channels.shape[-1])
 

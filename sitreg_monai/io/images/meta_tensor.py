@@ -12,6 +12,7 @@ import torch
 
 from ...errors import InputError
 from ...geometry import Grid
+from ...geometry.fields import DenseMap
 from ...geometry.grid import flip_lps_ras
 from ...geometry.volume import Volume
 from . import picture, tiff
@@ -49,6 +50,13 @@ def meta_tensor_of(volume: Volume) -> Any:
     meta = {"spatial_shape": np.array(volume.grid.stored_shape)}
     affine = torch.from_numpy(volume.grid.stored_affine.copy())
     return MetaTensor(torch.from_numpy(in_a_tensor_type(values)), affine=affine, meta=meta)
+
+
+def meta_field_of(mapping: DenseMap) -> Any:
+    """``(n, *spatial)`` in voxels, placed on the grid that it starts from."""
+    from monai.data import MetaTensor
+
+    return MetaTensor(mapping.field[0].contiguous(), affine=torch.from_numpy(mapping.source.stored_affine.copy()))
 
 
 def in_a_tensor_type(values: np.ndarray) -> np.ndarray:

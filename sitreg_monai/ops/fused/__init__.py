@@ -23,6 +23,7 @@ try:
         solve_inverse,
     )
     from .gauss_newton import solve_step
+    from .information import JointHistogram
     from .matching import FusedMatcher, merged_self_similarity
     from .normalisation import normalise_groups_
     from .overlap import warped_label_volumes
@@ -35,6 +36,7 @@ else:
 
 __all__ = [
     "FusedMatcher",
+    "JointHistogram",
     "apply_affine",
     "chains",
     "convolve",
