@@ -5,26 +5,31 @@ hooks: [docs/reference.py]
 exclude_docs: "*.py"
 nav:
   - index.md
-  - register.md
-  - correct.md
-  - runs.md
-  - apply.md
-  - motion.md
-  - fmri.md
-  - atrophy.md
-  - convert.md
-  - radiotherapy.md
-  - template.md
-  - segment.md
-  - train.md
-  - overrides.md
-  - tutorial.md
-  - pipelines.md
-  - ants.md
-  - formats.md
-  - results.md
-  - api.md
-  - architecture.md
+  - Registration:
+      - register.md
+      - correct.md
+      - apply.md
+      - convert.md
+      - runs.md
+      - ants.md
+  - Studies:
+      - motion.md
+      - fmri.md
+      - atrophy.md
+      - radiotherapy.md
+      - template.md
+      - segment.md
+  - Training and MONAI:
+      - train.md
+      - overrides.md
+      - tutorial.md
+      - pipelines.md
+  - Reference:
+      - formats.md
+      - results.md
+      - method.md
+      - api.md
+      - architecture.md
 validation:
   anchors: warn
 plugins:

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 OUTSIDE = {
     "README.md": "index.md",
     "LICENSE": "LICENSE.txt",
+    "bundle/general/README.md": "bundle/general/README.md",
     **{f"bundle/{name}": f"bundle/{name}" for name in ("docs/data_license.txt", "models/brain_t1_license.txt")},
     **{f"bundle/docs/{name}": f"bundle/docs/{name}" for name in ("README.md", "training_curve.png")},
 }

@@ -18,7 +18,7 @@ from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.training.phantoms import phantom
 
 PAGE = (ROOT / "docs/pipelines.md").read_text()
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "bundle/docs/README.md"]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("bundle/*/README.md")]
 
 
 def run_example(word):

@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
+import numpy as np
+
 from ..errors import InputError
 from ..io.images.header import Header
 from ..io.models import Model, Network
 from ..networks import CLapIRNBaseline, ICONBaseline, SITReg
 from ..runtime.memory import Limit, process_limit
 from .options import Options
-from .tuning import MOST_VOXELS
+from .tuning import MOST_VOXELS, NETWORK_VOXELS
 
 # Bytes at the peak, fitted to what benchmarks/large_pair.py and comparison.py measure.
 _PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
@@ -47,7 +49,17 @@ def _needs(fixed: Header, moving: Header, model: Model | None, options: Options)
     voxels = _volume(fixed, moving) / _working_spacing(fixed, moving, model, options) ** fixed.grid.ndim
     optimising = (_PER_WORKING_VOXEL + _MORE_FOR_MI * (options.similarity == "mi")) * (1 + fixed.channels) / 2
     native = (_PER_NATIVE_VOXEL + 8 * (fixed.channels - 1)) * (fixed.grid.voxels + moving.grid.voxels)
-    return native, voxels * max(optimising, _network_bytes(model.network) if model else 0)
+    if model is None:
+        return native, voxels * optimising
+    is_sized_by_itself = model.is_general and not (options.spacing or options.given_recipe)
+    seen = _voxels_for_a_general_model(fixed, moving) if is_sized_by_itself else voxels
+    return native, max(voxels * optimising, seen * _network_bytes(model.network))
+
+
+def _voxels_for_a_general_model(fixed: Header, moving: Header) -> float:
+    """Thick slices are upsampled for it."""
+    spacing = min(float(np.median(header.grid.spacing)) for header in (fixed, moving))
+    return float(np.clip(_volume(fixed, moving) / spacing**fixed.grid.ndim, *NETWORK_VOXELS))
 
 
 def _working_spacing(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:

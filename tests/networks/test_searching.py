@@ -1,6 +1,7 @@
 """Networks with search_radii, and the generated pairs that they learn from."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -10,11 +11,17 @@ import torch
 from helpers import affine, curve, randomise, same, save, sitreg, smooth, train, weights
 from torch.testing import assert_close
 
-from sitreg_monai import InputError, load_model, save_model
+from sitreg_monai import InputError, InputWarning, load_model, save_model
 from sitreg_monai.losses import CorrespondenceLoss
+from sitreg_monai.losses.contrastive import contrastive_loss
 from sitreg_monai.networks import SITReg
 from sitreg_monai.ops import compose, identity_grid, invert
+from sitreg_monai.ops.edges import edge_directions
 from sitreg_monai.ops.sampling import sample_nearest
+from sitreg_monai.synthesis import Draws
+from sitreg_monai.synthesis.anatomy import draw_anatomy
+from sitreg_monai.synthesis.motion import _swelling
+from sitreg_monai.training.pretrained import load_pretrained
 from sitreg_monai.workflows import SyntheticPairs
 
 SMALL = {"channels": (4, 8, 8), "head_channels": (0, 8, 8), "search_radii": (0, 0, 1), "guided": True, "norm_groups": 0}
@@ -89,3 +96,40 @@ def test_a_general_model_starts_as_the_optimiser_does_and_its_recipe_replays(fla
     assert recipe["stiffness"] >= 7
     assert sitreg("register", *pair, "--output-dir", "again", "--model", "general.pt", "--recipe", "out") == 0
     np.testing.assert_array_equal(*(nib.load(f"{x}/forward.nii.gz").get_fdata() for x in ("out", "again")))
+
+
+def test_edge_directions_ignore_the_sign_of_a_contrast_and_find_the_edges_normal():
+    step = (identity_grid([16] * 3, torch.empty(0))[:, :1] > 7.5).float()
+    edges = edge_directions(step, torch.ones_like(step), 2)
+    assert_close(edge_directions(1 - step, torch.ones_like(step), 2), edges)
+    # Four of the six diagonals cross the edge, each with 1.5 times the mean change.
+    assert_close(edges[0, :, 3, 4, 4], torch.tensor([0.5] * 4 + [-1, -1, 1]), rtol=0, atol=0.02)
+    assert edges[0, :, 0, 4, 4].tolist() == [0] * 6 + [-1]
+
+
+def test_the_contrastive_loss_is_chance_for_flat_features_and_low_where_they_follow_the_anatomy():
+    anatomy = torch.randn(1, 32, 27, 27, generator=torch.Generator().manual_seed(0))
+    moving, fixed = anatomy[..., 3:, :24], anatomy[..., :24, 1:25]
+    origins = torch.tensor([[3.0, 0], [0, 1]]).reshape(2, 2, 1, 1).expand(2, 2, 24, 24)
+    shown = torch.ones(2, 1, 24, 24)
+    chance = np.log(13)  # a counterpart and its twelve rivals
+    assert contrastive_loss([0 * moving + 1] * 2, origins, shown).item() == pytest.approx(chance, rel=0.01)
+    assert contrastive_loss([moving, fixed], origins, shown) < 0.1 * chance
+    assert contrastive_loss([moving, fixed], origins.flip(0), shown) > chance
+
+
+def test_swelling_moves_the_two_scans_opposite_ways_and_only_near_borders():
+    draws = Draws([3], [64] * 3, torch.device("cpu"))
+    anatomy = draw_anatomy(draws, True, (draws.voxels()[:, :1] > 31.5).long())
+    there, back = _swelling(draws, replace(anatomy, thresholds=0 * anatomy.thresholds - 9), True)
+    assert_close(there, -back)
+    assert there[0, 15:17].abs().mean() > 0.01
+    assert there[1:].abs().max() < 1e-5  # along the border
+    assert there[:, :4].abs().max() < 1e-5
+
+
+def test_a_run_folder_with_a_shipped_models_name_is_pointed_out(flat):
+    train(epochs=1, output_dir="general")
+    with pytest.warns(InputWarning, match="is taken as the run in the folder"):
+        assert not load_pretrained("general").is_general
+    assert load_model("general").is_general

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from helpers import save
 
-from sitreg_monai import InputError, register, save_model
+from sitreg_monai import InputError, load_model, register, save_model
+from sitreg_monai.geometry import Grid
+from sitreg_monai.io.images.header import Header
 from sitreg_monai.networks import CLapIRNBaseline, ICONBaseline, SITReg, SYMNetBaseline, VoxelMorphBaseline
+from sitreg_monai.registration import Options, memory_needed
 
 
 @pytest.mark.parametrize(
@@ -28,3 +31,10 @@ def test_the_estimate_covers_the_peak_that_the_results_page_gives(tmp_path, netw
         register(scan, scan, model=model, max_memory=measured_gb)
     estimate = float(re.search(r"about ([\d.]+) GB", str(refusal.value))[1])
     assert measured_gb < estimate < 2 * measured_gb
+
+
+@pytest.mark.parametrize(("shape", "voxel"), [((260, 260, 260), (1, 1, 1)), ((260, 260, 26), (1, 1, 10))])
+def test_a_general_model_is_given_its_most_voxels_however_the_scans_are_sliced(shape, voxel):
+    header = Header("scan", Grid(shape, np.diag([*voxel, 1.0])), None)
+    native = 50 * 2 * header.grid.voxels
+    assert 2e9 < memory_needed(header, header, load_model("general"), Options()) - native < 4e9

@@ -10,7 +10,9 @@ from sitreg_monai.io.lists import read_pairs
 BRAIN = ROOT / "bundle/models/brain_t1.pt"
 
 
-@pytest.mark.parametrize(("recipe", "model"), [("hippocampus", "hippocampus"), ("brain_t1", BRAIN)])
+@pytest.mark.parametrize(
+    ("recipe", "model"), [("hippocampus", "hippocampus"), ("brain_t1", BRAIN), ("general", "general")]
+)
 def test_a_model_has_the_architecture_of_its_recipe(recipe, model):
     assert load_model(model).network.architecture == architecture(recipe)
 

@@ -74,6 +74,20 @@ def test_the_zip_has_what_the_model_zoo_asks_for(shipped):
     assert sitreg("package", "--output-dir", shipped.parents[1]) == 1
 
 
+def test_the_general_model_has_its_own_card_and_terms_and_is_the_only_one_in_its_bundle(tmp_path, python):
+    bundle = unpacked(tmp_path, "--model", "general")
+    assert (tmp_path / "sitreg_general.zip").stat().st_size < 25e6
+    assert (bundle / "docs/README.md").read_text().startswith("# SITReg for any anatomy")
+    assert "MIT licence" in (bundle / "docs/data_license.txt").read_text()
+    assert "Decathlon" not in (bundle / "configs/metadata.json").read_text()
+    script = """
+from sitreg_monai.io.bundle import shipped_model
+assert (shipped_model("general").name, shipped_model("hippocampus")) == ("model.pt", None)
+"""
+    isolated([python, "-c", script], bundle)
+    assert (bundle / "models/model.pt").read_bytes() == (ROOT / "bundle/models/general.pt").read_bytes()
+
+
 def test_the_unpacked_bundle_runs_all_three_workflows(own, python):
     pairs = "run/phantoms_2d/val_pairs.csv"
     for command in (
@@ -141,7 +155,7 @@ def test_the_wheel_brings_the_library_its_configs_and_the_free_weights(python, t
         wheel.extractall(tmp_path / "site")
         names = set(wheel.namelist())
     assert {path.relative_to(ROOT).as_posix() for path in (ROOT / "sitreg_monai").rglob("*.py")} <= names
-    assert [name for name in names if name.endswith(".pt")] == ["sitreg_monai/_bundle/models/model.pt"]
+    assert sorted(Path(name).name for name in names if name.endswith(".pt")) == ["general.pt", "model.pt"]
 
     def installed(*arguments):
         return isolated([python, "-m", *arguments], tmp_path, PYTHONPATH=str(tmp_path / "site")).stdout
