@@ -147,7 +147,7 @@ def rows_of(work: Work) -> list[dict[str, Any]]:
         row["miss"] = np.linalg.norm(reached - goal, axis=1)[shared].mean() / side
         row["truth"] = "right" if row["miss"] < 0.03 else "wrong" if row["miss"] > 0.08 else ""
         if trial.lesion:
-            volumes = [x.forward.pull(trial.lesion, nearest=True).values.sum() for x in (registration, usual)]
+            volumes = [x.forward.resample(trial.lesion, nearest=True).values.sum() for x in (registration, usual)]
             row["truth"] = "wrong" if volumes[0] < 0.6 * volumes[1] else row["truth"]
     return rows
 

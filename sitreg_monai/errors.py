@@ -44,7 +44,8 @@ def check_count(option: str, value: object, least: int = 1) -> None:
 
 
 def warn(name: str, message: str) -> None:
-    notes, text = _notes.get(), f"{name}: {message}"
+    notes = _notes.get()
+    text = f"{name}: {message}"
     if notes is None:
         warnings.warn(text, InputWarning, stacklevel=3)
     elif text not in notes.texts:

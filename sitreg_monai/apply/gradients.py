@@ -37,7 +37,7 @@ class Gradients:
         if table is None or values is None:
             return None
         if series.grid.ndim != 3 or not all(x.name.lower().endswith(nifti.SUFFIXES) for x in (source, output)):
-            warn(str(table), "is not turned, since its directions count along the axes of a 3D NIfTI image")
+            warn(str(table), "is not rotated, since its directions count along the axes of a 3D NIfTI image")
             return None
         with reading(table, "diffusion directions"):
             rows = np.nan_to_num(np.loadtxt(table, ndmin=2))
@@ -74,7 +74,7 @@ class Gradients:
         matrix = least_squares_matrix(starts, ends)
         if np.abs(transform_points(matrix, starts) - ends).max() > 0.1:
             warn(
-                str(self.files[0]), "is turned by the transform's overall rotation; no table can follow its local ones"
+                str(self.files[0]), "is rotated by the transform's overall rotation; no table can follow its local ones"
             )
         return nearest_orthonormal(matrix[:3, :3])
 

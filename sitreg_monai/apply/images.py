@@ -69,7 +69,7 @@ def move_image(job: Job, header: Header, asked: str | None, labels: bool, fill: 
             gradients.write_turned(output.parent, job.chain.deformations(job.inverse), grid)
         elif header.is_directed or _may_be_directed(header):
             holds = "holds" if header.is_directed else "may hold"
-            warn(header.name, f"{holds} vectors, tensors or diffusion directions; they are moved, but not turned")
+            warn(header.name, f"{holds} vectors, tensors or diffusion directions; they are moved, but not rotated")
         claim.commit()
 
 

@@ -53,7 +53,8 @@ def build_template(
         **options: those of :func:`sitreg_monai.register`. ``spacing`` is the template's too.
     """
     with TemporaryDirectory() as scratch:
-        method, folder = Method(Options(**options), as_model(model)), Path(output_dir or Path(scratch, "template"))
+        method = Method(Options(**options), as_model(model))
+        folder = Path(output_dir or Path(scratch, "template"))
         template = Template(as_files(images, Path(scratch)), folder, method, rounds, jobs, overwrite)
         return meta_tensor_of(template.build(with_results=output_dir is not None))
 
@@ -91,5 +92,6 @@ def fuse_labels(
             labels, confidence, _ = segmenter.fuse(subject)
         else:
             _, place = segmenter.write(subject, Path(output))
-            labels, confidence = read_labels(place.paths[0]), read_image(place.paths[1])
+            labels = read_labels(place.paths[0])
+            confidence = read_image(place.paths[1])
     return Segmentation(meta_tensor_of(labels), meta_tensor_of(confidence), volumes_of(labels))

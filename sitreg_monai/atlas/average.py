@@ -23,7 +23,7 @@ class Sums:
     """Over scans, in the template's world.
 
     Attributes:
-        count: the scans' say in ``shape``, ``turn`` and ``centre``, which are weighted by it.
+        count: the scans' share in ``shape``, ``turn`` and ``centre``, which are weighted by it.
         image: ``(*shape, channels)``, weighted.
         shape: displacements with each scan's rotation taken out. With it, their mean would shrink the template.
         turn: the rotations.
@@ -41,16 +41,19 @@ class Sums:
         return Sums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray, say: float = 1.0) -> Sums:
+def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray, share: float = 1.0) -> Sums:
     """``deformation``, whose ``linear`` part is given, takes the world of the template's ``grid`` to the scan's."""
-    n, scan = grid.ndim, scan.at_spacing(grid.spacing.min() * np.linalg.det(linear) ** (1 / grid.ndim))
+    n = grid.ndim
+    scan = scan.at_spacing(grid.spacing.min() * np.linalg.det(linear) ** (1 / grid.ndim))
     mapping = DenseMap(deformation, grid, scan.grid)
     image, weight = (x[0].movedim(0, -1).numpy() for x in scan.at(mapping.points))
-    weight, turn, centre = weight.clip(_OUTSIDE), nearest_orthonormal(linear[:n, :n]), linear[:n] @ [*grid.centre, 1]
-    unturn = Deformation.from_matrix(homogeneous(turn.T, grid.centre - turn.T @ centre) @ scan.grid.affine)
-    shape = Deformation.from_matrix(np.linalg.inv(grid.affine) @ unturn.matrix)(mapping.points)
+    weight = weight.clip(_OUTSIDE)
+    rotation = nearest_orthonormal(linear[:n, :n])
+    centre = linear[:n] @ [*grid.centre, 1]
+    unrotated = Deformation.from_matrix(homogeneous(rotation.T, grid.centre - rotation.T @ centre) @ scan.grid.affine)
+    shape = Deformation.from_matrix(np.linalg.inv(grid.affine) @ unrotated.matrix)(mapping.points)
     shape -= identity_grid(list(grid.shape), shape)
-    return Sums(np.array(say), image * weight, weight, say * shape.numpy(), say * turn, say * centre)
+    return Sums(np.array(share), image * weight, weight, share * shape.numpy(), share * rotation, share * centre)
 
 
 def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:
@@ -58,8 +61,8 @@ def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:
     mean = sums.image / sums.weight
     image = Volume(mean[..., 0] if mean.shape[-1] == 1 else mean, grid)
     shape = gaussian_filter(torch.from_numpy(sums.shape / sums.count).float(), [_SHAPE_DETAIL] * grid.ndim)
-    turn = _nearest_rotation(sums.turn)
-    placed = Grid(grid.shape, homogeneous(turn, sums.centre / sums.count - turn @ grid.centre) @ grid.affine)
+    rotation = _nearest_rotation(sums.turn)
+    placed = Grid(grid.shape, homogeneous(rotation, sums.centre / sums.count - rotation @ grid.centre) @ grid.affine)
     # The grid moves with the mean position, and keeps its axes: the mean rotation is resampled.
     moved = Grid(grid.shape, homogeneous(np.eye(grid.ndim), placed.centre - grid.centre) @ grid.affine)
     back = Deformation().between(moved, placed).then(Deformation.from_fields(damped_inverse(shape)))

@@ -14,7 +14,9 @@ from .votes import Votes, boxes_of
 
 # Chosen on the hippocampus training scans. Widths are standard deviations in voxels.
 _SHADING_WIDTH, _PATCH_WIDTH = 1.5, 1.5
-_POWER, _LEAST_DIFFERENCE, _NOISE = 3.5, 0.01, 0.05
+_POWER = 3.5
+_LEAST_DIFFERENCE = 0.01
+_NOISE = 0.05
 
 
 def votes_of(scan: Volume, atlas: Volume, labels: Volume, measured: Volume, mapping: DenseMap) -> Votes:
@@ -22,10 +24,10 @@ def votes_of(scan: Volume, atlas: Volume, labels: Volume, measured: Volume, mapp
     grid = scan.grid
     warped = interpolated(labels, mapping.points_in(labels.grid), "label", 0)
     scales = np.median(grid.spacing) / grid.spacing
-    first, second = (_standardised(x.tensor(), scales) for x in (scan, mapping.pull(atlas, fill=atlas.background)))
+    first, second = (_standardised(x.tensor(), scales) for x in (scan, mapping.resample(atlas, fill=atlas.background)))
     second = F.pad(second, [1] * 2 * grid.ndim, "replicate")
     padded = np.pad(warped, 1, "edge")
-    inside = mapping.pull(measured, nearest=True).values
+    inside = mapping.resample(measured, nearest=True).values
     votes = Votes(grid.shape)
     votes.by_label = {label: (box, np.zeros(warped[box].shape, np.float32)) for label, box in boxes_of(warped, 1)}
     steps = np.eye(grid.ndim, dtype=int)[scales > 0.6]  # the next thick slice is too far away
@@ -42,8 +44,9 @@ def votes_of(scan: Volume, atlas: Volume, labels: Volume, measured: Volume, mapp
 
 
 def _standardised(image: Tensor, scales: np.ndarray) -> Tensor:
-    """Less its local mean, over its local deviation, so that shading and gain do not count."""
-    width, some = (_SHADING_WIDTH * scales).tolist(), image.flatten(2)[0, :, :: image.numel() // 10**6 + 1]
+    """Less its local mean, over its local deviation, so that a bias field and gain do not count."""
+    width = (_SHADING_WIDTH * scales).tolist()
+    some = image.flatten(2)[0, :, :: image.numel() // 10**6 + 1]
     spans = torch.from_numpy(np.ptp(np.percentile(some, [0.5, 99.5], axis=1), axis=0)).float()
     image = image / torch.where(spans > 0, spans, 1).reshape(1, -1, *[1] * len(scales))
     detail = image - gaussian_filter(image, width)

@@ -49,7 +49,9 @@ class Segmenter:
             raise InputError("initial: belongs to one pair, and each atlas makes another")
         if method.options.guide:
             raise InputError("guide: needs labels or points in both scans, and an atlas is used on a scan without them")
-        self.method, self.jobs, self.overwrite = method, jobs, overwrite
+        self.method = method
+        self.jobs = jobs
+        self.overwrite = overwrite
         self.atlases = Cohort(atlases, "atlases")
         for atlas in self.atlases.subjects.values():
             if atlas.label is None:
@@ -58,7 +60,8 @@ class Segmenter:
 
     def fuse(self, subject: Subject) -> Fused:
         """An atlas whose registration is in doubt votes only if all are."""
-        model, options = self.method.model, self.method.options
+        model = self.method.model
+        options = self.method.options
         pairs = {name: Pair(name, subject, atlas) for name, atlas in self.atlases.subjects.items()}
         with noted_warnings() as notes:
             headers = [open_pair(subject.image, pair.moving.image, model, options) for pair in pairs.values()]
@@ -214,9 +217,11 @@ def _listed(labels: Sequence[int]) -> str:
 
 def _figures(fused: Fused, subject: Subject) -> Record:
     """A row for each label. Where the scan has labels of its own, they give Dice."""
-    volumes, values = volumes_of(fused.labels), fused.labels.values
+    volumes = volumes_of(fused.labels)
+    values = fused.labels.values
     positions = label_positions(values, list(volumes)).ravel()
-    counts, sums = np.bincount(positions)[1:], np.bincount(positions, fused.confidence.values.ravel())[1:]
+    counts = np.bincount(positions)[1:]
+    sums = np.bincount(positions, fused.confidence.values.ravel())[1:]
     rows = [
         {
             "label": label,

@@ -159,7 +159,8 @@ class Template:
 
     def _method_of(self, number: int) -> Method:
         """The early rounds only have to come near."""
-        options, spacing = self.method.options, self._spacing()
+        options = self.method.options
+        spacing = self._spacing()
         if number <= _LINEAR_ROUNDS:
             kind = options.prealign or "affine"
             return Method(
@@ -201,7 +202,7 @@ class Template:
 
 
 def _needs_a_reference_subject(poses: dict[str, list | None]) -> bool:
-    """Scans in unlike poses leave ghosts in their average, and each would cling to its own. So one scan shows the
+    """Scans in different poses leave ghosts in their average, and each would cling to its own. So one scan shows the
     others which way to rotate, and the round's average then takes the mean of their sizes, rotations and places."""
     return len(poses) < _FEW_SUBJECTS or list(poses.values()).count(None) > len(poses) / 5
 

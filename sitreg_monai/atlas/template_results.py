@@ -100,7 +100,8 @@ def _registered(
 
 def _write_labels(folder: Path, staged: Path, template: Volume, records: list[Record]) -> Volume:
     """Each label's probability and the majority, which is returned. The records gain their Dice with it."""
-    files, votes = [folder / record["id"] / _LABELS for record in records], Votes(template.grid.shape)
+    files = [folder / record["id"] / _LABELS for record in records]
+    votes = Votes(template.grid.shape)
     for file in files:
         labels = read_labels(file).values
         forward = Registration.load(file.parent).forward

@@ -17,7 +17,8 @@ class Votes:
     """
 
     def __init__(self, shape: Sequence[int]) -> None:
-        self.total, self.by_label = np.zeros(shape, np.float32), dict[int, tuple[Box, np.ndarray]]()
+        self.total = np.zeros(shape, np.float32)
+        self.by_label = dict[int, tuple[Box, np.ndarray]]()
         self.backgrounds: dict[frozenset[int], np.ndarray] = {}
 
     def add(self, label: int, box: Box, weights: np.ndarray) -> None:

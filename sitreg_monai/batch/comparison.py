@@ -59,10 +59,10 @@ def _point_out_other_scans(tables: list[Path], ids: list[str]) -> None:
     recorded = (read_json_object(table.with_name(SUMMARY)).get("scans", {}) for table in tables)
     first, *others = ({as_text(name): digest for name, digest in scans.items()} for scans in recorded)
     for table, scans in zip(tables[1:], others, strict=True):
-        if unlike := [name for name in ids if name in first and first[name] != scans.get(name, first[name])]:
+        if differing := [name for name in ids if name in first and first[name] != scans.get(name, first[name])]:
             warn(
                 str(table),
-                f"has other scans than {tables[0]} under these ids; was a list reordered? {', '.join(unlike)}",
+                f"has other scans than {tables[0]} under these ids; was a list reordered? {', '.join(differing)}",
             )
 
 

@@ -22,8 +22,10 @@ from ..runtime.ranks import is_main_rank
 from .provenance import check_belongs, scans_digest
 from .tasks import Method, Outcome, Record, Task
 
-TABLE, SUMMARY = "metrics.csv", "summary.json"
-_LANDMARKS, _STRUCTURES = "metrics_by_landmark.csv", "metrics_by_label.csv"
+TABLE = "metrics.csv"
+SUMMARY = "summary.json"
+_LANDMARKS = "metrics_by_landmark.csv"
+_STRUCTURES = "metrics_by_label.csv"
 _logger = logging.getLogger(__name__)
 
 
@@ -52,8 +54,12 @@ class Evaluation(Task):
         check_choice("points_space", points_space, (None, *SPACES))
         check_choice("overwrite", overwrite, (False, True))
         check_choice("cycle", cycle, (False, True))
-        self.output_dir, self.method, self.results = Path(str(output_dir)), method, Path(results or ".")
-        self.cycle, self.points_space, self.overwrite = cycle, points_space, overwrite
+        self.output_dir = Path(str(output_dir))
+        self.method = method
+        self.results = Path(results or ".")
+        self.cycle = cycle
+        self.points_space = points_space
+        self.overwrite = overwrite
         self.made_from: object = None
 
     def start(self, pairs: Sequence[Pair]) -> None:
@@ -71,7 +77,8 @@ class Evaluation(Task):
         self.check_files(pair)
         record: Record = {"id": pair.id, "scans": scans_digest(pair)}
         with noted_warnings():
-            start, item = time.perf_counter(), self.loading.item(pair)
+            start = time.perf_counter()
+            item = self.loading.item(pair)
             fixed, moving = self.headers(item)
             truth = read_truth(pair, item, fixed, moving, self.points_space)
             if self.method is None:
@@ -81,7 +88,8 @@ class Evaluation(Task):
                 item = with_landmarks(pair, item, self.points_space)
                 registration = self.method.register(item)
                 steered = steered_figures(self.method.options.guide)
-                forward, inverse = registration.forward, registration.inverse
+                forward = registration.forward
+                inverse = registration.inverse
                 record |= {"seconds": time.perf_counter() - start, "verdict": registration.verdict}
                 if self.cycle:
                     swapped = self.method.register(item, swapped=True)

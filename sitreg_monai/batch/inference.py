@@ -53,8 +53,12 @@ class Inference(Task):
     ) -> None:
         check_choice("points_space", points_space, (None, *SPACES))
         check_choice("overwrite", overwrite, (False, True))
-        self.method, self.output_dir, self.export = method, Path(str(output_dir)), checked_exports(export)
-        self.points_space, self.overwrite, self.progress = points_space, overwrite, progress
+        self.method = method
+        self.output_dir = Path(str(output_dir))
+        self.export = checked_exports(export)
+        self.points_space = points_space
+        self.overwrite = overwrite
+        self.progress = progress
 
     def start(self, pairs: Sequence[Pair]) -> None:
         """Check the folder and the headers of ``pairs``."""

@@ -43,7 +43,7 @@ def check_belongs(folder: Path, pair: Pair, forward: DenseMap, fixed: Header, mo
 
 def _reproduces(correlation: float | None, forward: DenseMap, *headers: Header) -> bool:
     fixed, moving = (finite(read_image(header)) for header in headers)
-    found = image_correlation(fixed, forward.pull(moving, fill=moving.background))
+    found = image_correlation(fixed, forward.resample(moving, fill=moving.background))
     return correlation is not None and abs(found - correlation) < 1e-5
 
 

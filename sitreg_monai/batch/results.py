@@ -96,11 +96,13 @@ def write_result(
     command: str,
 ) -> dict[str, Any]:
     """Write all files or none, and return what ``metrics.json`` holds: the figures, and the given ``facts``."""
-    (fixed, moving), forward, inverse = images_of(registration), registration.forward, registration.inverse
+    fixed, moving = images_of(registration)
+    forward = registration.forward
+    inverse = registration.inverse
     if "ras" in export and fixed.grid.ndim == 2:
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
-    warped = forward.pull(moving, fill=moving.background)
-    labels = truth.maps.moving and forward.pull(truth.maps.moving, nearest=True)
+    warped = forward.resample(moving, fill=moving.background)
+    labels = truth.maps.moving and forward.resample(truth.maps.moving, nearest=True)
     quality, evidence, recipe, half_way = findings_of(registration)
     if "halfway" in export and half_way is None:
         raise InputError(

@@ -18,6 +18,6 @@ def summary_rows(
         return []
     others = sorted(stored.keys() - {record["id"] for record in records})
     rows = [record | {"id": name} for name in others if (record := stored[name].stored_record())]
-    if unlike := [row["id"] for row in rows if row.get("options", options) != options]:
-        _logger.warning(f"{summary}: also lists results from other options or another version: {', '.join(unlike)}")
+    if differing := [row["id"] for row in rows if row.get("options", options) != options]:
+        _logger.warning(f"{summary}: also lists results from other options or another version: {', '.join(differing)}")
     return [*records, *rows]

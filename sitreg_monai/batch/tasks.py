@@ -32,7 +32,8 @@ class Method:
     """A way to register pairs."""
 
     def __init__(self, options: Options, model: Model | None = None) -> None:
-        self.options, self.model = options, model
+        self.options = options
+        self.model = model
 
     def register(self, pair: Pair | Item, progress: bool = False, swapped: bool = False) -> Registration:
         """``pair`` holds paths, or is a dictionary of what was loaded from them."""

@@ -20,7 +20,8 @@ def run() -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    logger, console = logging.getLogger("sitreg_monai"), _Console()
+    logger = logging.getLogger("sitreg_monai")
+    console = _Console()
     logger.setLevel(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
     logger.addHandler(console)
     try:

@@ -92,7 +92,8 @@ def _read_points(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray]
         if alone := pair.fixed.points or pair.moving.points:
             raise InputError(f"{alone}: landmarks are needed for both images, to be compared")
         return None
-    fixed, moving = open_as_stored(pair.fixed.image), open_as_stored(pair.moving.image)
+    fixed = open_as_stored(pair.fixed.image)
+    moving = open_as_stored(pair.moving.image)
     start = read_points(pair.fixed.points, fixed.grid, pair.fixed.points_space or space).positions
     goal = read_points(pair.moving.points, moving.grid, pair.moving.points_space or space).positions
     if len(start) != len(goal):
@@ -114,7 +115,7 @@ def accuracy(forward: DenseMap, warped_label: Volume | None, truth: Truth, surfa
     by_label: dict[str, dict[int, float]] = {}
     volume_change = forward.volume_change().values if surfaces and truth.layers else None
     for fixed, moving, labels in truth.layers:
-        warped = warped_label if warped_label and not truth.maps.layers else forward.pull(moving, nearest=True)
+        warped = warped_label if warped_label and not truth.maps.layers else forward.resample(moving, nearest=True)
         figures = {"dice": dice_scores(fixed.values, warped.values, labels)}
         if volume_change is not None:
             axes = forward.source.affine[:-1, :-1]
@@ -172,8 +173,10 @@ def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None)
 
 def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray | None) -> Scores:
     """Of the forward ``displacements``, a few planes at a time, which then stay in the processor's cache."""
-    grid, planes = forward.source, max(1, _CHUNK * len(displacements) // forward.source.voxels)
-    folded, sums = 0, np.zeros((2, 3))
+    grid = forward.source
+    planes = max(1, _CHUNK * len(displacements) // forward.source.voxels)
+    folded = 0
+    sums = np.zeros((2, 3))
     for start in range(0, len(displacements) - 1, planes):
         slab = slice(start, start + planes + 1)
         determinants = jacobian_determinant(voxel_field(displacements[slab], grid).contiguous())[0].numpy()

@@ -25,7 +25,8 @@ def through(
     What the matrix ``less`` makes of each point's index is then subtracted.
     """
     if has_kernels(steps, like) and (isinstance(points, tuple) or len(points) == 1):
-        links, points = list(_links(steps, like)), points if isinstance(points, tuple) else points.detach()
+        links = list(_links(steps, like))
+        points = points if isinstance(points, tuple) else points.detach()
         mapped, unsolved = fused.chains.through_chain(links, points, less, TOLERANCE[like.dtype], MOST_POINT_ITERATIONS)
         report_unsolved(unsolved, MOST_POINT_ITERATIONS)
         return mapped
@@ -47,7 +48,8 @@ def fused_determinants(steps: Sequence[Step], points: Tensor) -> np.ndarray:
 
 
 def _links(steps: Sequence[Step], like: Tensor) -> Iterator[tuple[int, np.ndarray, int]]:
-    chains, remaining = fused.chains, list(steps)
+    chains = fused.chains
+    remaining = list(steps)
     while remaining:
         step = remaining.pop(0)
         if isinstance(step, Affine):
@@ -65,7 +67,8 @@ def _links(steps: Sequence[Step], like: Tensor) -> Iterator[tuple[int, np.ndarra
 
 def _field_of(step: Spline, like: Tensor) -> np.ndarray:
     """Without its sign. A result goes through a spline many times, so its field lives as long as its control points."""
-    fields, key = _FIELDS.setdefault(step.control_points, {}), (step.level, step.shape)
+    fields = _FIELDS.setdefault(step.control_points, {})
+    key = (step.level, step.shape)
     if key not in fields:
         fields[key] = fused.chains.lifted_field(replace(step, sign=1).field(like).detach())
     return fields[key]

@@ -69,10 +69,11 @@ class DenseMap:
     def _displacements(self) -> np.ndarray:
         # Both ends are measured from one nearby point, since float32 is coarse far from the origin.
         recentre = homogeneous(np.eye(self.source.ndim), -self.source.centre)
-        to_world, points = [Affine(recentre @ self.target.affine)], self.points
+        to_world = [Affine(recentre @ self.target.affine)]
+        points = self.points
         return through(to_world, points, points, less=recentre @ self.source.affine)[0].movedim(0, -1).numpy()
 
-    def pull(self, volume: Volume, *, nearest: bool = False, fill: ArrayLike = 0) -> Volume:
+    def resample(self, volume: Volume, *, nearest: bool = False, fill: ArrayLike = 0) -> Volume:
         """Resample onto ``source``, with one interpolation, a volume on any grid in the world of ``target``."""
         return replace(
             volume, values=volume.at(self.points_in(volume.grid), nearest=nearest, fill=fill), grid=self.source

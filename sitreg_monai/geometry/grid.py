@@ -20,7 +20,8 @@ def flip_lps_ras(vectors: ArrayLike) -> np.ndarray:
 
 def homogeneous(linear: ArrayLike, translation: ArrayLike) -> np.ndarray:
     matrix = np.eye(np.size(translation) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = linear, translation
+    matrix[:-1, :-1] = linear
+    matrix[:-1, -1] = translation
     return matrix
 
 
@@ -117,9 +118,11 @@ class Grid:
         # The plane's axes are the two world axes that lie closest to it, so an axial slice keeps x and y.
         basis = np.delete(np.eye(3) - np.outer(normal, normal), np.abs(normal).argmax(), axis=1)
         plane = _AXIAL_PLANE.copy()
-        plane[:3, :2], plane[:3, 2] = nearest_orthonormal(basis), normal * (normal @ in_space[:3, 2])
+        plane[:3, :2] = nearest_orthonormal(basis)
+        plane[:3, 2] = normal * (normal @ in_space[:3, 2])
         in_plane = homogeneous(plane[:3, :2].T @ in_space[:3, :2], plane[:3, :2].T @ in_space[:3, 2])
-        stored, (across,) = np.array(affine, dtype=np.float64), {0, 1, 2} - set(kept)
+        stored = np.array(affine, dtype=np.float64)
+        (across,) = {0, 1, 2} - set(kept)
         if not abs(normal @ stored[:3, across]) > 1e-12:  # nothing multiplies this column, so files may leave it empty
             stored[:3, across] = normal * (-1) ** across
         return cls(tuple(shape[axis] for axis in kept), in_plane, Plane(plane, tuple(shape), stored))

@@ -19,7 +19,8 @@ def interpolated(volume: Volume, points: Tensor, interpolation: str, fill: Array
     values = volume.at(points, nearest=interpolation in ("nearest", "label"), fill=fill)
     if interpolation in ("cubic", "label"):
         inside = within(points, list(volume.grid.shape))[0, 0].numpy()
-        coordinates, better = points[0].numpy()[:, inside], _cubic if interpolation == "cubic" else _most_present
+        coordinates = points[0].numpy()[:, inside]
+        better = _cubic if interpolation == "cubic" else _most_present
         for channel, out in zip(volume.split(), np.moveaxis(values.reshape(*inside.shape, -1), -1, 0), strict=True):
             out[inside] = better(channel.values, coordinates, out[inside])
     return values
@@ -44,10 +45,12 @@ def _most_present(labels: np.ndarray, coordinates: np.ndarray, nearest: np.ndarr
     last = np.array(labels.shape)[:, None] - 1
     low = np.floor(coordinates).astype(np.int32).clip(0, last - 1).astype(np.int32)
     corners = np.array(list(itertools.product((0, 1), repeat=labels.ndim)))
-    start, flat = np.ravel_multi_index(tuple(low), labels.shape), labels.ravel()
+    start = np.ravel_multi_index(tuple(low), labels.shape)
+    flat = labels.ravel()
     around = np.stack([flat[start + np.ravel_multi_index(tuple(corner), labels.shape)] for corner in corners])
     mixed = (around != around[0]).any(axis=0)
-    around, place = around[:, mixed], (coordinates[:, mixed] - low[:, mixed]).clip(0, 1)
+    around = around[:, mixed]
+    place = (coordinates[:, mixed] - low[:, mixed]).clip(0, 1)
     weights = np.stack([np.where(corner[:, None], place, 1 - place).prod(axis=0) for corner in corners])
     votes = np.stack([(weights * (around == label)).sum(axis=0) for label in around])
     nearest[mixed] = np.take_along_axis(around, votes.argmax(axis=0)[None], axis=0)[0]

@@ -78,12 +78,11 @@ class Volume:
 
     def at(self, points: Tensor, *, nearest: bool = False, fill: ArrayLike = 0) -> np.ndarray:
         """The values at voxel coordinates ``(1, n, *any)``, and ``fill`` outside the scan."""
-        shape, channel_axis = list(self.grid.shape), self.values.shape[self.grid.ndim :]
+        shape = list(self.grid.shape)
+        channel_axis = self.values.shape[self.grid.ndim :]
         if nearest:
-            values, inside = (
-                self.values.reshape(-1, *channel_axis)[nearest_index(points, shape)[0].numpy()],
-                within(points, shape),
-            )
+            values = self.values.reshape(-1, *channel_axis)[nearest_index(points, shape)[0].numpy()]
+            inside = within(points, shape)
         else:
             channels, inside = read(self._readable, np.eye(len(shape) + 1), points.float())
             has_holes = channels.shape[1] > self.channels

@@ -6,7 +6,8 @@ from typing import Any
 from .files import reading
 from .models import load_tensors, save_tensors
 
-_FORMAT, _VERSION = "sitreg-checkpoint", 1
+_FORMAT = "sitreg-checkpoint"
+_VERSION = 1
 
 
 def write_checkpoint(path: Path, state: dict[str, Any]) -> None:

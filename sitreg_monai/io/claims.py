@@ -117,7 +117,8 @@ class Claim:
         """Put the staged files in the place of the old ones, and return the whole record."""
         self.sources.check_unchanged()
         self._protect_inputs()
-        place, staged = self.place, self._staged
+        place = self.place
+        staged = self._staged
         checksums = {file.relative_to(staged).as_posix(): checksum(file) for file in files_under(staged)}
         record = {**(record or {}), "fingerprint": self.fingerprint, "files": list(checksums), "checksums": checksums}
         if place.record:
@@ -150,7 +151,8 @@ class Claim:
                 yield self._anchor
 
     def _inspect(self) -> None:
-        place, earlier = self.place, self.place.read_record()
+        place = self.place
+        earlier = self.place.read_record()
         is_same_work = self.fingerprint is not None and earlier.get("fingerprint") == self.fingerprint
         at_stake = [path for path in place.paths if os.path.lexists(path)]
         if is_same_work and "checksums" not in earlier:  # its commit was cut short

@@ -68,7 +68,8 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def _constants_of(function: FunctionType) -> dict[str, Any]:
     """The plain global values that a function reads, and the config ids that one in a config refers to."""
-    code, names = function.__code__, function.__globals__
+    code = function.__code__
+    names = function.__globals__
     plain = (str, int, float, tuple, np.ndarray, torch.Tensor)
     referred = {key: item for key, item in names.get("__local_refs", {}).items() if key in code.co_consts}
     return {name: names[name] for name in code.co_names if isinstance(names.get(name), plain)} | referred

@@ -142,7 +142,8 @@ def files_under(folder: Path) -> list[Path]:
 
 def content_digest(path: PathLike) -> str:
     """A hash of a file's bytes, or of those of a folder's files."""
-    path, digest = Path(path), hashlib.sha256()
+    path = Path(path)
+    digest = hashlib.sha256()
     for file in files_under(path) if path.is_dir() else [path]:
         if file.is_file():
             digest.update(_file_digest(file))

@@ -24,7 +24,8 @@ from .files import PathLike, reading, replacing
 
 Network = OwnNetwork | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
-_KEY, _VERSION = "sitreg_monai", 2
+_KEY = "sitreg_monai"
+_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +144,8 @@ def save_model(
     given = {"prealign": prealign, "spacing": spacing, "window": window, "apply_mask": apply_mask}
     # As Python's own numbers, since a file with NumPy's would not load as plain weights.
     changes: Any = {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
-    preprocessing, terms = replace(model.preprocessing, **changes), joined_terms(model.terms, terms or "")
+    preprocessing = replace(model.preprocessing, **changes)
+    terms = joined_terms(model.terms, terms or "")
     scores = model.scores if isinstance(network, Model) else {}  # a bare network may have learnt since
     with claimed_file(path, overwrite):
         write_model(path, replace(model, preprocessing=preprocessing, terms=terms, scores=scores))

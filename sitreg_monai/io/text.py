@@ -21,7 +21,8 @@ _MARKS = (
 
 def parsed_decodings(path: Path, parse: Callable[[str], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
     """What ``parse`` makes of each text that the file may hold. If it takes none, its first complaint is raised."""
-    complaints, taken = [], False
+    complaints = []
+    taken = False
     for text, code_page in _decodings(path):
         try:
             parsed = parse(text)

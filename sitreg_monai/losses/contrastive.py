@@ -52,7 +52,7 @@ def _counterparts(starts: Tensor, of_moving: Tensor, of_fixed: Tensor) -> tuple[
 
 
 def _offsets(n: int, like: Tensor) -> Tensor:
-    """In cells, from a counterpart to itself and to its rivals."""
+    """In cells, from a counterpart to itself and to its negatives."""
     spread = _evenly_spread(n + 1, _RIVALS * _MOST_POINTS, like).reshape(n + 1, _MOST_POINTS, _RIVALS).transpose(1, 2)
     offsets = F.normalize(spread[:n] - 0.5, dim=0) * (0.6 + 2 * spread[n])
     return F.pad(offsets, (0, 0, 1, 0)).reshape(1, n, *[1] * (n - 2), _RIVALS + 1, _MOST_POINTS)

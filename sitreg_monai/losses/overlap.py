@@ -63,7 +63,8 @@ def segmentation_loss(logits: Tensor, label: Tensor, values: Sequence[int], mask
     """
     members = torch.cat([label == value for value in values], dim=1)
     truth = torch.cat([~members.any(dim=1, keepdim=True), members], dim=1) * mask
-    logarithms, over_voxels = logits.log_softmax(dim=1), (0, *range(2, logits.dim()))
+    logarithms = logits.log_softmax(dim=1)
+    over_voxels = (0, *range(2, logits.dim()))
     found = logarithms.exp() * mask
     dice = (2 * (found * truth).sum(over_voxels) + 1) / ((found + truth).sum(over_voxels) + 1)
     return 1 - dice[1:].mean() - (truth * logarithms).sum() / mask.sum().clamp(min=1)
@@ -73,8 +74,10 @@ def _dice_loss_of_channels(field: Tensor, moving: Tensor, fixed: Tensor, counted
     if min(moving.min(), fixed.min()) < -1e-3 or max(moving.max(), fixed.max()) > 1.001:
         raise ValueError("Expected label maps of whole numbers, or a channel for each label with values in [0, 1].")
     if fixed.shape[1] > 1 and fixed.any(dim=1).float().mean() >= 0.5:
-        moving, fixed = moving[:, 1:], fixed[:, 1:]
-    warped, fixed = (warp(moving, field) * counted).flatten(2), (fixed * counted).flatten(2)
+        moving = moving[:, 1:]
+        fixed = fixed[:, 1:]
+    warped = (warp(moving, field) * counted).flatten(2)
+    fixed = (fixed * counted).flatten(2)
     shared = (fixed.sum(dim=2) > 0) & (moving.flatten(2).sum(dim=2) > 0)
     dice = 2 * (warped * fixed).sum(dim=2) / (warped + fixed).sum(dim=2).clamp(min=1e-6)
     return (((1 - dice) * shared).sum(dim=1) / shared.sum(dim=1).clamp(min=1)).mean()
@@ -83,7 +86,8 @@ def _dice_loss_of_channels(field: Tensor, moving: Tensor, fixed: Tensor, counted
 def _dice_loss(
     field: Tensor, moving: Tensor, fixed: Tensor, counted: Tensor, volumes: Mapping[int, float] | None
 ) -> Tensor:
-    low, high = int(min(moving.min(), fixed.min())), int(max(moving.max(), fixed.max()))
+    low = int(min(moving.min(), fixed.min()))
+    high = int(max(moving.max(), fixed.max()))
     values = torch.arange(1, min(high, _MOST_BINS) + 1)
     if low < 0 or high > _MOST_BINS:
         values = torch.cat([moving.unique(), fixed.unique()]).unique()

@@ -59,8 +59,12 @@ class RegistrationLoss(nn.Module):
         )
         if min(weights) < 0:
             raise ValueError(f"Expected weights of at least 0, got {min(weights)}.")
-        self.smoothness, self.dice_weight, self.folding_weight = smoothness, dice_weight, folding_weight
-        self.bending_weight, self.half_way_weight, self.balance_weight = bending_weight, half_way_weight, balance_weight
+        self.smoothness = smoothness
+        self.dice_weight = dice_weight
+        self.folding_weight = folding_weight
+        self.bending_weight = bending_weight
+        self.half_way_weight = half_way_weight
+        self.balance_weight = balance_weight
         self.keypoint_weight = keypoint_weight
         self.similarity = LocalCorrelationLoss() if similarity is None else similarity
         self.gradient_penalty = GradientPenaltyLoss()
@@ -106,11 +110,13 @@ class RegistrationLoss(nn.Module):
                 )
         if masks is not None and masks.shape[1] != 2:
             raise ValueError(f"Expected masks (B, 2, *spatial), got {list(masks.shape)}.")
-        images, terms = pair.chunk(2, dim=1), []
+        images = pair.chunk(2, dim=1)
+        terms = []
         for source, target in ((0, 1), (1, 0)):
-            field, penalised = both[source], (regularised or both)[source]
+            field = both[source]
+            penalised = (regularised or both)[source]
             mask = None if masks is None else masks[:, target, None]
-            terms.append(self._mismatch(warp(images[source], field), images[target], mask))
+            terms.append(self._dissimilarity(warp(images[source], field), images[target], mask))
             terms.append(stiffness * self.smoothness * self.gradient_penalty(penalised))
             if self.dice_weight and labels is not None:
                 maps = labels.chunk(2, dim=1)
@@ -131,14 +137,15 @@ class RegistrationLoss(nn.Module):
     ) -> Tensor:
         if fields is None:
             raise ValueError("Expected half_way fields, since half_way_weight or balance_weight is set.")
-        (to_moving, to_fixed), mask = fields, None
+        to_moving, to_fixed = fields
+        mask = None
         if masks is not None:
             mask = warp(masks[:, :1], to_moving.detach()) * warp(masks[:, 1:], to_fixed.detach())
-        mismatch = self._mismatch(warp(images[0], to_moving), warp(images[1], to_fixed), mask)
+        dissimilarity = self._dissimilarity(warp(images[0], to_moving), warp(images[1], to_fixed), mask)
         imbalance = (to_moving.square() - to_fixed.square()).flatten(1).mean(dim=1).abs().mean()
-        return self.half_way_weight * mismatch + self.balance_weight * imbalance
+        return self.half_way_weight * dissimilarity + self.balance_weight * imbalance
 
-    def _mismatch(self, warped: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+    def _dissimilarity(self, warped: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         parameters = inspect.signature(getattr(self.similarity, "forward", self.similarity)).parameters.values()
         if len(parameters) > 2 or any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
             return self.similarity(warped, target, mask).mean()

@@ -1,11 +1,11 @@
-"""How unlike two images are."""
+"""Dissimilarity of two images."""
 
 import torch
 from torch import Tensor, nn
 
 from ..ops import local_correlation
 from ..ops.information import negative_information
-from ..ops.self_similarity import FLOOR, self_similarity
+from ..ops.mind import FLOOR, mind_descriptors
 from ..ops.tensors import full_precision
 
 
@@ -28,7 +28,8 @@ class LocalCorrelationLoss(nn.Module):
         super().__init__()
         if window < 3 or window % 2 == 0 or epsilon <= 0:
             raise ValueError(f"Expected an odd window of at least 3 and a positive epsilon, got {window}, {epsilon}.")
-        self.window, self.epsilon = window, epsilon
+        self.window = window
+        self.epsilon = epsilon
 
     def extra_repr(self) -> str:
         return f"window={self.window}, epsilon={self.epsilon}"
@@ -39,9 +40,9 @@ class LocalCorrelationLoss(nn.Module):
 
 
 class MINDLoss(nn.Module):
-    """The mean squared difference of two images' self-similarity, within [0, 1]. It suits any two contrasts.
+    """The mean squared difference of two images' MIND descriptors, within [0, 1]. It suits any two contrasts.
 
-    Self-similarity is MIND-SSC (Heinrich et al., MICCAI 2013): twelve numbers for each voxel and channel, which say
+    The descriptor is MIND-SSC (Heinrich et al., MICCAI 2013): twelve numbers for each voxel and channel, which say
     how alike the patches around its neighbours are.
 
     Args:
@@ -66,7 +67,7 @@ class MINDLoss(nn.Module):
         """Compare ``pred`` and ``target`` ``(B, C, *spatial)`` in ``mask``. Patches reach two voxels beyond it."""
         if pred.shape != target.shape or pred.dim() not in (4, 5):
             raise ValueError(f"Expected 2D or 3D images of one shape, got {list(pred.shape)} and {list(target.shape)}.")
-        squares = (self_similarity(pred, self.epsilon) - self_similarity(target, self.epsilon)).square()
+        squares = (mind_descriptors(pred, self.epsilon) - mind_descriptors(target, self.epsilon)).square()
         squares = squares.unflatten(1, (-1, 12)).mean(dim=2)
         weights = torch.ones_like(squares) if mask is None else mask.detach().to(squares.dtype).expand_as(squares)
         return ((weights * squares).flatten(1).sum(dim=1) / weights.flatten(1).sum(dim=1).clamp(min=1e-6)).mean()
@@ -100,7 +101,8 @@ class MutualInformationLoss(nn.Module):
         """Compare ``pred`` and ``target`` ``(B, C, *spatial)`` channel by channel, inside ``mask``."""
         if pred.shape != target.shape:
             raise ValueError(f"Expected images of one shape, got {list(pred.shape)} and {list(target.shape)}.")
-        pred, target = full_precision(pred), full_precision(target)
+        pred = full_precision(pred)
+        target = full_precision(target)
         weights = torch.ones_like(pred) if mask is None else mask.detach().to(pred.dtype).expand_as(pred)
         channels = zip(*(x.flatten(0, 1) for x in (pred, target, weights)), strict=True)
         return torch.stack([negative_information(a, b, weight, self.bins) for a, b, weight in channels]).mean()

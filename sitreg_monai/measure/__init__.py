@@ -16,7 +16,9 @@ from ..runtime.workload import Record, Workload, raise_failures
 from .cases import Case, cases_of
 from .volumes import COLUMNS, measured
 
-_TABLE, _MAP, _RECORD = "volumes.csv", "log_jacobian.nii.gz", "measure.json"
+_TABLE = "volumes.csv"
+_MAP = "log_jacobian.nii.gz"
+_RECORD = "measure.json"
 _logger = logging.getLogger(__name__)
 
 

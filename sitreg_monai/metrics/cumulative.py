@@ -47,7 +47,8 @@ class _LabelMetric(_Metric):
         self.labels = labels
 
     def _measure(self, y_pred: Tensor, y: Tensor) -> Tensor:
-        y_pred, y = _label_map(y_pred), _label_map(y)
+        y_pred = _label_map(y_pred)
+        y = _label_map(y)
         if y_pred.shape != y.shape:
             raise ValueError(f"Expected label maps of one shape, got {list(y_pred.shape)} and {list(y.shape)}.")
         rows = []

@@ -18,7 +18,8 @@ def labels_in(values: np.ndarray) -> list[int]:
 
 def dice_scores(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) -> np.ndarray:
     """Dice for each of ``labels``; NaN for one that neither map has."""
-    a, b = label_positions(first, labels).ravel(), label_positions(second, labels).ravel()
+    a = label_positions(first, labels).ravel()
+    b = label_positions(second, labels).ravel()
     in_a, in_b, in_both = (np.bincount(x, minlength=len(labels) + 1)[1:] for x in (a, b, a[a == b]))
     with np.errstate(invalid="ignore"):
         return 2 * in_both / (in_a + in_b)
@@ -62,7 +63,8 @@ def label_positions(values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
     positions = np.zeros(values.shape, np.int32)
     if len(labels):
         order = np.argsort(labels)
-        ordered, candidates = np.asarray(labels)[order], values != 0 if 0 not in labels else slice(None)
+        ordered = np.asarray(labels)[order]
+        candidates = values != 0 if 0 not in labels else slice(None)
         nearest = np.searchsorted(ordered, values[candidates]).clip(max=len(labels) - 1)
         positions[candidates] = np.where(ordered[nearest] == values[candidates], order[nearest] + 1, 0)
     return positions

@@ -34,7 +34,10 @@ from .aligning import Aligning, as_header, is_blank
 from .reference import average_of, mean_pose
 from .traces import PARAMETERS, framewise_displacement, jumps, mismatches, parameters_of
 
-_CORRECTED, _REFERENCE, _TABLE, _PAGE = "corrected.nii.gz", "reference.nii.gz", "motion.tsv", "report.html"
+_CORRECTED = "corrected.nii.gz"
+_REFERENCE = "reference.nii.gz"
+_TABLE = "motion.tsv"
+_PAGE = "report.html"
 _Result = TypeVar("_Result")
 _logger = logging.getLogger(__name__)
 
@@ -104,7 +107,7 @@ class Correction:
     def _gradients(self) -> Gradients | None:
         found = [Gradients.beside(open_as_stored(file), Path(_CORRECTED)) for file in self.series.files]
         if len(found) > 1 and (table := next(filter(None, found), None)):
-            raise InputError(f"{table.files[0]}: can be turned only for a series in one file; join the files first")
+            raise InputError(f"{table.files[0]}: can be rotated only for a series in one file; join the files first")
         return found[0]
 
     def _written(self, folder: Path, notes: list[str]) -> dict[str, Any]:

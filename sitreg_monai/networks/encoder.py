@@ -30,7 +30,8 @@ class Encoder(nn.Module):
         cell_channels: int = 0,
     ) -> None:
         super().__init__()
-        self.finest, self.checkpointing = finest, checkpointing
+        self.finest = finest
+        self.checkpointing = checkpointing
         self.levels = nn.ModuleList()
         for level, (before, width) in enumerate(pairwise([in_channels, *channels])):
             entry = _Downsample(spatial_dims, before, width) if level else _Stem(before, width)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..ops.pull import pull
+from ..ops.demons import demons_force
 from ..ops.sampling import warp
 from ..ops.separable import cell_means, field_on_cells, field_on_voxels, softened
 from ..ops.tensors import full_precision
@@ -21,8 +21,8 @@ class Hints(NamedTuple):
 
 
 def feature_hint(z1: Tensor, z2: Tensor) -> Tensor:
-    """The way in which the features pull."""
-    return 3 * pull(z1, z2, 0.05)
+    """The demons force between the features."""
+    return 3 * demons_force(z1, z2, 0.05)
 
 
 def smoothing_hint(d1: Tensor | None, d2: Tensor | None, level: int, features: Tensor) -> Tensor:
@@ -35,12 +35,12 @@ def smoothing_hint(d1: Tensor | None, d2: Tensor | None, level: int, features: T
 
 
 def image_hint(image1: Tensor, image2: Tensor, cell: int) -> Tensor:
-    """The way in which the images pull at their full resolution."""
-    return 3 * pull(image1, image2, 0.1, cell)
+    """The demons force between the images at their full resolution."""
+    return 3 * demons_force(image1, image2, 0.1, cell)
 
 
 def multimodal_hints(contrast1: Tensor, contrast2: Tensor, cell: int) -> Hints:
-    """The images' pull where their contrasts agree, their pull where those are opposite, and their correlation."""
+    """The demons force where the contrasts agree, that where they are opposite, and the correlation."""
     correlation = softened(cell_means((contrast1 * contrast2).mean(dim=1, keepdim=True), cell))
     agrees = (6 * correlation).sigmoid()
     direct = agrees * image_hint(contrast1, contrast2, cell)

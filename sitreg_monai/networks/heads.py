@@ -42,9 +42,11 @@ class Comparison(nn.Module):
     @torch.jit.unused
     def _in_slabs(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
         """The same a few planes at a time, so that no wide layer is ever whole in memory."""
-        parts, carried = [], None
+        parts = []
+        carried = None
         for a, b in zip(slabs_of(z1), slabs_of(z2), strict=True):
-            odd, even = convolve_slab(self.of_difference, a - b), convolve_slab(self.of_sum, a + b)
+            odd = convolve_slab(self.of_difference, a - b)
+            even = convolve_slab(self.of_sum, a + b)
             first = torch.cat([even + odd, even.sub_(odd)]).relu_()
             carried = torch.cat(
                 [torch.zeros_like(first[:, :, :1]) if carried is None else carried[:, :, -2:], first], 2
@@ -59,7 +61,8 @@ class Comparison(nn.Module):
     def _both_orders(self, z1: Tensor, z2: Tensor, hints: Tensor | None) -> tuple[Tensor, Tensor]:
         difference = z1 - z2 if hints is None else torch.cat([z1 - z2, hints], dim=1)
         # The first layer is linear, so its two halves serve both orders.
-        odd, even = self.of_difference(channels_last(difference)), self.of_sum(channels_last(z1 + z2))
+        odd = self.of_difference(channels_last(difference))
+        even = self.of_sum(channels_last(z1 + z2))
         return self._finish(even + odd), self._finish(even.sub_(odd))
 
     def _finish(self, first_layer: Tensor) -> Tensor:
@@ -90,7 +93,8 @@ class ControlPointHead(nn.Module):
             one_way, other_way = self.comparison(z1, z2, torch.cat(hints.fields, dim=1))
             for number, hint in enumerate(hints.fields):
                 direct = self.shares[number] * hint
-                one_way, other_way = one_way + direct, other_way - direct
+                one_way = one_way + direct
+                other_way = other_way - direct
         if one_way.requires_grad or (not torch.jit.is_scripting() and is_recording()):
             return self.limit * one_way.tanh(), self.limit * other_way.tanh()
         return one_way.tanh_().mul_(self.limit), other_way.tanh_().mul_(self.limit)
@@ -115,7 +119,8 @@ class AffineHead(nn.Module):
         centres = (identity_grid(list(z1.shape[2:]), votes).flatten(2) + 0.5) * self.cell - 0.5
 
         # Products are spelt out, because autocast would take a matrix product to half precision.
-        centroid, drift = (weights * centres).sum(2, keepdim=True), (weights * votes).sum(2, keepdim=True)
+        centroid = (weights * centres).sum(2, keepdim=True)
+        drift = (weights * votes).sum(2, keepdim=True)
         arms = centres - centroid
         spread = ((weights * arms).unsqueeze(2) * arms.unsqueeze(1)).sum(3)
         torque = ((weights * arms).unsqueeze(2) * votes.unsqueeze(1)).sum(3)

@@ -47,7 +47,9 @@ class InvertDeformation(nn.Module):
             raise ValueError(f"Expected solver 'voxel' or 'anderson', got {solver!r}.")
         if tolerance <= 0 or max_iterations < 1:
             raise ValueError(f"Expected a positive tolerance and max_iterations, got {tolerance} and {max_iterations}.")
-        self.tolerance, self.max_iterations, self.solver = tolerance, max_iterations, solver
+        self.tolerance = tolerance
+        self.max_iterations = max_iterations
+        self.solver = solver
 
     def forward(self, field: Tensor) -> Tensor:
         """The inverse of ``field``, in the same shape."""

@@ -21,7 +21,7 @@ GROUPS = 2  # of features, which are compared apart, so that one can keep the si
 class SearchingHead(nn.Module):
     """Gives what :class:`~sitreg_monai.networks.heads.ControlPointHead` gives, mostly by weighing hints cell by cell.
 
-    It adds its own to the ``fields`` and ``scalars`` that it is given: each group's pull, and its best displacement
+    It adds its own to the ``fields`` and ``scalars`` that it is given: each group's force, and its best displacement
     within ``radius`` cells.
     """
 

@@ -86,10 +86,8 @@ def slabs_of(volume: Tensor) -> Iterator[Tensor]:
     """Each with a plane more at both ends, which is 0 beyond the volume."""
     size = volume.shape[2]
     for start in range(0, size, _SLAB):
-        slab, missing = (
-            volume[:, :, max(start - 1, 0) : start + _SLAB + 1],
-            (int(start == 0), int(start + _SLAB >= size)),
-        )
+        slab = volume[:, :, max(start - 1, 0) : start + _SLAB + 1]
+        missing = (int(start == 0), int(start + _SLAB >= size))
         yield channels_last(F.pad(slab, (0, 0, 0, 0, *missing))) if any(missing) else slab
 
 

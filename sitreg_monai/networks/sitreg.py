@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..geometry import Deformation, Grid
+from ..ops.demons import local_contrast
 from ..ops.edges import edge_channels, edge_directions
 from ..ops.matrices import exponential
-from ..ops.pull import local_contrast
 from ..ops.sampling import after_affine, around_affine, compose, warp
 from ..ops.separable import field_on_cells, field_on_voxels, values_on_voxels
 from ..ops.tensors import full_precision
@@ -63,10 +63,10 @@ class SITReg(nn.Module):
         affine_channels: width of an affine stage before the deformable levels; 0 for none.
         segmented_labels: label values that a decoder learns to find in each image, to guide the heads. It learns
             them in training with a Dice loss; registration needs no labels.
-        guided: give the heads hints: the way in which the features and the images pull, and the way that would smooth
+        guided: give the heads hints: the demons forces of the features and of the images, and the way that would smooth
             the deformation so far. The features then come from a decoder. It learns in fewer steps.
         search_radii: for a guided network, the cells around each cell in which each level's head searches for its
-            counterpart. Such a network follows large motion and unlike contrasts, and takes masks and a stiffness.
+            counterpart. Such a network follows large motion in multimodal pairs, and takes masks and a stiffness.
         repeats: how many updates each head makes, with the same weights.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
@@ -119,8 +119,12 @@ class SITReg(nn.Module):
             )
         self.searches = bool(search_radii)
         self.stiffness_range = STIFFNESS_RANGE if search_radii else None
-        self.spatial_dims, self.in_channels = spatial_dims, in_channels
-        self.guided, self.repeats, self.update, self.checkpointing = guided, repeats, update, checkpointing
+        self.spatial_dims = spatial_dims
+        self.in_channels = in_channels
+        self.guided = guided
+        self.repeats = repeats
+        self.update = update
+        self.checkpointing = checkpointing
         self.architecture: dict[str, Any] = {
             "spatial_dims": spatial_dims,
             "in_channels": in_channels,
@@ -140,7 +144,8 @@ class SITReg(nn.Module):
         self.architecture |= {name: value for name, value in additions.items() if value}
         # Below, levels count from the finest head, whose cells are the voxels of the recursion.
         self.finest = next(level for level, width in enumerate(head_channels) if width)
-        features, widths = channels[self.finest :], head_channels[self.finest :]
+        features = channels[self.finest :]
+        widths = head_channels[self.finest :]
         coarsest = len(widths) - 1
         inputs = in_channels * (1 + guided) + self.searches
         edges = in_channels * edge_channels(spatial_dims) * self.searches
@@ -243,7 +248,8 @@ class SITReg(nn.Module):
         a2: Tensor | None = None
         if self.affine is not None:
             logarithm = self.affine(h1.levels[-1], h2.levels[-1])
-            a1, a2 = exponential(logarithm), exponential(-logarithm)
+            a1 = exponential(logarithm)
+            a2 = exponential(-logarithm)
 
         d1: Tensor | None = None
         d2: Tensor | None = None
@@ -255,8 +261,10 @@ class SITReg(nn.Module):
             for repeats_left in range(self.repeats - 1, -1, -1):
                 c12, c21 = head(*self._half_way(h1, h2, a1, a2, d1, d2, stiffness, k, repeats_left > 0))
                 delta, delta_inverse = self._update(c12, c21, k, shape)
-                d1, d1_inverse = _compose(d1, delta), _compose(delta_inverse, d1_inverse)
-                d2, d2_inverse = _compose(d2, delta_inverse), _compose(delta, d2_inverse)
+                d1 = _compose(d1, delta)
+                d1_inverse = _compose(delta_inverse, d1_inverse)
+                d2 = _compose(d2, delta_inverse)
+                d2_inverse = _compose(delta, d2_inverse)
                 if keep_levels:
                     levels.append(_Level(k, c12, c21, d1, d2))
         f12 = _compose(d1, d2_inverse)
@@ -290,8 +298,10 @@ class SITReg(nn.Module):
         needed_again: bool,
     ) -> tuple[Tensor, Tensor, Hints]:
         """What a head takes: ``z1``, ``z2`` and any hints."""
-        to1, to2 = _to_image(a1, d1, h1.levels[0]), _to_image(a2, d2, h2.levels[0])
-        z1, z2 = _warped(h1.levels, level, to1, needed_again), _warped(h2.levels, level, to2, needed_again)
+        to1 = _to_image(a1, d1, h1.levels[0])
+        to2 = _to_image(a2, d2, h2.levels[0])
+        z1 = _warped(h1.levels, level, to1, needed_again)
+        z2 = _warped(h2.levels, level, to2, needed_again)
         fields: list[Tensor] = []
         scalars: list[Tensor] = []
         if self.searches:
@@ -323,7 +333,8 @@ class SITReg(nn.Module):
         for level, c12, c21, d1, _ in levels:
             control_points = c12[index, None].detach(), c21[index, None].detach()
             delta = exact_update(*control_points, level, tuple(d1.shape[2:]), self.update)
-            to_moving, to_fixed = delta.then(to_moving), delta.inverse().then(to_fixed)
+            to_moving = delta.then(to_moving)
+            to_fixed = delta.inverse().then(to_fixed)
         cells = Grid.of_indices(levels[0].d1.shape[2:]).coarsened(2**self.finest)
         return to_moving.in_world(cells), to_fixed.in_world(cells)
 

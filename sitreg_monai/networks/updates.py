@@ -28,7 +28,8 @@ def update_fields(c12: Tensor, c21: Tensor, level: int, shape: list[int], update
         u = spline_upsample(torch.cat([c12, c21]), 1 << level, shape)
         both = compose(u, invert(u).roll(len(c12), dims=0))
         return both[: len(c12)], both[len(c12) :]
-    u12, u21 = spline_upsample(c12, 1 << level, shape), spline_upsample(c21, 1 << level, shape)
+    u12 = spline_upsample(c12, 1 << level, shape)
+    u21 = spline_upsample(c21, 1 << level, shape)
     if update == "non_symmetric":
         return compose(u12, u12), compose(u21, u21)
     if not torch.jit.is_scripting() and _in_one_pass(u12):
@@ -44,7 +45,8 @@ def _in_one_pass(field: Tensor) -> bool:
 @torch.jit.unused
 def _after_inverse(outer: Tensor, inner: Tensor) -> Tensor:
     """``compose(outer, invert(inner))`` without the field between them."""
-    chains, shape = fused.chains, tuple(outer.shape[2:])
+    chains = fused.chains
+    shape = tuple(outer.shape[2:])
     links = [(chains.INVERSE, chains.lifted_field(inner), 1), (chains.FORWARD, chains.lifted_field(outer), 1)]
     return chains.through_chain(links, shape, np.eye(len(shape) + 1), 1e-3, MOST_POINT_ITERATIONS)[0]
 
@@ -59,7 +61,8 @@ def exact_update(c12: Tensor, c21: Tensor, level: int, shape: tuple[int, ...], u
     if update == "velocity":
         return Deformation.from_fields(*update_fields(c12, c21, level, list(shape), update))
     # Half precision halves a saved transform, and γ's 1% margin more than covers its rounding.
-    u12, u21 = Spline(c12.half(), level, shape), Spline(c21.half(), level, shape)
+    u12 = Spline(c12.half(), level, shape)
+    u21 = Spline(c21.half(), level, shape)
     return Deformation((u12, u12), (u21, u21)) if update == "non_symmetric" else symmetric_update(u12, u21)
 
 
@@ -67,7 +70,8 @@ def random_deformation(
     shape: tuple[int, ...], level: int, strength: float, random: np.random.Generator | np.random.RandomState
 ) -> Deformation:
     """A fold-free map of voxels: two splines with control points drawn within ``strength`` times their bound."""
-    n, cells = len(shape), [-(-size // 2**level) for size in shape]
+    n = len(shape)
+    cells = [-(-size // 2**level) for size in shape]
     limit = strength * control_point_limit(n, level)
     first, second = torch.from_numpy(random.uniform(-limit, limit, (2, 1, n, *cells))).float()
     return Deformation.of(Spline(first, level, shape), Spline(second, level, shape))

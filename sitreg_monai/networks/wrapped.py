@@ -26,7 +26,8 @@ class WrappedNetwork(nn.Module):
         self.in_channels: Any = module.in_channels if is_ours else None
 
     def predict(self, pair: Tensor) -> Prediction:
-        fields, n = self.module(pair), pair.dim() - 2
+        fields = self.module(pair)
+        n = pair.dim() - 2
         if not isinstance(fields, Tensor) or fields.shape[1] not in (n, 2 * n) or fields.shape[2:] != pair.shape[2:]:
             found = list(fields.shape) if isinstance(fields, Tensor) else type(fields).__name__
             raise InputError(f"network: expected {n} or {2 * n} channels of fields for {list(pair.shape)}, got {found}")

@@ -21,7 +21,8 @@ def _solve_one(field: Tensor, tolerance: float, max_iterations: int, memory: int
     for _ in range(max_iterations):
         update = -warp(field, inverse)
         residual = update - inverse
-        previous_error, error = error, residual.abs().amax(dim=1)
+        previous_error = error
+        error = residual.abs().amax(dim=1)
         if not bool(error.max() > tolerance):
             inverse = update
             break

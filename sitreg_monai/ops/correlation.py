@@ -31,7 +31,8 @@ def local_correlation(
     if window < 3 or window % 2 == 0:
         raise ValueError(f"Expected an odd window of at least 3, got {window}.")
     first = full_precision(first)
-    batch, one_channel = len(first), (-1, 1, *first.shape[2:])
+    batch = len(first)
+    one_channel = (-1, 1, *first.shape[2:])
     weights = torch.ones_like(first) if mask is None else mask.detach().to(first.dtype).expand_as(first)
     first, second, weights = (x.to(first.dtype).reshape(one_channel) for x in (first, second, weights))
     correlation_sums = fused.correlation_sums if fused.handles([first, second]) else _correlation_sums

@@ -9,7 +9,8 @@ from torch import Tensor
 from . import fused
 from .tensors import constant, interior
 
-_SWEEPS, _MOMENTUM = 8, 0.6
+_SWEEPS = 8
+_MOMENTUM = 0.6
 
 
 def solve_step(terms: Tensor, scales: Sequence[float], damping: float, now: Tensor, laplacian: Tensor) -> Tensor:
@@ -34,8 +35,8 @@ def solve_step(terms: Tensor, scales: Sequence[float], damping: float, now: Tens
     inverses = _inverted(matrices.addcmul_(unit, weights[:6].sum(dim=0)))
     before = now
     for momentum in momenta:
-        pull = torch.stack([*_neighbours(now), target]).mul_(weights).sum(dim=0)
-        solved = (inverses * pull).sum(dim=1)
+        force = torch.stack([*_neighbours(now), target]).mul_(weights).sum(dim=0)
+        solved = (inverses * force).sum(dim=1)
         before, now = now, torch.lerp(before, solved, 1 + momentum)
     return now
 

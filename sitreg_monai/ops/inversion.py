@@ -47,7 +47,8 @@ def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, s
 
 def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: int = MOST_POINT_ITERATIONS) -> Tensor:
     """The voxel coordinates that ``field`` takes to ``points``. Not differentiable."""
-    field, points = field.detach(), points.detach()
+    field = field.detach()
+    points = points.detach()
     if fused.handles([field, points]):
         solution, unsolved = fused.solve_inverse(field, points, tolerance, max_iterations)
     else:

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from . import fused
+from .mind import FLOOR, mind_descriptors
 from .sampling import warp
-from .self_similarity import FLOOR, self_similarity
 from .separable import filter_axis
 from .splines import spline_upsample
 from .tensors import constant
@@ -70,11 +70,11 @@ class Matcher:
         signed = (weight * square).copysign_(covariance)
         return self.terms(both, by_intensity, roots), signed.relu().sum(), -signed.clamp_(max=0).sum()
 
-    def self_similarity_terms(self, images: Tensor) -> tuple[Tensor, Sum]:
-        """For the summed squared difference of the images' merged :func:`self_similarity`. Also returns that sum."""
+    def mind_terms(self, images: Tensor) -> tuple[Tensor, Sum]:
+        """For the summed squared difference of the images' merged :func:`mind_descriptors`. Also returns that sum."""
         if self.kernels:
-            return self.kernels.self_similarity_terms(images, FLOOR)
-        both = self_similarity(images[None], merged=True)[0].unflatten(0, (2, -1))
+            return self.kernels.mind_terms(images, FLOOR)
+        both = mind_descriptors(images[None], merged=True)[0].unflatten(0, (2, -1))
         differences = both - both.flip(0)
         roots = constant([2**0.5] * 2, both).reshape(2, 1, 1, 1, 1)
         return self.terms(both, 2 * differences, roots), (differences[0].square() * self.weights).sum()

@@ -25,7 +25,8 @@ def exponential(logarithm: Tensor, squarings: int = 8, terms: int = 8) -> Tensor
 
 def determinant(columns: list[Tensor]) -> Tensor:
     """Determinants of the 2×2 or 3×3 matrices whose columns are ``(B, n, ...)``."""
-    a, b = columns[0].unbind(1), columns[1].unbind(1)
+    a = columns[0].unbind(1)
+    b = columns[1].unbind(1)
     if len(columns) == 2:
         return a[0] * b[1] - a[1] * b[0]
     c = columns[2].unbind(1)
@@ -35,7 +36,9 @@ def determinant(columns: list[Tensor]) -> Tensor:
 def solve(columns: list[Tensor], right_side: Tensor) -> Tensor:
     """By Cramer's rule, for matrices as in :func:`determinant` and vectors ``(B, n, ...)``."""
     if len(columns) == 3:
-        a, b, c = columns[0], columns[1], columns[2]
+        a = columns[0]
+        b = columns[1]
+        c = columns[2]
         rows = torch.stack([_cross(b, c), _cross(c, a), _cross(a, b)], dim=1)
         return (rows * right_side.unsqueeze(1)).sum(dim=2) / (rows[:, 0] * a).sum(dim=1, keepdim=True)
     parts = [determinant([right_side, columns[1]]), determinant([columns[0], right_side])]
@@ -43,5 +46,6 @@ def solve(columns: list[Tensor], right_side: Tensor) -> Tensor:
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
-    a, b = torch.cat([a, a], dim=1), torch.cat([b, b], dim=1)
+    a = torch.cat([a, a], dim=1)
+    b = torch.cat([b, b], dim=1)
     return torch.addcmul(a[:, 1:4] * b[:, 2:5], a[:, 2:5], b[:, 1:4], value=-1)

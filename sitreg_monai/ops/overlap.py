@@ -19,12 +19,15 @@ def warped_label_volumes(field: Tensor, moving: Tensor, fixed: Tensor, labels: i
     field = full_precision(field)
     if fused.handles([field]):
         return fused.warped_label_volumes(field, moving, fixed, labels)
-    points, fixed = (field + identity_grid(list(field.shape[2:]), field))[0].flatten(1), fixed.flatten()
+    points = (field + identity_grid(list(field.shape[2:]), field))[0].flatten(1)
+    fixed = fixed.flatten()
     corners = moving.flatten()[_corner_indices(points.detach(), moving.shape)]
 
     # Only a voxel between unlike labels has a gradient; the rest are just counted.
-    mixed, counted = (corners != corners[0]).any(dim=0), fixed >= 0
-    between, plain = (mixed & counted).nonzero()[:, 0], (~mixed & counted).nonzero()[:, 0]
+    mixed = (corners != corners[0]).any(dim=0)
+    counted = fixed >= 0
+    between = (mixed & counted).nonzero()[:, 0]
+    plain = (~mixed & counted).nonzero()[:, 0]
     totals = torch.bincount(_bin(corners[0, plain], fixed[plain]), minlength=2 * labels).to(points.dtype)
     shares = _corner_weights(points.index_select(1, between), moving.shape)
     return totals.index_add(0, _bin(corners[:, between], fixed[between]).flatten(), shares.flatten()).reshape(labels, 2)

@@ -138,9 +138,11 @@ def interpolate(volume: Tensor, offsets: Tensor, relative: bool, accumulate: boo
         raise ValueError(
             f"Expected equal batch sizes and dimensions, got {list(volume.shape)} and {list(offsets.shape)}."
         )
-    volume, offsets = full_precision(volume), full_precision(offsets)
+    volume = full_precision(volume)
+    offsets = full_precision(offsets)
     if volume.dtype != offsets.dtype:
-        volume, offsets = volume.double(), offsets.double()
+        volume = volume.double()
+        offsets = offsets.double()
     if not torch.jit.is_scripting() and fused.handles([volume, offsets]):
         return fused.interpolate(volume, offsets, relative, accumulate)
 

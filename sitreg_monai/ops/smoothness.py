@@ -11,7 +11,8 @@ def gradient_energy(field: Tensor) -> Tensor:
     """Squared forward differences of ``field`` ``(B, n, *spatial)``, averaged over everything but ``B``."""
     check_field(field)
     field = full_precision(field)
-    n, values = field.shape[1], field.shape[1:].numel()
+    n = field.shape[1]
+    values = field.shape[1:].numel()
     weights = [1 / max(n * values * (size - 1) // size, 1) for size in field.shape[2:]]
     if fused.handles([field]):
         return fused.gradient_energy(field, weights)

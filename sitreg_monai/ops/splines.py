@@ -56,7 +56,8 @@ def control_point_bound(spatial_dims: int, level: int) -> float:
     # The summand is symmetric in the axes, so positions on the leading axes are only taken in order.
     largest = 0.0
     for first, *others in itertools.combinations_with_replacement(range(len(positions)), spatial_dims - 1):
-        value, slope = values[first], slopes[first]
+        value = values[first]
+        slope = slopes[first]
         for other in others:
             value, slope = value.outer(values[other]), slope.outer(values[other]) + value.outer(slopes[other])
         last = slice(max([first, *others]), None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..geometry import Grid
-from ..ops.self_similarity import self_similarity
+from ..ops.mind import mind_descriptors
 from .grids import grid_from
 from .halves import UNDEFORMED, Halves
 from .pair import ImagePair
@@ -13,7 +13,7 @@ from .pair import ImagePair
 
 def descriptors(image: Tensor, weights: Tensor) -> Tensor:
     """``(6·C, *shape)``: the MIND descriptor less its mean, which is 0 where the image is flat."""
-    mind = self_similarity(image, merged=True)[0].unflatten(0, (-1, 6))
+    mind = mind_descriptors(image, merged=True)[0].unflatten(0, (-1, 6))
     mind = ((mind - mind.mean(dim=1, keepdim=True)) * weights[0].unsqueeze(1)).flatten(0, 1)
     # A plane's diagonal neighbours differ more than its others, in any image.
     return _centred(mind) if image.dim() == 4 else mind

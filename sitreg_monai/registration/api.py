@@ -96,7 +96,7 @@ def register(
         preset: ``accurate`` or ``fast`` optimisation.
         smoothness: weight of the optimisation's penalty on roughness, relative to the default. A cLapIRN
             model takes it too.
-        similarity: what is compared: local ``correlation``, ``mind`` (self-similarity) or ``mi`` (mutual
+        similarity: what is compared: local ``correlation``, ``mind`` (the MIND descriptor) or ``mi`` (mutual
             information). ``auto`` mixes the first two as the pair needs.
         spacing: millimetres per voxel of the working grid. By default the model's, or that of the images. For plain
             tensors and arrays it is their own voxel size instead, one number or one for each axis, and 1 by default.

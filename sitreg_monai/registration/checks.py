@@ -60,7 +60,7 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         )
     if (recipe := options.given_recipe) and recipe.model != (model and model.digest()[:16]):
         needed = "without a model" if recipe.model is None else f"with the model of digest {recipe.model}"
-        raise InputError(f"{options.recipe}: was made {needed}, and is replayed only so")
+        raise InputError(f"{options.recipe}: was made {needed}, so it must be replayed that way")
     if options.initial is None:
         check_units((fixed.name, moving.name), (fixed.grid, moving.grid), options.prealign == "none")
     if model is not None:
@@ -90,14 +90,15 @@ def check_units(names: tuple[str, str], grids: tuple[Grid, Grid], placed_by_head
     if ratio > _MOST_SIZE_RATIO and not (placed_by_headers and max(voxels) / min(voxels) < _MOST_SIZE_RATIO):
         raise InputError(
             f"{names[0]}: measures {_sizes(grids[0].extent)} mm, but {names[1]} measures {_sizes(grids[1].extent)} mm, "
-            f"which differs {ratio:.0f}-fold. Are their units unlike, such as µm and mm? Correct the voxel size in the "
+            f"which differs {ratio:.0f}-fold. Do their units differ, as with µm and mm? Correct the voxel size in the "
             "header, or give the pose with --initial"
         )
 
 
 def warn_if_unlike_training(name: str, spacing: np.ndarray, extent: np.ndarray, model: Model) -> None:
     """``spacing`` and ``extent``, that of the foreground, are in millimetres along the canonical axes."""
-    usual_spacing, usual_extent = model.preprocessing.spacing, model.preprocessing.field_of_view
+    usual_spacing = model.preprocessing.spacing
+    usual_extent = model.preprocessing.field_of_view
     if usual_spacing and np.abs(np.log(spacing / usual_spacing)).max() > np.log(1.9):
         warn(name, f"its voxels of {_sizes(spacing)} mm are far from the {usual_spacing:g} mm that the model learnt on")
     if usual_extent and np.abs(np.log(extent / usual_extent)).max() > np.log(1.6):

@@ -34,6 +34,6 @@ class HalfWay:
     def of_scans(self, fixed: Volume, moving: Volume) -> tuple[Volume, Volume]:
         grid = self.grid.in_plane_of(fixed.grid)
         return (
-            DenseMap(self.halves.fixed, grid, fixed.grid).pull(fixed, fill=fixed.background),
-            DenseMap(self.halves.moving, grid, moving.grid).pull(moving, fill=moving.background),
+            DenseMap(self.halves.fixed, grid, fixed.grid).resample(fixed, fill=fixed.background),
+            DenseMap(self.halves.moving, grid, moving.grid).resample(moving, fill=moving.background),
         )

@@ -15,7 +15,9 @@ from .tuning import MOST_VOXELS, NETWORK_VOXELS
 
 # Bytes at the peak, fitted to what benchmarks/large_pair.py and comparison.py measure.
 _PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
-_PER_NETWORK_VOXEL, _PER_SEGMENTED_LABEL, _MORE_IF_GUIDED = 500, 30, 350
+_PER_NETWORK_VOXEL = 500
+_PER_SEGMENTED_LABEL = 30
+_MORE_IF_GUIDED = 350
 _PER_BASELINE_VOXEL: Mapping[type, int] = MappingProxyType({ICONBaseline: 700, CLapIRNBaseline: 1150})
 
 

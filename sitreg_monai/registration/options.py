@@ -86,13 +86,13 @@ class Options:
         if self.given_recipe and self.given_recipe.guides != self.guide:
             flags = " ".join(f"--guide {guide}" for guide in self.given_recipe.guides)
             raise InputError(
-                f"{self.recipe}: was made {'with ' + flags if flags else 'unguided'}, and is replayed only so"
+                f"{self.recipe}: was made {'with ' + flags if flags else 'unguided'}, so it must be replayed that way"
             )
 
     def _check_axis(self) -> None:
         if self.given_recipe and self.given_recipe.axis != self.axis:
             made = f"with --axis {self.given_recipe.axis}" if self.given_recipe.axis else "without --axis"
-            raise InputError(f"{self.recipe}: was made {made}, and is replayed only so")
+            raise InputError(f"{self.recipe}: was made {made}, so it must be replayed that way")
         if self.axis is None:
             return
         check_choice("axis", self.axis, AXES)

@@ -17,7 +17,8 @@ from .terms import SIMILARITIES, Term
 RECIPE_FILE = "recipe.json"
 FITTED = ("rigid", "affine")
 AXES = ("i", "j", "k")
-_FORMAT, _VERSION = "sitreg-recipe", 1
+_FORMAT = "sitreg-recipe"
+_VERSION = 1
 _TERMS: Mapping[str, type[Term]] = MappingProxyType(
     {term.name: term for term in (*SIMILARITIES, Landmarks, Centres, Labels)}
 )

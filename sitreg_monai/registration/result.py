@@ -83,7 +83,9 @@ class Registration:
     def load(cls, path: PathLike) -> "Registration":
         """From ``path``, which is a result folder or a file that :meth:`save` wrote."""
         transform = open_transform(path)
-        deformation, fixed, moving = transform.deformation, transform.fixed, transform.moving
+        deformation = transform.deformation
+        fixed = transform.fixed
+        moving = transform.moving
         if fixed is None or moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
         stored = read_assessment(Path(path))
@@ -105,7 +107,7 @@ class Registration:
     def warped(self) -> "MetaTensor":
         """The moving image on the fixed grid."""
         moving = images_of(self)[1]
-        return meta_tensor_of(self.forward.pull(moving, fill=moving.background))
+        return meta_tensor_of(self.forward.resample(moving, fill=moving.background))
 
     def apply(
         self,

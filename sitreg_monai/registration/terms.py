@@ -1,4 +1,4 @@
-"""The data terms: how unlike two scans are in the half-way space, and which way each cell should move."""
+"""The data terms: the dissimilarity of two scans in the half-way space, and which way each cell should move."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -77,7 +77,7 @@ class MIND(Term):
     name = "mind"
 
     def linearise(self, views: Views) -> Linearisation:
-        derivatives, value = views.matcher.self_similarity_terms(views.images)
+        derivatives, value = views.matcher.mind_terms(views.images)
         return Linearisation(value, derivatives).scaled_(self.weight / 6 / views.channels)
 
 

@@ -26,7 +26,8 @@ def write_template_page(
     outliers: Record,
 ) -> None:
     template = rounds[-1][0].split()[0]
-    middle, views = middle_of(template, labels), []
+    middle = middle_of(template, labels)
+    views = []
     for index, plane in enumerate(planes_through(template.grid, middle)):
         pictures = {}
         for average, record in rounds:

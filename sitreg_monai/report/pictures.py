@@ -12,7 +12,9 @@ from ..geometry.volume import Volume
 from ..ops import sample
 from .planes import Plane, planes_through
 
-_FIXED_OUTLINE, _MOVING_OUTLINE, _GRID_LINE = (255, 214, 0), (0, 200, 255), (255, 170, 60)
+_FIXED_OUTLINE = (255, 214, 0)
+_MOVING_OUTLINE = (0, 200, 255)
+_GRID_LINE = (255, 170, 60)
 _GRID_CELLS = 24
 _OVERVIEW = ("Fixed", "Overlay before", "Overlay after", "Deformed grid")
 
@@ -47,18 +49,21 @@ class Scene:
         return bool(np.abs(offset).max() > 0.25)
 
     def views(self) -> list[View]:
-        windows, middle = (window_of(self.fixed), window_of(self.moving)), middle_of(self.fixed, self.fixed_label)
+        windows = (window_of(self.fixed), window_of(self.moving))
+        middle = middle_of(self.fixed, self.fixed_label)
         return [View(plane, self._pictures(plane, windows)) for plane in planes_through(self.fixed.grid, middle)]
 
     def _pictures(self, plane: Plane, windows: tuple[tuple[float, float], ...]) -> dict[str, Image.Image]:
-        size, here = plane.points.shape[:2], plane.in_voxels(self.fixed.grid)
+        size = plane.points.shape[:2]
+        here = plane.in_voxels(self.fixed.grid)
         shift = self.moving.grid.centre - self.fixed.grid.centre if self.starts_apart else 0.0
         there = {"before": plane.in_voxels(self.moving.grid, shift), "after": self._reached(here)}
 
         def outline(labels: Volume | None, points: Tensor) -> np.ndarray:
             return edges_of(labels.at(points, nearest=True).reshape(size)) if labels else np.zeros(size, bool)
 
-        fixed, fixed_outline = grey_at(self.fixed, here, windows[0]).reshape(size), outline(self.fixed_label, here)
+        fixed = grey_at(self.fixed, here, windows[0]).reshape(size)
+        fixed_outline = outline(self.fixed_label, here)
         moving = {when: grey_at(self.moving, points, windows[1]).reshape(size) for when, points in there.items()}
         pictures = {"Fixed": drawn(fixed, (fixed_outline, _FIXED_OUTLINE))}
         for when, points in there.items():
@@ -83,10 +88,12 @@ def overview(view: View) -> Image.Image:
 
 def captioned(pictures: dict[str, Image.Image]) -> Image.Image:
     """Pictures of one size, side by side under their titles."""
-    (width, height), caption = next(iter(pictures.values())).size, 24
+    width, height = next(iter(pictures.values())).size
+    caption = 24
     pitch = max(width, 130) + 4
     sheet = Image.new("RGB", (len(pictures) * pitch - 4, height + caption))
-    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
+    pen = ImageDraw.Draw(sheet)
+    font = ImageFont.load_default(15)
     for column, (title, picture) in enumerate(pictures.items()):
         sheet.paste(picture, (column * pitch, caption))
         pen.text((column * pitch + 4, 3), title, font=font)

@@ -38,8 +38,10 @@ class Plane:
 def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
     """Three planes along the axes of a 3D grid, or the one plane of a 2D grid."""
     upright = grid.canonical()[0]
-    axes, extent = nearest_orthonormal(upright.direction), upright.extent
-    pixel, planes = extent.max() / np.clip(3 * max(grid.shape), _FEWEST_PIXELS, _MOST_PIXELS), []
+    axes = nearest_orthonormal(upright.direction)
+    extent = upright.extent
+    pixel = extent.max() / np.clip(3 * max(grid.shape), _FEWEST_PIXELS, _MOST_PIXELS)
+    planes = []
     for normal in (2, 1, 0) if grid.ndim == 3 else (2,):
         shown = [axis for axis in range(grid.ndim) if axis != normal]
         across, down = (-pixel * (np.arange(n) - (n - 1) / 2) for n in np.maximum(np.round(extent[shown] / pixel), 2))

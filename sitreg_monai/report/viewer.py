@@ -61,7 +61,8 @@ def _thinned(volume: Volume) -> Volume:
 def _grey(volume: Volume, window: tuple[float, float]) -> dict[str, Any]:
     """Half of the 256 levels are spread evenly and half by frequency, so that a narrow window keeps its detail."""
     some = volume.values.ravel()[:: volume.values.size // 200_000 + 1]
-    low, high = min(float(some.min()), window[0]), max(float(some.max()), window[1])
+    low = min(float(some.min()), window[0])
+    high = max(float(some.max()), window[1])
     frequent = np.quantile(some[some > low], np.linspace(0, 1, 124)) if (some > low).any() else []
     levels = np.unique(np.concatenate([np.linspace(*window, 130), frequent, [low, high]]))
     # A table is several times faster than a search for each voxel.

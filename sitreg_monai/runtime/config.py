@@ -29,7 +29,8 @@ class RunningConfig:
 
 
 def running_config() -> RunningConfig:
-    found, frame = RunningConfig(), inspect.currentframe()
+    found = RunningConfig()
+    frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code is ConfigParser.get_parsed_content.__code__:
             found.parser = frame.f_locals["self"] if found.parser is None else found.parser
@@ -37,7 +38,8 @@ def running_config() -> RunningConfig:
             found.workflow = frame.f_locals["self"] if found.workflow is None else found.workflow
         elif frame.f_code in (monai.bundle.run.__code__, monai.bundle.create_workflow.__code__):
             names = frame.f_locals
-            found.files, found.overrides = names["config_file"], names.get("override", names.get("kwargs", {}))
+            found.files = names["config_file"]
+            found.overrides = names.get("override", names.get("kwargs", {}))
             if frame.f_back and frame.f_back.f_code is inspect.unwrap(monai.bundle.load).__code__:
                 found.weights = frame.f_back.f_locals["full_path"]
             break

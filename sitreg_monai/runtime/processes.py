@@ -111,7 +111,8 @@ def _begin(work: Callable, threads: int, level: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     _worker.update(work=work, log=BufferingHandler(sys.maxsize))
-    _logger.handlers, _logger.propagate = [_worker["log"]], False
+    _logger.handlers = [_worker["log"]]
+    _logger.propagate = False
     _logger.setLevel(level)
     warnings.showwarning = lambda message, *_, **__: _logger.warning(message)
 

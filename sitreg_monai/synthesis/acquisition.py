@@ -1,4 +1,4 @@
-"""What a scanner does to an ideal image: shading, blur, noise, thick slices, and a limited field of view."""
+"""What a scanner does to an ideal image: a bias field, blur, noise, thick slices, and a limited field of view."""
 
 from dataclasses import dataclass, replace
 
@@ -18,17 +18,17 @@ class Scanner:
         voxel: the scanner's own voxel along each axis. The image is interpolated back from those.
         blur: standard deviation of the point spread.
         noise: its standard deviation, on intensities from 0 to 1.
-        shading: standard deviation of the logarithm of the bias field.
+        bias: standard deviation of the logarithm of the bias field.
     """
 
     voxel: tuple[float, ...]
     blur: float
     noise: float
-    shading: float
+    bias: float
 
     def acquire(self, ideal: Tensor, draws: Draws) -> Tensor:
         """From ``(1, 1, *shape)`` to the same in [0, 1]."""
-        image = ideal * (self.shading * draws.smooth(1, draws.integer(24, 48))).exp()
+        image = ideal * (self.bias * draws.smooth(1, draws.integer(24, 48))).exp()
         image = gaussian_filter(image, [self.blur] * 3)
         slicings = [_slicing(size, voxel, draws) for size, voxel in zip(draws.shape, self.voxel, strict=True)]
         for averaging, _ in slicings:
@@ -51,7 +51,7 @@ def draw_scanners(draws: Draws, is_alike: bool, stiffness: float) -> tuple[Scann
         return first, replace(first, noise=first.noise * draws.log_uniform(0.6, 1.6))
     second = _scanner(draws)
     if draws.chance(0.4 if stiffness > 3 else 0.01):
-        second = replace(second, blur=round(draws.uniform(1, 2.5), 1), noise=draws.log_uniform(0.01, 0.1), shading=0.2)
+        second = replace(second, blur=round(draws.uniform(1, 2.5), 1), noise=draws.log_uniform(0.01, 0.1), bias=0.2)
     return first, second
 
 

@@ -60,11 +60,13 @@ class Augmentation:
 
     def displacement(self, shape: tuple[int, ...], random: np.random.Generator) -> Deformation:
         """A map of the voxels of a grid of ``shape``, drawn from ``random``."""
-        n, centre = len(shape), (np.array(shape) - 1) / 2
-        linear, bent = np.eye(n), Deformation()
+        n = len(shape)
+        centre = (np.array(shape) - 1) / 2
+        linear = np.eye(n)
+        bent = Deformation()
         if random.random() < self.probability:
-            turn = np.triu(np.radians(random.uniform(-self.rotation, self.rotation, (n, n))), 1)
-            linear = expm(turn - turn.T) * np.exp(random.uniform(-self.scale, self.scale, n))
+            angles = np.triu(np.radians(random.uniform(-self.rotation, self.rotation, (n, n))), 1)
+            linear = expm(angles - angles.T) * np.exp(random.uniform(-self.scale, self.scale, n))
             bent = random_deformation(shape, 4, self.deformation, random) if self.deformation else bent
         offset = centre - linear @ centre + random.integers(-self.shift, self.shift + 1, n)
         return bent.then(Deformation.from_matrix(homogeneous(linear, offset)))

@@ -139,8 +139,8 @@ def cached_placements(moving: CachedScan, fixed: CachedScan, kind: str) -> Halve
     path = moving.folder.with_name(f"{moving.folder.name}-{fixed.folder.name}-{kind}-{_ALIGNMENT}.json")
 
     def align() -> None:
-        placements = prealignment(moving.scan(), fixed.scan(), kind)
-        write_json(path, [placement.matrix.tolist() for placement in placements])
+        halves = prealignment(moving.scan(), fixed.scan(), kind)
+        write_json(path, [half_way.matrix.tolist() for half_way in halves])
 
     make_once(path, align)
     return Halves(*map(Deformation.from_matrix, json.loads(path.read_text())))

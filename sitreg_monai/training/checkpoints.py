@@ -59,7 +59,8 @@ class RunFolder:
         known_by = {"network": network.architecture, "data": dataset.recipe(), **settings}
         self.settings = {name: settings_digest(value) for name, value in known_by.items()}
         self.path = Path(str(output_dir or Path(bundle_root, "runs", f"train-{settings_digest(self.settings)[:8]}")))
-        self.model, self.checkpoint = self.path / "model.pt", self.path / "checkpoint.pt"
+        self.model = self.path / "model.pt"
+        self.checkpoint = self.path / "checkpoint.pt"
         if pretrained is not None:
             start = Path(str(pretrained))
             if any(is_same_file(x, self.model) for x in (start, start / "model.pt")) or is_same_file(start, self.path):
@@ -123,7 +124,8 @@ class Checkpointer:
     """
 
     def __init__(self, folder: RunFolder, validator: Evaluator) -> None:
-        self.folder, self.validator = folder, validator
+        self.folder = folder
+        self.validator = validator
 
     def attach(self, trainer: Any) -> None:
         """Restore ``trainer``, unless its objects differ from those of the run in the folder."""
@@ -131,7 +133,8 @@ class Checkpointer:
         if (saved := self.folder.saved) is not None:
             load_weights(trainer.network, saved["network"], self.folder.checkpoint)
             trainer.optimizer.load_state_dict(saved["optimizer"])
-            trainer.state.epoch, trainer.state.iteration = saved["epoch"], saved["iteration"]
+            trainer.state.epoch = saved["epoch"]
+            trainer.state.iteration = saved["iteration"]
             if self._has_model() or saved["best"][1] < 1:
                 self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
             else:
@@ -221,7 +224,8 @@ def _origin(network: Network, settings: dict[str, str]) -> str | None:
 
 def _settings_of(trainer: Any, validator: Evaluator) -> dict[str, Any]:
     """Read off the objects themselves, since an override may reach past the ids that they usually come from."""
-    optimizer, loader = trainer.optimizer, trainer.data_loader
+    optimizer = trainer.optimizer
+    loader = trainer.data_loader
     rates = {"class": type(optimizer).__name__, "lr": [group["lr"] for group in optimizer.param_groups]}
     return {
         **flattened(described(trainer.loss_function), "loss"),

@@ -42,7 +42,7 @@ class Member(NamedTuple):
     """
 
     cached: CachedScan
-    placement: Deformation
+    half_way: Deformation
     landmarks: np.ndarray | None = None
     as_fixed: CachedScan | None = None
     identity: Identity = Identity("")
@@ -140,7 +140,8 @@ def load_cohort(
         training, validation = split_by_subjects(training, held_out, rule)
     check_files([*training, *validation])
 
-    pipeline, val_pipeline = Pipeline(transform), Pipeline(val_transform)
+    pipeline = Pipeline(transform)
+    val_pipeline = Pipeline(val_transform)
     if pipeline.added != val_pipeline.added:
         _logger.warning("validate#preprocessing: adds other deterministic transforms than train#preprocessing.")
     preprocessing = inherited_preprocessing(preprocessing, pretrained, pipeline.added)
@@ -219,12 +220,13 @@ def _training_groups(
 
 
 def _in_common_space(members: list[Member], kind: str) -> Group:
-    placements = _common_space([member.cached for member in members], kind)
-    return tuple(member._replace(placement=to) for member, to in zip(members, placements, strict=True))
+    halves = _common_space([member.cached for member in members], kind)
+    return tuple(member._replace(half_way=to) for member, to in zip(members, halves, strict=True))
 
 
 def _placed(pair: Pair, cache: Cache, landmarks: tuple[np.ndarray, np.ndarray] | None = None) -> Group:
-    (moving, fixed), (start, goal) = cache.scans(pair), landmarks or (None, None)
+    moving, fixed = cache.scans(pair)
+    start, goal = landmarks or (None, None)
     _check_units([moving, fixed])
     to_moving, to_fixed = cached_placements(moving, fixed, cache.preprocessing.prealign)
     return Member(moving, to_moving, goal), Member(fixed, to_fixed, start)

@@ -75,7 +75,10 @@ class TrainingPairs(Dataset):
             raise InputError("group_weight: takes any three scans, so it cannot go with pairing or modalities")
         self._keys = cohort.training_keys if cohort else _scan_keys(self.groups)
         self.has_landmarks = any(member.landmarks is not None for group in self.groups for member in group)
-        self.spacing, self.patch_size, self.triples, self.seed = spacing, patch_size, triples, seed
+        self.spacing = spacing
+        self.patch_size = patch_size
+        self.triples = triples
+        self.seed = seed
         self.augmentation = augmentation or Augmentation()
         self.has_labels = all(member.cached.has_labels for group in self.groups for member in group)
         self.trusts_headers = cohort is not None and cohort.preprocessing.prealign == "none"
@@ -89,7 +92,8 @@ class TrainingPairs(Dataset):
         displacements = [self.augmentation.displacement(grid.shape, random) for _ in members]
         item = _sampled(members, grid, displacements)
         item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
-        flips, mirrored = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim], False
+        flips = [axis + 1 for axis in self.augmentation.flips(random) if axis < grid.ndim]
+        mirrored = False
         item = {key: value.flip(flips) for key, value in item.items()}
         if self.has_landmarks:
             item["landmarks"] = _landmarks(members, grid, displacements)
@@ -125,7 +129,7 @@ class TrainingPairs(Dataset):
         members[1] = members[1]._replace(cached=members[1].as_fixed)
         if self.trusts_headers:  # as in registration, the working grid then depends on these scans alone
             middle = shift(np.mean([member.cached.scan().grid.middle_voxel for member in members], axis=0))
-            members = [member._replace(placement=middle) for member in members]
+            members = [member._replace(half_way=middle) for member in members]
         return tuple(members), PARTS[: len(members)]
 
 
@@ -146,10 +150,8 @@ class ValidationPairs(Dataset):
         groups = data if cohort is None else cohort.validation
         self.groups: Sequence[Group] = own_share(groups) if len(groups) >= world_size() else groups
         self.steps, step_digests = _steps_on_samples(transform, cohort.val_pipeline if cohort else None)
-        self.spacing, self.scan_keys = (
-            spacing,
-            [*(cohort.validation_keys if cohort else _scan_keys(groups)), *step_digests],
-        )
+        self.spacing = spacing
+        self.scan_keys = [*(cohort.validation_keys if cohort else _scan_keys(groups)), *step_digests]
         members = [member for group in groups for member in group]
         self.has_labels = all(member.cached.has_labels for member in members)
         self.has_landmarks = all(member.landmarks is not None for member in members)
@@ -174,9 +176,9 @@ class ValidationPairs(Dataset):
     def as_exported(self, index: int, chain: Deformation) -> Exported:
         """The map ``chain`` of the working grid's voxels, on the grids of the files of pair ``index``."""
         moving, fixed = members = self.groups[index]
-        in_world = fixed.placement.inverse().then(chain.in_world(_grid_of(members, self.spacing)))
+        in_world = fixed.half_way.inverse().then(chain.in_world(_grid_of(members, self.spacing)))
         scored = fixed.cached.scored()
-        return Exported(in_world.then(moving.placement), scored.grid, moving.cached.scored().grid, scored.values)
+        return Exported(in_world.then(moving.half_way), scored.grid, moving.cached.scored().grid, scored.values)
 
 
 class StepSampler(Sampler[int]):
@@ -225,26 +227,29 @@ def _scan_keys(groups: Sequence[Group]) -> list[list[str]]:
 
 def _grid_of(members: Group, spacing: float) -> Grid:
     try:
-        return working_grid([m.cached.scan() for m in members], [m.placement for m in members], spacing)
+        return working_grid([m.cached.scan() for m in members], [m.half_way for m in members], spacing)
     except InputError as error:
         raise InputError(f"{_name_of(members)}: {error}") from error
 
 
 def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Generator) -> Grid:
     """Centred on the scan's foreground where a few tries find some, since background teaches nothing."""
-    scan, shape = member.cached.scan(), np.minimum(grid.shape, size)
+    scan = member.cached.scan()
+    shape = np.minimum(grid.shape, size)
     centres = random.integers(grid.shape, size=(32, grid.ndim))
-    points = torch.from_numpy(member.placement.between(grid, scan.grid).map_points(centres).T).float()
+    points = torch.from_numpy(member.half_way.between(grid, scan.grid).map_points(centres).T).float()
     image, weight = scan.at(points.reshape(1, grid.ndim, *[1] * (grid.ndim - 1), -1))
     centre = centres[(image * weight > 0).any(dim=1).flatten().int().argmax()]
     return grid.cropped(np.clip(centre - shape // 2, 0, grid.shape - shape), shape.tolist())
 
 
 def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> Item:
-    images, masks, labels = [], [], []
+    images = []
+    masks = []
+    labels = []
     for member, displacement in zip(members, displacements, strict=True):
         scan = member.cached.scan()
-        points = displacement.then(member.placement.between(grid, scan.grid)).map_voxels(grid.shape)
+        points = displacement.then(member.half_way.between(grid, scan.grid)).map_voxels(grid.shape)
         image, mask = scan.at(points)
         images.append(image[0])
         masks.append(mask[0])
@@ -259,7 +264,7 @@ def _landmarks(members: Group, grid: Grid, displacements: list[Deformation]) -> 
         return torch.empty(len(members), 0, grid.ndim)
     points = []
     for member, displacement in zip(members, displacements, strict=True):
-        voxels = grid.to_voxels(member.placement.inverse().map_points(np.asarray(member.landmarks)))
+        voxels = grid.to_voxels(member.half_way.inverse().map_points(np.asarray(member.landmarks)))
         is_placed = np.isfinite(voxels).all(axis=1, keepdims=True)
         points.append(np.where(is_placed, displacement.inverse().map_points(np.nan_to_num(voxels)), np.nan))
     return torch.from_numpy(np.stack(points)).float()

@@ -51,7 +51,9 @@ class WarmupCosineHandler:
     def __init__(self, optimizer: torch.optim.Optimizer, warmup_steps: int, decay_steps: int | None = None) -> None:
         check_count("warmup_steps", warmup_steps)
         check_count("decay_steps", decay_steps or 1)
-        self.optimizer, self.warmup_steps, self.decay_steps = optimizer, warmup_steps, decay_steps
+        self.optimizer = optimizer
+        self.warmup_steps = warmup_steps
+        self.decay_steps = decay_steps
         self.peaks = [group["lr"] for group in optimizer.param_groups]
 
     def attach(self, engine: Engine) -> None:

@@ -44,7 +44,10 @@ class Objective(nn.Module):
         self, network: Network, inferer: PredictionInferer, loss: RegistrationLoss, group_weight: float
     ) -> None:
         super().__init__()
-        self.network, self.inferer, self.loss, self.group_weight = network, inferer, loss, group_weight
+        self.network = network
+        self.inferer = inferer
+        self.loss = loss
+        self.group_weight = group_weight
 
     def forward(self, batch: Item) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The loss, and the forward and inverse fields between the first two scans."""
@@ -70,7 +73,8 @@ class Objective(nn.Module):
     def _of_pair(self, batch: Item, pair: list[int]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The loss of two of the batch's scans, and their fields."""
         scans = batch["images"].unflatten(1, (batch["masks"].shape[1], -1))
-        images, masks = scans[:, pair].flatten(1, 2), batch["masks"][:, pair]
+        images = scans[:, pair].flatten(1, 2)
+        masks = batch["masks"][:, pair]
         labels = batch["labels"][:, pair] if "labels" in batch else None
         prediction = self.inferer(images, self.network, **conditions(self.network, {"masks": masks}))
         # Only on demand, since a user's own loss need not take them.

@@ -13,7 +13,8 @@ from ..io.images import write_image
 from ..io.locks import make_once
 from ..networks.updates import random_deformation
 
-_SHAPE, _SPACING = (40, 48, 36), 4.0
+_SHAPE = (40, 48, 36)
+_SPACING = 4.0
 # Label, intensity, centre and radii in halves of the field of view. Later ellipsoids cover earlier ones.
 _ELLIPSOIDS = (
     (1, 0.45, (0, 0, 0), (0.80, 0.82, 0.78)),
@@ -28,14 +29,16 @@ _ELLIPSOIDS = (
 
 def phantom(seed: int, spatial_dims: int = 3, pose: Deformation | None = None) -> tuple[Volume, Volume]:
     """An image and its labels. ``pose`` takes the scan's world points to those of the upright phantom."""
-    random, shape = np.random.default_rng(seed), _SHAPE[:spatial_dims]
+    random = np.random.default_rng(seed)
+    shape = _SHAPE[:spatial_dims]
     half = (np.array(shape) - 1) / 2
     grid = Grid(shape, homogeneous(_SPACING * np.eye(spatial_dims), -_SPACING * half))
     anatomy = Deformation() if pose is None else pose.between(grid, grid)
     for level in (3, 4):
         anatomy = anatomy.then(random_deformation(shape, level, 0.55, random))
     points = anatomy.map_voxels(shape)[0].movedim(0, -1).numpy() / half - 1
-    image, labels = np.zeros(shape), np.zeros(shape, np.uint8)
+    image = np.zeros(shape)
+    labels = np.zeros(shape, np.uint8)
     for label, intensity, centre, radii in _ELLIPSOIDS:
         distance = np.linalg.norm((points - centre[:spatial_dims]) / radii[:spatial_dims], axis=-1)
         coverage = np.clip(0.5 + (1 - distance) * np.mean(radii) * half.mean(), 0, 1)
@@ -47,7 +50,8 @@ def phantom(seed: int, spatial_dims: int = 3, pose: Deformation | None = None) -
 
 def write_phantoms(folder: Path, spatial_dims: int, training: int = 24, validation: int = 6) -> tuple[Path, Path]:
     """Write the scans, unless they are there, and return the lists of training subjects and validation pairs."""
-    subjects, pairs = folder / "train.csv", folder / "val_pairs.csv"
+    subjects = folder / "train.csv"
+    pairs = folder / "val_pairs.csv"
     make_once(pairs, partial(_write_phantoms, subjects, pairs, spatial_dims, training, validation))
     return subjects, pairs
 

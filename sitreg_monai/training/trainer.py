@@ -96,7 +96,8 @@ class PairTrainer(SupervisedTrainer):
             decollate=False,
         )
         self.objective: nn.Module = Objective(network, inferer, loss_function, group_weight)
-        self.group_weight, self.skipped_steps = group_weight, 0
+        self.group_weight = group_weight
+        self.skipped_steps = 0
         self.max_gradient_norm = max_gradient_norm
         self._keys: list[str] = []
         self._replayed = Replayed(self._loss_and_gradients) if cuda_graphs and not is_distributed() else None

@@ -32,11 +32,14 @@ class SplineUpsample(InvertibleTransform):
         self.layer = CubicSplineUpsample(factor)
 
     def __call__(self, data: Any) -> Tensor:
-        values, factor = self.layer(plain(data)[None])[0], self.layer.factor
+        values = self.layer(plain(data)[None])[0]
+        factor = self.layer.factor
         if not isinstance(data, MetaTensor):
             return values
-        axes, to_cells = range(values.dim() - 1), torch.eye(len(data.affine), dtype=torch.float64)
-        to_cells[axes, axes], to_cells[axes, -1] = 1 / factor, (1 / factor - 1) / 2
+        axes = range(values.dim() - 1)
+        to_cells = torch.eye(len(data.affine), dtype=torch.float64)
+        to_cells[axes, axes] = 1 / factor
+        to_cells[axes, -1] = (1 / factor - 1) / 2
         return recorded(self, like(values, data, data.affine @ to_cells), data)
 
     def inverse(self, data: Any) -> Tensor:

@@ -19,7 +19,8 @@ class _RandomField(RandomizableTransform, InvertibleTransform):
         if not 0 <= prob <= 1 or not 0 <= strength <= 1 or level < 0:
             raise ValueError(f"Expected prob and strength in [0, 1] and level ≥ 0, got {prob}, {strength}, {level}.")
         RandomizableTransform.__init__(self, prob)
-        self.level, self.strength = level, strength
+        self.level = level
+        self.strength = strength
 
     def _draw(self, shape: tuple[int, ...]) -> Tensor | None:
         self.randomize(None)

@@ -42,7 +42,8 @@ class ScanReader(ImageReader):
         source = img if len(img) > 1 else img[0]
         header = open_as_stored(source)
         volume = read_indices(source) if self.labels else read_image(header)
-        grid, values = volume.grid, in_a_tensor_type(volume.values)
+        grid = volume.grid
+        values = in_a_tensor_type(volume.values)
         values = values.reshape(grid.stored_shape + values.shape[grid.ndim :])
         meta: dict[str, Any] = {
             MetaKeys.AFFINE: grid.stored_affine.copy(),

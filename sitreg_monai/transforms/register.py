@@ -91,8 +91,11 @@ class Registerd(MapTransform, InvertibleTransform):
             (error_key, _error_map),
             (verdict_key, attrgetter("verdict")),
         ]
-        self.image_pair, self.mask_keys = (moving_key, fixed_key), (moving_mask_key, fixed_mask_key)
-        self.registration_key, self.model, self.options = registration_key, as_model(model), Options(**options)
+        self.image_pair = (moving_key, fixed_key)
+        self.mask_keys = (moving_mask_key, fixed_mask_key)
+        self.registration_key = registration_key
+        self.model = as_model(model)
+        self.options = Options(**options)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         scans = data if self.template is None else {**data, self.image_pair[1]: self.template}
@@ -126,10 +129,11 @@ class Registerd(MapTransform, InvertibleTransform):
         for key in self._keys_in(data):
             tensor, record = undoing(self, data[key])
             stored = unpacked(record["chain"].cpu().numpy().tobytes())
-            fixed, moving = stored.fixed, stored.moving
+            fixed = stored.fixed
+            moving = stored.moving
             assert fixed is not None and moving is not None  # noqa: PT018
             back = DenseMap(stored.deformation.inverse(), moving, fixed)
-            values = meta_tensor_of(back.pull(_on(fixed, tensor), nearest=record["mode"] == "nearest")).as_tensor()
+            values = meta_tensor_of(back.resample(_on(fixed, tensor), nearest=record["mode"] == "nearest")).as_tensor()
             result[key] = MetaTensor(
                 values.to(tensor.device), meta=record["meta_before"], applied_operations=tensor.applied_operations
             )

@@ -59,10 +59,12 @@ class WarpImaged(MapTransform, InvertibleTransform):
         allow_missing_keys: bool = False,
     ) -> None:
         super().__init__(with_labels(keys, label_keys), allow_missing_keys)
-        self.field_key, self.label_keys = field_key, ensure_tuple(label_keys)
+        self.field_key = field_key
+        self.label_keys = ensure_tuple(label_keys)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-        field, keys = data[self.field_key], self.key_iterator(data)
+        field = data[self.field_key]
+        keys = self.key_iterator(data)
         return {**data, **{key: warped(self, data[key], field, key in self.label_keys) for key in keys}}
 
     def inverse(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -80,7 +82,8 @@ def interpolation_mode(labels: bool) -> str:
 
 
 def warped(transform: InvertibleTransform, data: Any, field: Any, labels: bool) -> Tensor:
-    image, offsets = plain(data)[None], full_precision(plain(field))[None]
+    image = plain(data)[None]
+    offsets = full_precision(plain(field))[None]
     check_field(offsets)
     if image.dim() != offsets.dim():
         raise ValueError(f"Expected a channel-first image to go with the field, got shape {tuple(data.shape)}.")

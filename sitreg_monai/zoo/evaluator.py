@@ -81,7 +81,8 @@ class PairEvaluator(SupervisedEvaluator):
         metric_cmp_fn: Callable = gt,
     ) -> None:
         self.dataset, self.task, self.pairs = dataset, task, pairs_of(dataset.data, "dataset#data")
-        self.pipeline, self.records = Pipeline(dataset.transform), list[Record]()
+        self.pipeline = Pipeline(dataset.transform)
+        self.records = list[Record]()
         self.has_labels = all(pair.fixed.label and pair.moving.label for pair in self.pairs)
         self.indices = {pair.id: index for index, pair in enumerate(self.pairs)}
         self.latest: tuple[Pair, Item] | None = None
@@ -113,7 +114,8 @@ class PairEvaluator(SupervisedEvaluator):
         """Do the task for all pairs. ``global_epoch`` is the number that handlers see."""
         if not self.pairs:
             raise InputError("--datalist: give a list of pairs, with the columns 'fixed' and 'moving'")
-        self.state.epoch_length, self.refusal = None, None
+        self.state.epoch_length = None
+        self.refusal = None
         listed = find_list(configured("datalist"), configured("dataset_dir"))
         with claimed_folder(self.task, [listed, listed / "dataset.json", *map(configured, ("checkpoint", "recipe"))]):
             super().run(global_epoch)
@@ -135,7 +137,8 @@ class PairEvaluator(SupervisedEvaluator):
             self.refusal = refusal
             self._drop_metrics()
             return
-        self.records, self.latest = workload.records, None
+        self.records = workload.records
+        self.latest = None
         if self.attached and not all(gather(bool(workload.finished))):
             _logger.warning(f"{', '.join(self.attached)}: left out, since a process has finished no pair.")
             self._drop_metrics()
@@ -182,7 +185,8 @@ class PairEvaluator(SupervisedEvaluator):
         blank = torch.zeros(1, *forward.source.stored_shape)
         keys = ("warped_label", "fixed_label")
         labels = tuple((output[key] if all(key in output for key in keys) else blank)[None] for key in keys)
-        self.state.batch, self.state.output = (item, Outputs([output], record | {"labels": labels}))
+        self.state.batch = item
+        self.state.output = Outputs([output], record | {"labels": labels})
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         postprocess(self)
         return self.state.output
@@ -202,12 +206,12 @@ def _results(item: Item, forward: DenseMap, inverse: DenseMap | None) -> Item:
     """Channel-first tensors on the fixed grid, and the inverse field on the moving one."""
     fixed, moving = (open_as_stored(item[side]) for side in ("fixed", "moving"))
     image = read_image(moving)
-    volumes = {"fixed": read_image(fixed), "warped": forward.pull(image, fill=image.background)}
+    volumes = {"fixed": read_image(fixed), "warped": forward.resample(image, fill=image.background)}
     maps = read_label_pair([item.get("fixed_label"), item.get("moving_label")], [fixed, moving])
     if maps.fixed:
         volumes["fixed_label"] = maps.fixed
     if maps.moving:
-        volumes["warped_label"] = forward.pull(maps.moving, nearest=True)
+        volumes["warped_label"] = forward.resample(maps.moving, nearest=True)
     results = {key: meta_tensor_of(volume) for key, volume in volumes.items()}
     for key, mapping in (("forward", forward), ("inverse", inverse)):
         if mapping is not None:

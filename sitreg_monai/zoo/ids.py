@@ -30,7 +30,8 @@ _logger = logging.getLogger(__name__)
 def check_ids(running: RunningConfig) -> None:
     """Refuse an id that nothing knows, and point out a known one that was set but is no longer used."""
     assert running.parser is not None
-    config, files = running.parser.get(), _files(running)
+    config = running.parser.get()
+    files = _files(running)
     base: dict[str, Any] = {}
     for file in files[:1] or [bundle_file("configs", name) for key, name in _WORKFLOWS.items() if key in config]:
         base |= ConfigParser.load_config_file(file)

@@ -36,7 +36,8 @@ def check_launch(device: str | torch.device | None = None, output_dir: PathLike 
         output_dir: where it writes.
     """
     if getattr(getattr(sys.modules["__main__"], "__spec__", None), "parent", None) == "monai.bundle":
-        sys.excepthook, warnings.showwarning = _report_plainly, _show_warning
+        sys.excepthook = _report_plainly
+        warnings.showwarning = _show_warning
     running = running_config()
     if running.parser is not None:
         _restore_nulls(running.parser, running.overrides)

@@ -33,7 +33,8 @@ def find_model(checkpoint: PathLike | None, bundle_root: PathLike | None = None)
     """
     if checkpoint != "default":
         return None if checkpoint in _NO_MODEL else str(checkpoint)
-    running, shipped = running_config(), bundle_file("models", "model.pt")
+    running = running_config()
+    shipped = bundle_file("models", "model.pt")
     if bundle_root is None and running.parser is not None:
         bundle_root = running.parser.get_parsed_content("bundle_root", default=".")
     root = Path(str(bundle_root or "."))
@@ -81,8 +82,10 @@ class PairInferer(Method, Inferer):
         network = load_network(checkpoint, bundle_root) if network == "checkpoint" else network
         if isinstance(network, str) and network not in _NO_MODEL:
             raise InputError(f'network_def: expected a network, got {network!r}; try "$torch.jit.load({network!r})"')
-        self.options, self.network = options, None if isinstance(network, str) else network
-        self.is_named, self.applied = checkpoint != "default", tuple[str, ...]()
+        self.options = options
+        self.network = None if isinstance(network, str) else network
+        self.is_named = checkpoint != "default"
+        self.applied = tuple[str, ...]()
         needs_file = self.network is not None and not is_from_file(self.network)
         self.checkpoint = find_model(checkpoint, bundle_root) if needs_file else None
 
@@ -129,5 +132,6 @@ class PairInferer(Method, Inferer):
 
 
 def _same_weights(first: torch.nn.Module, second: torch.nn.Module) -> bool:
-    ours, theirs = first.state_dict(), second.state_dict()
+    ours = first.state_dict()
+    theirs = second.state_dict()
     return ours.keys() == theirs.keys() and all(torch.equal(ours[name], theirs[name].cpu()) for name in ours)

@@ -92,7 +92,8 @@ def _metadata(metadata: dict[str, Any], model: Model, name: str) -> dict[str, An
         figure: round(value, 4) for figure, value in model.scores.items() if math.isfinite(value)
     }
     metadata |= {"name": name, "task": f"Deformable registration of {n}D images", "authors": "Not stated"}
-    image, pred = metadata["network_data_format"]["inputs"]["image"], metadata["network_data_format"]["outputs"]["pred"]
+    image = metadata["network_data_format"]["inputs"]["image"]
+    pred = metadata["network_data_format"]["outputs"]["pred"]
     image["spatial_shape"] = pred["spatial_shape"] = pred["spatial_shape"][:n]
     each = model.network.in_channels
     inputs = [side + (f", channel {i}" if each > 1 else "") for side in ("moving", "fixed") for i in range(each)]

@@ -221,7 +221,7 @@ def test_other_directions_are_said_to_be_unturned():
     write_field(Path("marked.nii"), vectors, GRID)
     nrrd.write("tensors.nrrd", np.ones((6, 5, 5, 5)), {"kinds": ["3D-symmetric-matrix", *["domain"] * 3]})
     for name in ("marked.nii", "tensors.nrrd", save("dti_V1.nii", vectors, GRID.affine)):
-        with pytest.warns(InputWarning, match="not turned"):
+        with pytest.warns(InputWarning, match="not rotated"):
             apply_transforms("marked.nii", name, "out.nii", fill=0, interpolation="linear", overwrite=True)
 
 

@@ -166,7 +166,7 @@ def test_mutual_information_ignores_what_is_outside_its_mask():
 
 
 @pytest.mark.parametrize("shape", [(30, 34), (18, 20, 16)])
-def test_self_similarity_is_least_where_unlike_contrasts_align_and_only_counts_its_mask(shape):
+def test_mind_is_least_where_unlike_contrasts_align_and_only_counts_its_mask(shape):
     image, loss = smooth(2, shape, batch=2).requires_grad_(), losses.MINDLoss()
     other = torch.cos(image.detach() + 1.5)
     assert loss(image, other) < 0.2 * loss(image, other.roll(2, -1))

@@ -104,8 +104,9 @@ def test_both_directions_meet_half_way():
 
 @each_shape
 def test_a_pair_does_not_depend_on_its_batch(shape):
-    net, pairs = network(shape, "affine"), smooth(2, shape, batch=3)
-    assert_close(net(pairs)[1:2], net(pairs[1:2]), rtol=0, atol=2e-3)
+    """In float64, since a convolution's rounding depends on the batch, and can move an inversion's last step."""
+    net, pairs = network(shape, "affine").double(), smooth(2, shape, batch=3).double()
+    assert_close(net(pairs)[1:2], net(pairs[1:2]), rtol=0, atol=1e-6)
 
 
 @each_shape

@@ -10,9 +10,9 @@ from helpers import smooth
 from torch.testing import assert_close
 
 from sitreg_monai import ops
+from sitreg_monai.ops.demons import demons_force
 from sitreg_monai.ops.inversion import undisplace
 from sitreg_monai.ops.overlap import warped_label_volumes
-from sitreg_monai.ops.pull import pull
 from sitreg_monai.ops.sampling import displace
 from sitreg_monai.ops.separable import cell_means, field_on_cells
 
@@ -54,8 +54,8 @@ CASES = {
     "field on cells": (lambda u: field_on_cells(u, 4), field(1)),
     "correlation": (ops.local_correlation, image(2), image(2, seed=3)),
     "masked correlation": (masked_correlation, image(1), image(1, seed=3)),
-    "pull": (lambda a, b: pull(a, b, 0.1), image(16), image(16, seed=3)),
-    "pull on cells": (lambda a, b: pull(a, b, 0.1, 2), image(1), image(1, seed=3)),
+    "demons force": (lambda a, b: demons_force(a, b, 0.1), image(16), image(16, seed=3)),
+    "demons force on cells": (lambda a, b: demons_force(a, b, 0.1, 2), image(1), image(1, seed=3)),
     "label volumes": (label_volumes, field(4)),
     "gradient energy": (ops.gradient_energy, field(3)),
 }

@@ -12,8 +12,8 @@ from sitreg_monai.networks.updates import random_deformation, symmetric_update
 from sitreg_monai.ops.gauss_newton import solve_step
 from sitreg_monai.ops.information import information_derivatives
 from sitreg_monai.ops.matching import MARGIN, Matcher
+from sitreg_monai.ops.mind import mind_descriptors
 from sitreg_monai.ops.sampling import read
-from sitreg_monai.ops.self_similarity import self_similarity
 
 SHAPES = [(20, 18, 32), (26, 1, 48)]
 
@@ -33,7 +33,7 @@ def scene(shape, channels=2):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("measure", ["correlation", "self-similarity"])
+@pytest.mark.parametrize("measure", ["correlation", "mind"])
 def test_the_kernels_give_the_plain_terms(shape, measure):
     images, weights = scene(shape)
     control_points = smooth(3, [-(-size // 2) for size in shape], 1.5, seed=2)[0]
@@ -42,8 +42,8 @@ def test_the_kernels_give_the_plain_terms(shape, measure):
     def terms():
         matcher = Matcher(weights)
         warped = matcher.warp_apart(images, control_points)
-        if measure == "self-similarity":
-            derivatives, value = matcher.self_similarity_terms(warped)
+        if measure == "mind":
+            derivatives, value = matcher.mind_terms(warped)
             return matcher.smoothed(derivatives, [0.5, 0.4, 0.3]), value
         return matcher.correlation_terms(warped, [0.4, 1, 0.8], 1e-3)
 
@@ -64,7 +64,7 @@ def test_the_kernels_give_autograds_derivatives_of_the_mutual_information(shape)
 
 def test_the_kernel_gives_the_plain_merged_descriptor():
     image = smooth(2, (9, 14, 21), batch=2)
-    fused, plain = on_both_paths(lambda: self_similarity(image, merged=True))
+    fused, plain = on_both_paths(lambda: mind_descriptors(image, merged=True))
     torch.testing.assert_close(fused, plain, rtol=0, atol=1e-4)
 
 
@@ -87,7 +87,7 @@ def test_the_correlation_gradient_is_that_of_its_sum(each_path):
     assert terms[2].sum().item() == pytest.approx(float(behind - ahead) / 0.02, rel=0.02)
 
 
-def test_self_similarity_follows_its_definition():
+def test_mind_follows_its_definition():
     image, at = torch.rand(7, 7, 7, generator=torch.Generator().manual_seed(0)), np.array([3, 3, 3])
     faces = [sign * axis for axis in np.eye(3, dtype=int) for sign in (-1, 1)]
     patches = [image[tuple(slice(i - 1, i + 2) for i in at + face)] for face in faces]
@@ -96,7 +96,7 @@ def test_self_similarity_follows_its_definition():
     )
     distances -= distances.min()
     expected = torch.exp(-distances / (distances.mean() + 2e-4))
-    torch.testing.assert_close(self_similarity(image[None, None])[0, :, 3, 3, 3].sort().values, expected.sort().values)
+    torch.testing.assert_close(mind_descriptors(image[None, None])[0, :, 3, 3, 3].sort().values, expected.sort().values)
 
 
 @pytest.mark.parametrize("cells", [(5, 4, 8), (7, 1, 16)])

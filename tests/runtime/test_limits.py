@@ -69,7 +69,7 @@ def test_a_failed_allocation_is_one_line(flat, monkeypatch, capsys):
 def test_scans_in_unlike_units_are_refused(flat, prealign):
     save("small.nii.gz", load("b.nii.gz"), affine((0.04, 0.04, 1)))
     for pair in (("a.nii.gz", "small.nii.gz"), ("small.nii.gz", "a.nii.gz")):
-        with pytest.raises(InputError, match=r"differs 100-fold\. Are their units unlike, such as µm and mm"):
+        with pytest.raises(InputError, match=r"differs 100-fold\. Do their units differ, as with µm and mm"):
             register(*pair, prealign=prealign)
     Path("subjects.csv").write_text("image\na.nii.gz\nc.nii.gz\nsmall.nii.gz\n")
     with pytest.raises(InputError, match="units"):

@@ -206,7 +206,8 @@ def check_writable(path: PathLike) -> None:
 
 def write_image(path: PathLike, volume: Volume) -> None:
     check_writable(path)
-    name, grid = str(path).lower(), volume.grid
+    name = str(path).lower()
+    grid = volume.grid
     try:
         if name.endswith(_NIFTI) and volume.is_colour and volume.values.min() >= 0 and 2 < volume.values.max() < 255.5:
             write_nifti(Path(path), in_rgb(volume.values).reshape(grid.stored_shape), grid)

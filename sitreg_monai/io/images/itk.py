@@ -37,19 +37,20 @@ def open_itk_file(path: Path) -> Header:
 
 def open_itk_image(image: Any, name: str) -> Header:
     """From an ``itk.Image``, or a ``SimpleITK.Image``, whose owner has that package."""
-    n, channels = len(image.GetSpacing()), image.GetNumberOfComponentsPerPixel()
+    n = len(image.GetSpacing())
+    channels = image.GetNumberOfComponentsPerPixel()
     if hasattr(image, "GetSize"):
         import SimpleITK
 
-        size, values, origin = image.GetSize(), SimpleITK.GetArrayFromImage(image), image.GetOrigin()
+        size = image.GetSize()
+        values = SimpleITK.GetArrayFromImage(image)
+        origin = image.GetOrigin()
         direction = np.reshape(image.GetDirection(), (n, n))
     else:
         region = image.GetBufferedRegion()
-        size, values, origin = (
-            tuple(region.GetSize()),
-            np.array(image),
-            image.TransformIndexToPhysicalPoint(region.GetIndex()),
-        )
+        size = tuple(region.GetSize())
+        values = np.array(image)
+        origin = image.TransformIndexToPhysicalPoint(region.GetIndex())
         direction = np.array(image["direction"])[::-1, ::-1]
     grid = lps_grid(size, np.array(origin), direction * np.array(image.GetSpacing()), name)
     return Header(name, grid, lambda: first_axis_first(values, size), channels * math.prod(size[3:]), "series")
@@ -76,7 +77,8 @@ def read_voxels(reader: Any) -> np.ndarray:
     """``(*spatial, channels)``."""
     import itk
 
-    size, component = placement_of(reader)[0], reader.GetComponentTypeAsString(reader.GetComponentType())
+    size = placement_of(reader)[0]
+    component = reader.GetComponentTypeAsString(reader.GetComponentType())
     is_scalar = reader.GetNumberOfComponents() == 1
     pixel = (_PIXEL_TYPES | _WIDE_PIXEL_TYPES if is_scalar else _PIXEL_TYPES).get(component, "D")
     kind = (itk.Image if is_scalar else itk.VectorImage)[getattr(itk, pixel), min(len(size), 4)]

@@ -65,7 +65,8 @@ def in_a_tensor_type(values: np.ndarray) -> np.ndarray:
 
 
 def as_4x4(affine: Any) -> np.ndarray:
-    given, matrix = np.asarray(affine.cpu() if isinstance(affine, torch.Tensor) else affine), np.eye(4)
+    given = np.asarray(affine.cpu() if isinstance(affine, torch.Tensor) else affine)
+    matrix = np.eye(4)
     n = len(given) - 1
     matrix[:n, :n], matrix[:n, 3] = given[:n, :n], given[:n, n]
     return matrix
@@ -73,7 +74,8 @@ def as_4x4(affine: Any) -> np.ndarray:
 
 def to_our_world(tensor: Any) -> np.ndarray:
     """The matrix from the world of a tensor's affine to RAS millimetres."""
-    meta, to_ras = tensor.meta, np.eye(4)
+    meta = tensor.meta
+    to_ras = np.eye(4)
     opposite = _OPPOSITE_AXES.get(str(meta.get("space")).lower(), [])
     to_ras[opposite, opposite] = -1
     as_loaded = as_4x4(meta.get("original_affine", np.eye(4)))

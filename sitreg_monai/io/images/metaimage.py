@@ -46,22 +46,23 @@ def open_metaimage(path: Path) -> Header:
     def is_set(name: str, default: str = "False") -> bool:
         return fields.get(name, default)[:1] in ("T", "t", "1")
 
-    n, source = int(fields["NDims"]), fields["ElementDataFile"]
+    n = int(fields["NDims"])
+    source = fields["ElementDataFile"]
     if not is_set("BinaryData", "True") or source.startswith("LIST") or "%" in source:
         return open_itk_file(path)
-    size, components = tuple(map(int, fields["DimSize"].split()[:n])), int(fields.get("ElementNumberOfChannels", 1))
+    size = tuple(map(int, fields["DimSize"].split()[:n]))
+    components = int(fields.get("ElementNumberOfChannels", 1))
     spacing = numbers("ElementSpacing", numbers("ElementSize", np.ones(n)))[:n]
     axes = numbers("TransformMatrix", np.eye(n)).ravel()[: n * n].reshape(n, n).T * spacing
     kind = _TYPES[fields["ElementType"].removeprefix("MET_").removesuffix("_ARRAY")]
     dtype = np.dtype(kind).newbyteorder(">" if is_set("BinaryDataByteOrderMSB") else "<")
 
     def load() -> np.ndarray:
-        is_local, skipped = source.upper() == "LOCAL", int(fields.get("HeaderSize", 0))
+        is_local = source.upper() == "LOCAL"
+        skipped = int(fields.get("HeaderSize", 0))
         content = (path if is_local else path.parent / source).read_bytes()
-        content, length = (
-            content[skipped if skipped > 0 else header_length * is_local :],
-            math.prod(size) * components * dtype.itemsize,
-        )
+        content = content[skipped if skipped > 0 else header_length * is_local :]
+        length = math.prod(size) * components * dtype.itemsize
         try:
             content = zlib.decompress(content, wbits=47) if is_set("CompressedData") else content
         except zlib.error as error:

@@ -53,7 +53,8 @@ def open_pair(path: Path) -> Header:
 
 
 def open_nibabel_image(image: Any, name: str) -> Header:
-    grid, colours = grid_of(image, image.shape, name), image.get_data_dtype().names
+    grid = grid_of(image, image.shape, name)
+    colours = image.get_data_dtype().names
     if colours and math.prod(image.shape[3:]) == 1:
         return Header(name, grid, lambda: _values(image), len(colours), "colour")
     channels = math.prod(image.shape[3:]) * (len(colours) if colours else 1)
@@ -204,7 +205,8 @@ def write_mgh(path: Path, values: np.ndarray, grid: Grid) -> None:
 
 
 def _forms_disagree(header: Any, shape: tuple[int, ...]) -> bool:
-    sform, used = header.get_sform(), np.flatnonzero(np.array(shape) > 1)
+    sform = header.get_sform()
+    used = np.flatnonzero(np.array(shape) > 1)
     sizes = header["pixdim"][1 + used]
     if not np.allclose(np.linalg.norm(sform[:3, used], axis=0), sizes, rtol=1e-3):
         return True

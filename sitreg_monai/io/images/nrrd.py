@@ -28,9 +28,11 @@ def open_nrrd(path: Path) -> Header:
     if not path.stat().st_size:
         raise ValueError("it is empty")
     fields: dict[str, Any] = nrrd.read_header(str(path))
-    sizes, kinds = fields["sizes"], [kind.lower() for kind in fields.get("kinds", [])]
+    sizes = fields["sizes"]
+    kinds = [kind.lower() for kind in fields.get("kinds", [])]
     spatial, origin, axes = _placement(fields, kinds or ["domain"] * len(sizes))
-    n, others = len(origin), [axis for axis in range(len(sizes)) if axis not in spatial]
+    n = len(origin)
+    others = [axis for axis in range(len(sizes)) if axis not in spatial]
     words = fields.get("space", "").lower().split("-")
     name = "".join(word[:1] for word in words) if len(words) > 2 else words[0]
     units = fields.get("space units") or [fields.get("units", [""] * len(sizes))[axis] for axis in spatial]
@@ -43,9 +45,11 @@ def open_nrrd(path: Path) -> Header:
             return read_voxels(header_reader(path, "NrrdImageIO"))
         return nrrd.read(str(path))[0].transpose(*spatial, *others)
 
-    size, channels = sizes[spatial].tolist(), math.prod(sizes[others].tolist())
+    size = sizes[spatial].tolist()
+    channels = math.prod(sizes[others].tolist())
     if len(size) < n:  # a slice in space
-        size, axes = [*size, 1], np.column_stack([axes, np.zeros(n)])
+        size = [*size, 1]
+        axes = np.column_stack([axes, np.zeros(n)])
     grid = lps_grid(size, to_lps @ origin, to_lps @ axes, str(path))
     frame = np.transpose(fields.get("measurement frame", np.eye(n)))[:n, :n]
     return Header(
@@ -119,7 +123,8 @@ def _segments(name: str, fields: dict[str, Any], load: Callable[[], np.ndarray])
     """Slicer keeps segments that overlap in layers. Its older files have a layer for each, and give no values."""
 
     def merged() -> np.ndarray:
-        layers, indices = load(), sorted({int(found[1]) for x in fields if (found := re.match(r"Segment(\d+)_", x))})
+        layers = load()
+        indices = sorted({int(found[1]) for x in fields if (found := re.match(r"Segment(\d+)_", x))})
         values = [int(fields.get(f"Segment{i}_LabelValue", 1)) for i in indices]
         regions = [
             layers[..., int(fields.get(f"Segment{i}_Layer", i))] == x for i, x in zip(indices, values, strict=True)

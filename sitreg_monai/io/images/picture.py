@@ -20,7 +20,10 @@ _AFTER_HEADER = 33  # bytes of a PNG
 
 def open_picture(path: Path) -> Header:
     with Image.open(path) as picture:
-        size, mode, spacing, is_png = picture.size, picture.mode, _spacing(path, picture), picture.format == "PNG"
+        size = picture.size
+        mode = picture.mode
+        spacing = _spacing(path, picture)
+        is_png = picture.format == "PNG"
         if getattr(picture, "n_frames", 1) > 1 and is_png:
             raise ValueError("it is an animation; extract one frame")
         if not is_png and picture.getexif().get(_ORIENTATION, 1) > 1:
@@ -41,13 +44,15 @@ def open_picture(path: Path) -> Header:
             picture.info.pop("transparency", None)
             return np.array(picture.convert(mode)).swapaxes(0, 1)
 
-    grid, indices = lps_grid(size, (0, 0), np.diag(spacing), str(path)), (lambda: load("P")) if mode == "P" else None
+    grid = lps_grid(size, (0, 0), np.diag(spacing), str(path))
+    indices = (lambda: load("P")) if mode == "P" else None
     return Header(str(path), grid, load, *((3, "colour") if shown == "RGB" else (1, "channels")), as_labels=indices)
 
 
 def write_picture(path: Path, volume: Volume) -> None:
     """Whole numbers keep their width of 8 or 16 bits."""
-    values, suffix = volume.values.swapaxes(0, 1), path.suffix.lower()
+    values = volume.values.swapaxes(0, 1)
+    suffix = path.suffix.lower()
     if volume.grid.ndim != 2 or (volume.channels > 1 and not volume.is_colour):
         raise ValueError("a picture holds one 2D image, in grey or in three colours; use TIFF or NIfTI")
     most = 65535 if suffix == ".png" else 255
@@ -80,20 +85,24 @@ def _spacing(path: Path, picture: Image.Image) -> np.ndarray:
             while (chunk := struct.unpack(">I4s", file.read(8)))[1] not in (b"sCAL", b"IDAT"):
                 file.seek(chunk[0] + 4, io.SEEK_CUR)
             return np.array(file.read(chunk[0])[1:].split(b"\0")[:2] if chunk[1] == b"sCAL" else (1, 1), float)
-    per_unit, unit = np.array(picture.info.get("jfif_density", (0, 0))), picture.info.get("jfif_unit")
+    per_unit = np.array(picture.info.get("jfif_density", (0, 0)))
+    unit = picture.info.get("jfif_unit")
     return (25.4 if unit == 1 else 10) / per_unit if unit in (1, 2) and per_unit.all() else np.ones(2)
 
 
 def _png(_: Path, pixels: np.ndarray, spacing: np.ndarray) -> bytes:
     import imagecodecs
 
-    content, scale = bytes(imagecodecs.png_encode(pixels)), b"sCAL\1" + "\0".join(f"{x:.9g}" for x in spacing).encode()
+    content = bytes(imagecodecs.png_encode(pixels))
+    scale = b"sCAL\1" + "\0".join(f"{x:.9g}" for x in spacing).encode()
     chunk = struct.pack(">I", len(scale) - 4) + scale + struct.pack(">I", zlib.crc32(scale))
     return content if np.allclose(spacing, 1) else content[:_AFTER_HEADER] + chunk + content[_AFTER_HEADER:]
 
 
 def _other(path: Path, pixels: np.ndarray, spacing: np.ndarray) -> bytes:
-    file, dpi, is_jpeg = io.BytesIO(), np.round(25.4 / spacing), path.suffix.lower() != ".bmp"
+    file = io.BytesIO()
+    dpi = np.round(25.4 / spacing)
+    is_jpeg = path.suffix.lower() != ".bmp"
     has_dpi = is_jpeg and dpi.max() < 2**16 and np.allclose(dpi * spacing, 25.4, rtol=1e-4)
     if is_jpeg:
         warn(str(path), "JPEG changes the values slightly; PNG keeps them")

@@ -21,7 +21,8 @@ from .picture import warn_of_lost_placement
 SUFFIXES = (".tif", ".tiff")
 SLIDES = (".svs",)
 _RESOLUTION_UNITS = MappingProxyType({2: 25.4, 3: 10.0})
-_TOP_LEFT, _BOTTOM_LEFT = 1, 4
+_TOP_LEFT = 1
+_BOTTOM_LEFT = 4
 
 
 def open_tiff(path: Path) -> Header:
@@ -87,12 +88,14 @@ def write_tiff(path: Path, volume: Volume) -> None:
     """As OME-TIFF, which holds the spacing of slices too. Other readers find the pixel size in the usual tags."""
     import tifffile
 
-    values, grid = volume.values.reshape(*volume.grid.shape, -1).T, volume.grid
+    values = volume.values.reshape(*volume.grid.shape, -1).T
+    grid = volume.grid
     if values.dtype in (np.int64, np.uint64):
         if not np.array_equal(values.astype(np.int32), values):
             raise ValueError("TIFF cannot hold labels beyond 32 bits")
         values = values.astype(np.int32)
-    axes, is_colour = "ZYX"[-grid.ndim :], volume.is_colour
+    axes = "ZYX"[-grid.ndim :]
+    is_colour = volume.is_colour
     values, axes = (np.moveaxis(values, 0, -1), axes + "S") if is_colour else (values, "C" + axes)
     metadata: dict[str, Any] = {"axes": axes}
     for axis, size in zip("XYZ", grid.spacing.tolist(), strict=False):
@@ -111,7 +114,8 @@ def write_tiff(path: Path, volume: Volume) -> None:
 
 def _check_whole(file: Any) -> None:
     """tifffile only logs that pages or tags are missing, and goes on with those that it has."""
-    handle, layout = file.filehandle, file.tiff
+    handle = file.filehandle
+    layout = file.tiff
     ends = [
         start + size for page in file.pages for start, size in zip(page.dataoffsets, page.databytecounts, strict=True)
     ]

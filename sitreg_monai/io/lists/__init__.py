@@ -22,7 +22,8 @@ from .json_list import json_rows
 
 def find_list(datalist: PathLike | None, dataset_dir: PathLike | None) -> Path:
     """``datalist`` where it is typed or else inside ``dataset_dir``; without it, that folder."""
-    typed, folder = Path(str(datalist or dataset_dir)), Path(str(dataset_dir or "."))
+    typed = Path(str(datalist or dataset_dir))
+    folder = Path(str(dataset_dir or "."))
     return folder / typed if datalist and not typed.exists() else typed
 
 
@@ -54,7 +55,8 @@ def read_subjects(source: PathLike | Sequence[Any], name: str) -> dict[str, Subj
             for x in source
         ]
         rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
-        rows, folder = [Row(row.where, _named(row)) for row in rows], Path()
+        rows = [Row(row.where, _named(row)) for row in rows]
+        folder = Path()
     if not rows or "fixed" in rows[0].cells:
         raise InputError(f"{source if rows else name}: expected single scans, with the column 'image'")
     subjects = [_subject(row, folder, "image") for row in rows]
@@ -177,7 +179,8 @@ def _pairs(rows: list[Row], folder: Path) -> list[Pair]:
 
 def _ids(rows: list[Row], defaults: list[str]) -> Iterator[str]:
     names = [row.cells.get("id") or default for row, default in zip(rows, defaults, strict=True)]
-    counts, taken = Counter(map(folder_key, names)), dict[str, str]()
+    counts = Counter(map(folder_key, names))
+    taken = dict[str, str]()
     for number, (row, name) in enumerate(zip(rows, names, strict=True), start=1):
         if not row.cells.get("id") and counts[folder_key(name)] > 1:
             name = f"{name}_{number}"

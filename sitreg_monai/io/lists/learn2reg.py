@@ -7,7 +7,8 @@ from typing import Any
 def learn2reg_entries(content: dict[str, Any], for_training: bool) -> list[dict[str, Any]]:
     """The validation pairs; or, for training, the pairs or scans that share no scan with them."""
     scans = {scan["image"]: scan for scan in content.get("training", [])}
-    validation, paired = content.get("registration_val", []), content.get("training_paired_images", [])
+    validation = content.get("registration_val", [])
+    paired = content.get("training_paired_images", [])
     held_out = {pair[side] for pair in validation for side in ("fixed", "moving")} if for_training else set()
     if for_training and not paired:
         return [scan for image, scan in scans.items() if image not in held_out]

@@ -46,7 +46,7 @@ def move_surface(source: Path, output: Path, motion: Motion, grid: Grid | None, 
     for faces in triangles if is_mirrored else ():
         faces.data = faces.data[:, ::-1].copy()
     if surface.get_arrays_from_intent("vector"):
-        warn(str(source), "holds vectors, which are not turned")
+        warn(str(source), "holds vectors, which are not rotated")
     with replacing(output) as scratch:
         if grid is None:
             scratch.write_bytes(_in_scanner(surface, moved).to_bytes())

@@ -40,7 +40,7 @@ def move_with_vtk(source: Path, output: Path, motion: Motion, space: str | None)
         mesh.GetCellData().SetNormals(None)
         mesh = normals(mesh)
     if directed := _directed_arrays(mesh):
-        warn(str(source), f"may hold vectors or tensors, which are not turned: {', '.join(directed)}")
+        warn(str(source), f"may hold vectors or tensors, which are not rotated: {', '.join(directed)}")
     _write(output, mesh, space)
     return space
 
@@ -86,7 +86,8 @@ def _read(path: Path) -> Any:
         getattr(reader, f"ReadAll{part}On", bool)()
     reader.SetFileName(str(path))
     # VTK only prints that a file is damaged, and goes on.
-    complaints, usual = vtkCommonCore.vtkStringOutputWindow(), vtkCommonCore.vtkOutputWindow.GetInstance()
+    complaints = vtkCommonCore.vtkStringOutputWindow()
+    usual = vtkCommonCore.vtkOutputWindow.GetInstance()
     vtkCommonCore.vtkLogger.SetStderrVerbosity(vtkCommonCore.vtkLogger.VERBOSITY_OFF)
     vtkCommonCore.vtkOutputWindow.SetInstance(complaints)
     try:
@@ -106,7 +107,8 @@ def _read(path: Path) -> Any:
 def _write(path: Path, mesh: Any, space: str) -> None:
     from vtkmodules import vtkCommonCore, vtkFiltersCore, vtkIOGeometry, vtkIOLegacy, vtkIOXML
 
-    suffix, note = path.suffix.lower(), space_note(space)
+    suffix = path.suffix.lower()
+    note = space_note(space)
     if suffix != ".vtk" and not mesh.IsA("vtkPolyData"):
         raise InputError(f"{path}: holds only surfaces, and this mesh is solid; use .vtk")
     arrays = [

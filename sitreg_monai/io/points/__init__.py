@@ -81,7 +81,8 @@ def as_positions(points: PathLike | ArrayLike, grid: Grid, space: str | None, na
 
 def write_points(path: PathLike, points: Points, grid: Grid) -> None:
     """In the space that the points came in. A file of their own kind keeps all that theirs had besides coordinates."""
-    suffix, table = Path(path).suffix.lower(), points.table
+    suffix = Path(path).suffix.lower()
+    table = points.table
     if suffix not in SUFFIXES:
         raise InputError(f"{path}: cannot write this type of point file; use one of {', '.join(SUFFIXES)}")
     is_slicer = suffix in (".fcsv", ".json")

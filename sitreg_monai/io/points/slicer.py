@@ -61,7 +61,8 @@ def parse_fcsv(text: str) -> PointTable:
         raise ValueError("its columns do not include x, y and z")
     body = re.sub(r'(?m)^[ \t]*"?#.*', "", text)
     delimiter = max(DELIMITERS, key=lambda mark: min((len(cells) for _, cells in table_rows(body, mark)), default=0))
-    rows, places = table_rows(body, delimiter), [columns.index(axis) for axis in "xyz"]
+    rows = table_rows(body, delimiter)
+    places = [columns.index(axis) for axis in "xyz"]
     # Slicer 5 adds this column without naming it.
     values, names = named_columns(rows, [*columns, "position_status"] if len(columns) == 14 else columns, places)
     space = _slicer_space(setting("CoordinateSystem") or ("ras" if old else None))

@@ -67,16 +67,16 @@ def parse_table(text: str, ndim: int) -> PointTable:
     rows = [row for row in every_row if not _is_summary(row[1], every_row[0][1])]
     dropped = [row for row in every_row if _is_summary(row[1], every_row[0][1])]
     notes += [f"line {line}, {next(filter(None, cells))!r}, is no point and is left out" for line, cells in dropped]
-    space, unit, columns = None, 1.0, list[str]()
+    space = None
+    unit = 1.0
+    columns = list[str]()
     for index, (_, cells) in enumerate(rows):
         named = [_AXIS.fullmatch(column_name(cell)) for cell in cells]
         columns = [found[1] if found else column_name(cell) for found, cell in zip(named, cells, strict=True)]
         if axes := next((axes for axes in _HEADED_SPACES if set(axes[:2]) <= set(columns)), None):
-            places, space, rows = (
-                [columns.index(x) for x in axes if x in columns],
-                _HEADED_SPACES[axes],
-                rows[index + 1 :],
-            )
+            places = [columns.index(x) for x in axes if x in columns]
+            space = _HEADED_SPACES[axes]
+            rows = rows[index + 1 :]
             stated = named[places[0]][2] or ""  # type: ignore[index]
             unit = millimetres_in(stated) if stated.endswith("m") else 1.0
             break

@@ -55,7 +55,8 @@ def read_ants_folder(folder: Path, files: list[Path]) -> StoredTransform:
         raise InputError(
             f"{folder}: holds {others[0].name}, whose place in the chain is not known; give each with --transform"
         )
-    forward, inverses = [x for x in stages if not x.is_inverse], {x[:3]: x.file for x in stages if x.is_inverse}
+    forward = [x for x in stages if not x.is_inverse]
+    inverses = {x[:3]: x.file for x in stages if x.is_inverse}
     if not forward:
         raise InputError(f"{folder}: holds no {FILE_NAME}, forward.nii.gz or transforms of ANTs")
     for first, second in pairwise(forward):
@@ -69,8 +70,10 @@ def read_ants_folder(folder: Path, files: list[Path]) -> StoredTransform:
     if len(set(numbers)) == len(numbers) and (missing := set(range(max(numbers, default=0))) - set(numbers)):
         warn(str(folder), f"has no transform for stage {min(missing)} of the registration; is a file missing?")
 
-    deformation, grid = Deformation(), None
+    deformation = Deformation()
+    grid = None
     for stage in forward:
         step = read_file(stage.file).with_way_back(read_file(inverses[stage[:3]]) if stage[:3] in inverses else None)
-        deformation, grid = step.deformation.then(deformation), step.fixed or grid
+        deformation = step.deformation.then(deformation)
+        grid = step.fixed or grid
     return StoredTransform(deformation, grid)  # ANTs keeps the inverse fields on the fixed grid too

@@ -17,7 +17,8 @@ from ..files import reading
 from ..images import itk, nifti, nrrd, open_as_stored
 from .transform import StoredTransform
 
-_VECTOR, _DISPLACEMENT = 1007, 1006
+_VECTOR = 1007
+_DISPLACEMENT = 1006
 _SPM = ("y_", "iy_")
 
 
@@ -81,7 +82,8 @@ def _read(path: Path) -> tuple[np.ndarray, Grid, bool]:
             with nifti.opened(path) as image:
                 to_ras, are_positions = _nifti_convention(image.header, path)
         elif path.suffix.lower() in itk.IMAGE_IO:
-            to_ras, are_positions = header.vectors_to_ras, False
+            to_ras = header.vectors_to_ras
+            are_positions = False
         else:
             raise ValueError("expected a NIfTI, MetaImage or NRRD file")
         refusal = InputError(f"{path}: is not a displacement field: expected {grid.ndim} finite values for each voxel")

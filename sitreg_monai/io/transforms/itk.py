@@ -101,7 +101,8 @@ def _step(record: Record, path: Path, bulk: np.ndarray | None = None) -> StoredT
 
 def _sampled_spline(coefficients: np.ndarray, knots: Grid) -> Deformation:
     """A B-spline as a field that is so fine that interpolating it adds nothing. It is 0 outside, as in ITK."""
-    n, factor = knots.ndim, int(np.clip((_SPLINE_SAMPLES / knots.voxels) ** (1 / knots.ndim), 2, 32))
+    n = knots.ndim
+    factor = int(np.clip((_SPLINE_SAMPLES / knots.voxels) ** (1 / knots.ndim), 2, 32))
     vectors = spline_upsample(torch.from_numpy(flip_lps_ras(coefficients)).float().movedim(-1, 0)[None], factor)
     margin = 3 * factor // 2 - 1  # ITK's domain starts at the second knot
     inner = vectors[0].movedim(0, -1).numpy()[(slice(margin, -margin),) * n]

@@ -11,7 +11,8 @@ from ..freesurfer import format_geometry, parse_geometry
 from .matrices import as_matrix
 from .transform import StoredTransform, matrix_transform
 
-_IN_VOXELS, _IN_RAS = 0, 1
+_IN_VOXELS = 0
+_IN_RAS = 1
 
 
 def is_lta(text: str) -> bool:

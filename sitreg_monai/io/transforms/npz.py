@@ -16,7 +16,8 @@ from ..files import PathLike, reading, replacing
 from .transform import StoredTransform
 
 FILE_NAME = "transform.npz"
-_FORMAT, _VERSION = "sitreg-transform", 2
+_FORMAT = "sitreg-transform"
+_VERSION = 2
 
 Assessment = tuple[dict[str, Any], np.ndarray]  # what a result says of its quality, and its error map
 

@@ -15,7 +15,9 @@ from ...ops.tensors import channels_last, full_precision, overhang, padded
 from ..prediction import Prediction
 from .parts import SLOPE, check_sizes, cropped, keep_variance, start_at_identity
 
-_LEVELS, _BLOCKS, _CODE = 3, 5, 32
+_LEVELS = 3
+_BLOCKS = 5
+_CODE = 32
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -45,7 +47,9 @@ class CLapIRNBaseline(nn.Module):
     ) -> None:
         super().__init__()
         check_sizes(spatial_dims, [width], least_levels=1)
-        self.spatial_dims, self.in_channels, self.checkpointing = spatial_dims, in_channels, checkpointing
+        self.spatial_dims = spatial_dims
+        self.in_channels = in_channels
+        self.checkpointing = checkpointing
         self.architecture: dict[str, Any] = {"spatial_dims": spatial_dims, "in_channels": in_channels, "width": width}
         self.stiffness_range = (0.1, 10.0)
         self.levels = nn.ModuleList(_Level(spatial_dims, in_channels, width) for _ in range(_LEVELS))
@@ -115,13 +119,15 @@ class _Level(nn.Module):
     def forward(
         self, pair: Tensor, coarse_field: Tensor | None, coarse_features: Tensor | None, condition: Tensor
     ) -> tuple[Tensor, Tensor]:
-        (moving, fixed), shape = pair.chunk(2, dim=1), list(pair.shape[2:])
+        moving, fixed = pair.chunk(2, dim=1)
+        shape = list(pair.shape[2:])
         if coarse_field is None:
             field = pair.new_zeros([len(pair), len(shape)] + shape)
         else:
             field = field_on_voxels(coarse_field, 2, shape)
         fine = self.entry(channels_last(torch.cat([warp(moving, field), fixed, field], dim=1)))
-        features, code = self.down(fine), self.mapping(condition)
+        features = self.down(fine)
+        code = self.mapping(condition)
         features = features if coarse_features is None else features + coarse_features
         for block in self.blocks:
             features = block(features, code)

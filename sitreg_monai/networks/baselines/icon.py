@@ -46,7 +46,8 @@ class ICONBaseline(nn.Module):
     ) -> None:
         super().__init__()
         check_sizes(spatial_dims, channels, least_levels=2)
-        self.spatial_dims, self.in_channels = spatial_dims, in_channels
+        self.spatial_dims = spatial_dims
+        self.in_channels = in_channels
         self.architecture: dict[str, Any] = {
             "spatial_dims": spatial_dims,
             "in_channels": in_channels,
@@ -84,7 +85,8 @@ class ICONBaseline(nn.Module):
 
         Everything has a batch of moving images and then of fixed ones, for which the roots are those of ``Φ⁻¹``.
         """
-        images, n = torch.cat(pair.chunk(2, dim=1)), self.spatial_dims
+        images = torch.cat(pair.chunk(2, dim=1))
+        n = self.spatial_dims
         to_images = from_images = full_precision(images.new_zeros([len(images), n] + list(images.shape[2:])))
         affines = torch.eye(n + 1, dtype=to_images.dtype, device=images.device).expand(len(images), -1, -1)
         for affine_step in self.affine_steps:
@@ -93,7 +95,8 @@ class ICONBaseline(nn.Module):
         for velocity_step in self.velocity_steps:
             velocities = velocity_step(_in_both_orders(warp(images, after_affine(affines, to_images))))
             roots = integrate((velocities - _swapped(velocities)) / 2)
-            to_images, from_images = compose(to_images, roots), compose(_swapped(roots), from_images)
+            to_images = compose(to_images, roots)
+            from_images = compose(_swapped(roots), from_images)
         return affines, to_images, from_images
 
 

@@ -51,7 +51,8 @@ class FieldUNet(nn.Module):
         super().__init__()
         plain: dict[str, Any] = {"act": ("leakyrelu", {"negative_slope": SLOPE}), "norm": None}
         strides = [1] + [2] * (len(channels) - 1)
-        self.multiple, self.checkpointing = 2 ** (len(channels) - 1), checkpointing
+        self.multiple = 2 ** (len(channels) - 1)
+        self.checkpointing = checkpointing
         self.layers = nn.Sequential(
             UNet(spatial_dims, in_channels, channels[0], [*channels, channels[-1]], strides, **plain),
             nn.LeakyReLU(SLOPE),

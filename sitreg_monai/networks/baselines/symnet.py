@@ -41,7 +41,8 @@ class SYMNetBaseline(nn.Module):
     ) -> None:
         super().__init__()
         check_sizes(spatial_dims, channels, least_levels=2)
-        self.spatial_dims, self.in_channels = spatial_dims, in_channels
+        self.spatial_dims = spatial_dims
+        self.in_channels = in_channels
         self.architecture: dict[str, Any] = {
             "spatial_dims": spatial_dims,
             "in_channels": in_channels,

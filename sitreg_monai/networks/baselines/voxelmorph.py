@@ -28,7 +28,9 @@ class VoxelMorphBaseline(nn.Module):
         from monai.networks.nets import VoxelMorphUNet  # here, so that SITReg alone does not wait for MONAI
 
         super().__init__()
-        self.spatial_dims, self.in_channels, self.checkpointing = spatial_dims, in_channels, checkpointing
+        self.spatial_dims = spatial_dims
+        self.in_channels = in_channels
+        self.checkpointing = checkpointing
         self.architecture: dict[str, Any] = {"spatial_dims": spatial_dims, "in_channels": in_channels}
         self.backbone = VoxelMorphUNet(spatial_dims, 2 * in_channels, 32, (16, 32, 32, 32, 32, 32), (16, 16))
         start_at_identity(self.backbone)

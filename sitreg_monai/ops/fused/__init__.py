@@ -13,6 +13,7 @@ try:
     from . import chains
     from .costs import shifted_products
     from .cubic import cubic_spline_at
+    from .demons import demons_terms
     from .functions import (
         apply_affine,
         correlation_sums,
@@ -24,10 +25,9 @@ try:
     )
     from .gauss_newton import solve_step
     from .information import JointHistogram
-    from .matching import FusedMatcher, merged_self_similarity
+    from .matching import FusedMatcher, merged_mind
     from .normalisation import normalise_groups_
     from .overlap import warped_label_volumes
-    from .pull import pull_terms
     from .winograd import convolve
 except ImportError:
     _enabled = False
@@ -42,15 +42,15 @@ __all__ = [
     "convolve",
     "correlation_sums",
     "cubic_spline_at",
+    "demons_terms",
     "filter_axis",
     "gradient_energy",
     "handles",
     "interpolate",
     "inverse_gradient",
-    "merged_self_similarity",
+    "merged_mind",
     "normalise_groups_",
     "plain_pytorch",
-    "pull_terms",
     "shifted_products",
     "solve_inverse",
     "solve_step",

@@ -43,18 +43,18 @@ class FusedMatcher:
     ) -> tuple[Tensor, float, float]:
         source, terms, sums, window = images.numpy(), self._cleared("correlation"), [], np.array(sides, np.float32)
         cells, windows = self._buffer("cells", 6), self._buffer("windows", 6)
-        slopes, gathered = self._buffer("slopes", 7), self._buffer("gathered", 7)
+        derivatives, gathered = self._buffer("derivatives", 7), self._buffer("gathered", 7)
         for channel in range(len(source) // 2):
             self._run(kernels.cell_moments, self.inner, source, self.weights, channel, cells)
             self._run(kernels.smooth, self.inner, cells, window, windows)
-            sums += self._run(kernels.correlation_slopes, self.inner, cells, windows, epsilon, floor, slopes)
-            self._run(kernels.smooth, self.inner, slopes, window, gathered)
+            sums += self._run(kernels.correlation_derivatives, self.inner, cells, windows, epsilon, floor, derivatives)
+            self._run(kernels.smooth, self.inner, derivatives, window, gathered)
             self._run(kernels.add_terms, self.inner, source, self.weights, channel, 1, gathered, terms)
         agreeing, opposing = map(sum, zip(*sums, strict=True))
         return torch.from_numpy(terms), agreeing, opposing
 
-    def self_similarity_terms(self, images: Tensor, floor: float) -> tuple[Tensor, float]:
-        source, terms, channels = images.numpy(), self._cleared("self-similarity"), len(images) // 2
+    def mind_terms(self, images: Tensor, floor: float) -> tuple[Tensor, float]:
+        source, terms, channels = images.numpy(), self._cleared("mind"), len(images) // 2
         squares, described = (
             self._buffer("squares", 6, source.shape[1:]),
             self._buffer("described", 12, source.shape[1:]),
@@ -94,7 +94,7 @@ class FusedMatcher:
         return terms
 
 
-def merged_self_similarity(volume: Tensor, floor: float) -> Tensor:
+def merged_mind(volume: Tensor, floor: float) -> Tensor:
     """From ``(X, Y, Z)`` to ``(6, X, Y, Z)``."""
     steps = 2, 2, 16
     margins = [(4, 4 + -(size + 8) % step) for size, step in zip(volume.shape, steps, strict=True)]

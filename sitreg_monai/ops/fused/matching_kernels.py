@@ -167,7 +167,7 @@ def _in_row(fields: Array, i: int, side: Any) -> Vector:
 
 
 @kernel
-def correlation_slopes(
+def correlation_derivatives(
     start: int, stop: int, spans: Array, cells: Array, windows: Array, epsilon: float, floor: float, out: Array
 ) -> tuple[float, float]:
     """From each window's moments, what it hands back to its voxels. Also sums the agreeing and opposing squares."""
@@ -189,9 +189,9 @@ def correlation_slopes(
                 share = share * weight * 2
                 cross = (zero - covariance) * precision_a * precision_b * share
                 own_a, own_b = square * precision_a * share, square * precision_b * share
-                slopes = cross, own_a, zero - own_a * a - cross * b, own_b, zero - own_b * b - cross * a
-                for number, slope in enumerate(slopes):
-                    store(out, i + number * field, slope)
+                derivatives = cross, own_a, zero - own_a * a - cross * b, own_b, zero - own_b * b - cross * a
+                for number, derivative in enumerate(derivatives):
+                    store(out, i + number * field, derivative)
                 store(out, i + 5 * field, (square + floor) * precision_a * share)
                 store(out, i + 6 * field, (square + floor) * precision_b * share)
     return agreeing, opposing
@@ -206,27 +206,31 @@ def add_terms(
     weights: Array,
     channel: int,
     count: int,
-    slopes: Array,
+    derivatives: Array,
     out: Array,
 ) -> float:
     """Add each cell's gradient and Gauss–Newton Hessian for ``count`` channels, and sum their squared differences.
 
-    ``slopes`` holds what :func:`correlation_slopes` gives, for each cell or as one vector for all.
+    ``derivatives`` holds what :func:`correlation_derivatives` gives, for each cell or as one vector for all.
     """
     (volume, plane, row), (field, cell_plane, _) = strides(images), strides(out)
-    other, each_cell = len(images) // 2 * volume, slopes[0].size > 8
+    other, each_cell = len(images) // 2 * volume, derivatives[0].size > 8
     difference = 0.0
     for x in range(start, stop):
         for y in range(spans.shape[1]):
             for z in range(spans[x, y, 0], spans[x, y, 1], 8):
                 at = x * cell_plane + y * out.shape[3] + z
-                i, step = at * each_cell, slopes[0].size
-                cross, own_a, base_a = _wide(slopes, i), _wide(slopes, i + step), _wide(slopes, i + 2 * step)
-                own_b, base_b = _wide(slopes, i + 3 * step), _wide(slopes, i + 4 * step)
+                i, step = at * each_cell, derivatives[0].size
+                cross, own_a, base_a = (
+                    _wide(derivatives, i),
+                    _wide(derivatives, i + step),
+                    _wide(derivatives, i + 2 * step),
+                )
+                own_b, base_b = _wide(derivatives, i + 3 * step), _wide(derivatives, i + 4 * step)
                 zero, alpha, beta = (
                     filled(cross, 0),
-                    root(_wide(slopes, i + 5 * step)),
-                    root(_wide(slopes, i + 6 * step)),
+                    root(_wide(derivatives, i + 5 * step)),
+                    root(_wide(derivatives, i + 6 * step)),
                 )
                 beta = where_above(cross, zero, zero - beta, beta)
                 gx = gy = gz = xx = yy = zz = xy = xz = yz = squares = zero
@@ -285,7 +289,7 @@ def diagonal_squares(start: int, stop: int, spans: Array, images: Array, channel
 
 @kernel
 def describe(start: int, stop: int, spans: Array, squares: Array, floor: float, side: int, out: Array) -> None:
-    """The six merged channels of self-similarity, from :func:`diagonal_squares`. ``floor`` is for sums, not means."""
+    """The six merged channels of MIND, from :func:`diagonal_squares`. ``floor`` is for sums, not means."""
     (volume, plane, row), distances = strides(squares), np.empty(6 * 16, float32)
     starts = ((-plane, -row), (-plane, row), (-plane, -1), (-plane, 1), (-row, -1), (-row, 1))
     for x in range(2 * start, 2 * stop):

@@ -45,7 +45,8 @@ class Frames:
 
     def values(self) -> np.ndarray:
         """``(columns, rows, N, channels)``."""
-        tags, count = read_tags(self.path, pixels=True), len(self.positions)
+        tags = read_tags(self.path, pixels=True)
+        count = len(self.positions)
         stored = _stored_values(tags)
         if tags.PhotometricInterpretation == "MONOCHROME1":  # as ITK does, so that bright means the same in all
             stored = ~stored if stored.dtype.kind == "i" else 2**tags.BitsStored - 1 - stored
@@ -67,7 +68,8 @@ class Frames:
 
 
 def frames_of(path: Path, tags: Any) -> Frames:
-    count, size = int(tags.get("NumberOfFrames") or 1), (tags.Columns, tags.Rows)
+    count = int(tags.get("NumberOfFrames") or 1)
+    size = (tags.Columns, tags.Rows)
     if count > 1 and _FRAME_TIMES & set(np.ravel(tags.get("FrameIncrementPointer", [])).tolist()):
         raise ValueError(f"its {count} frames are a time series (a cine), and not a volume; extract one frame")
     axes = np.array([_axes(tags, index) for index in range(count)])

@@ -61,7 +61,9 @@ def write_structure_set(
     tags.ReferencedFrameOfReferenceSequence = [item(FrameOfReferenceUID=frame, RTReferencedStudySequence=[study])]
     observations = {int(x.ReferencedROINumber): x for x in source.get("RTROIObservationsSequence", ())}
     images = [_image_reference(file.tags, index) for file, index in reference.frames()]
-    tags.StructureSetROISequence, tags.ROIContourSequence, tags.RTROIObservationsSequence = [], [], []
+    tags.StructureSetROISequence = []
+    tags.ROIContourSequence = []
+    tags.RTROIObservationsSequence = []
     for segment in segments:
         roi = item(ROINumber=segment.number, ROIName=segment.name, ReferencedFrameOfReferenceUID=frame)
         roi.ROIGenerationAlgorithm = "AUTOMATIC"

@@ -1,4 +1,4 @@
-"""The sums over channels that :mod:`sitreg_monai.ops.pull` needs, in one pass each way."""
+"""The sums over channels that :mod:`sitreg_monai.ops.demons` needs, in one pass each way."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from .runtime import inlined, kernel
 Array = np.ndarray
 
 
-def pull_terms(difference: Tensor, total: Tensor) -> Tensor:
+def demons_terms(difference: Tensor, total: Tensor) -> Tensor:
     if difference.dim() == 5:
         return _Terms.apply(difference, total)
     return _Terms.apply(difference.unsqueeze(3), total.unsqueeze(3))[:, [0, 2, 3], :, 0]

@@ -10,7 +10,7 @@ from .tensors import full_precision
 FLOOR = 2e-4  # the mean squared difference below which a patch counts as flat, for intensities in [0, 1]
 
 
-def self_similarity(image: Tensor, floor: float = FLOOR, merged: bool = False) -> Tensor:
+def mind_descriptors(image: Tensor, floor: float = FLOOR, merged: bool = False) -> Tensor:
     """From ``(B, C, *spatial)`` to ``(B, 12·C, *spatial)``, with values in (0, 1].
 
     A channel belongs to two of a voxel's six face neighbours that lie √2 apart. It is near 1 where the 3³ patches
@@ -22,7 +22,8 @@ def self_similarity(image: Tensor, floor: float = FLOOR, merged: bool = False) -
         return _by_kernel(image, floor)
     volume = full_precision(image).flatten(0, 1).unsqueeze(1)
     volume = volume.unsqueeze(3) if image.dim() == 4 else volume
-    padded, shape = F.pad(volume, [2] * 6, mode="replicate"), volume.shape[2:]
+    padded = F.pad(volume, [2] * 6, mode="replicate")
+    shape = volume.shape[2:]
 
     def neighbour(axis: int, sign: int) -> Tensor:
         x, y, z = (slice(1 + sign * (i == axis), size + 3 + sign * (i == axis)) for i, size in enumerate(shape))
@@ -50,5 +51,5 @@ def _has_kernel(image: Tensor) -> bool:
 
 @torch.jit.unused
 def _by_kernel(image: Tensor, floor: float) -> Tensor:
-    described = [fused.merged_self_similarity(volume, floor) for volume in image.flatten(0, 1)]
+    described = [fused.merged_mind(volume, floor) for volume in image.flatten(0, 1)]
     return (torch.cat(described) if len(described) > 1 else described[0]).unflatten(0, (len(image), -1))

@@ -8,23 +8,26 @@ from .separable import cell_means, filter_neighbours, gaussian_filter, softened,
 from .tensors import channels_last, full_precision
 
 
-def pull(first: Tensor, second: Tensor, floor: float, cell: int = 1) -> Tensor:
+def demons_force(first: Tensor, second: Tensor, floor: float, cell: int = 1) -> Tensor:
     """About the displacement, in voxels, with which ``first`` would be read to match ``second``, up to half a voxel.
 
-    The images are ``(B, C, *spatial)``, and the result is ``(B, n, *cells)``. Swapping them negates it. Squared slopes
-    well below ``floor`` pull at nothing.
+    The images are ``(B, C, *spatial)``, and the result is ``(B, n, *cells)``. Swapping them negates it.
+    Squared gradients well below ``floor`` give no force.
     """
-    difference, total = full_precision(first - second), full_precision(first + second)
+    difference = full_precision(first - second)
+    total = full_precision(first + second)
     if not torch.jit.is_scripting() and fused.handles([difference]):
-        terms = fused.pull_terms(difference, total)
+        terms = fused.demons_terms(difference, total)
     else:
         difference = difference.contiguous()
         total = total.contiguous()
-        slopes = [filter_neighbours(total, axis, [-0.25, 0.0, 0.25]) for axis in range(first.dim() - 2)]
+        gradients = [filter_neighbours(total, axis, [-0.25, 0.0, 0.25]) for axis in range(first.dim() - 2)]
         squares = difference * difference
-        for slope in slopes:
-            squares = torch.addcmul(squares, slope, slope)
-        terms = torch.stack([x.sum(dim=1) for x in [difference * slope for slope in slopes] + [squares]], dim=1)
+        for gradient in gradients:
+            squares = torch.addcmul(squares, gradient, gradient)
+        terms = torch.stack(
+            [x.sum(dim=1) for x in [difference * gradient for gradient in gradients] + [squares]], dim=1
+        )
     terms = softened(cell_means(terms, cell))
     return -terms[:, :-1] / (terms[:, -1:] + floor)
 
