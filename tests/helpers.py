@@ -6,6 +6,7 @@ from pathlib import Path
 import monai.bundle
 import nibabel as nib
 import numpy as np
+import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import strategies as st
@@ -29,6 +30,11 @@ ORIENTATIONS = {
     "oblique": ((1, -1, 1), (14, -9, 21), (2, 0, 1)),
 }
 TINY = {"network_def#channels": [6, 8, 8], "network_def#head_channels": [0, 8, 8]}
+
+
+def slow(*values, name=None):
+    """A case that is left to ``make test-all``."""
+    return pytest.param(*values, marks=pytest.mark.slow, id=name)
 
 
 def smooth(channels, shape, amplitude=1.0, batch=1, seed=0, dtype=torch.float32):

@@ -169,6 +169,7 @@ def test_every_public_argument_is_documented():
     assert {name: missing for name, thing in ours if (missing := undocumented(thing))} == {}
 
 
+@pytest.mark.slow
 def test_mkdocs_builds_the_reference_from_the_docstrings(tmp_path):
     run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path])
     page = (tmp_path / "api/index.html").read_text()

@@ -35,6 +35,7 @@ def test_a_version_1_checkpoint_resumes(configs):
 
 
 @each_copy
+@pytest.mark.slow
 def test_a_run_goes_on_after_its_starting_weights_are_replaced_by_another_architecture(configs):
     train(output_dir="shipped", epochs=1)
     tune = partial(train, configs=configs, pretrained="shipped/model.pt", decay_steps=4)

@@ -142,6 +142,7 @@ def test_a_scan_stands_out_by_agreeing_less_and_not_by_agreeing_more(odd, expect
     assert list(outliers(records)) == expected
 
 
+@pytest.mark.slow
 def test_a_template_covers_what_only_one_subject_covers():
     def cropped(name):
         return nib.Nifti1Image(load(name)[:, 18:], nib.load(name).affine @ affine(origin=(0, 18, 0)))

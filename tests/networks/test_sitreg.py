@@ -5,7 +5,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import torch
-from helpers import randomise, smooth
+from helpers import randomise, slow, smooth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -155,7 +155,7 @@ def test_the_shortcuts_of_inference_change_nothing():
     assert_close(fields, expected, rtol=0, atol=5e-3)
 
 
-@each_variant
+@pytest.mark.parametrize("variant", [x if x in ("velocity", "coarse guided") else slow(x) for x in VARIANTS])
 def test_torchscript_equals_eager(variant):
     net = network((0, 0), variant)
     scripted = torch.jit.script(net)
@@ -215,7 +215,7 @@ def test_the_affine_stage_is_not_regularised():
     assert not any(field.any() for field in prediction.deformable)
 
 
-@pytest.mark.parametrize("planes", [16, 19])
+@pytest.mark.parametrize("planes", [slow(16), 19])
 def test_slabs_in_bfloat16_change_nothing_but_the_rounding(planes, monkeypatch):
     net, pair = network((0, 0, 0)), smooth(2, (planes, 64, 64))
     monkeypatch.setattr(heads, "slabs_of", slabs_of := Mock(wraps=heads.slabs_of))

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from commands import COMMANDS, change_scan, substance
+from helpers import slow
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, to spare each run its imports")
 
@@ -50,13 +51,7 @@ def one_thread():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(x, marks=() if x in ("list", "segment", "training workflow") else pytest.mark.slow)
-        for x in COMMANDS
-    ],
-)
+@pytest.mark.parametrize("name", [x if x in ("list", "training workflow") else slow(x) for x in COMMANDS])
 def test_kills_double_starts_and_changed_inputs_lose_nothing(name, capsys):
     command, chance, expected = COMMANDS[name], random.Random(name), {}
     for shift in (0, 2):

@@ -6,13 +6,17 @@ from pathlib import Path
 
 import pytest
 from commands import COMMANDS, change_scan, files_in, snapshot, substance
-from helpers import same, weights
+from helpers import same, slow, weights
 
 from sitreg_monai import load_model
 from sitreg_monai.io import claims
 from sitreg_monai.io.locks import locked, locked_folder
 
-each_command = pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMANDS)
+# These share their handling of output with the commands that are left.
+_SLOW = ("segment", "evaluation workflow")
+each_command = pytest.mark.parametrize(
+    "command", [slow(x, name=name) if name in _SLOW else pytest.param(x, id=name) for name, x in COMMANDS.items()]
+)
 with_images = pytest.mark.parametrize(
     "command", [pytest.param(x, id=name) for name, x in COMMANDS.items() if x.output.endswith(".nii.gz")]
 )
@@ -71,7 +75,7 @@ def test_a_file_of_the_user_is_not_replaced_unasked(command, capsys):
 
 
 @each_command
-@pytest.mark.parametrize("damage", ["deleted", pytest.param("emptied", marks=pytest.mark.slow), "cut short"])
+@pytest.mark.parametrize("damage", [slow("deleted"), slow("emptied"), "cut short"])
 def test_a_damaged_result_is_made_again(command, damage):
     assert command() == 0
     whole, output = substance(), Path("out", command.output)

@@ -6,7 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import FIXTURES, affine, load, save, sitreg
+from helpers import FIXTURES, affine, load, save, sitreg, slow
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
@@ -69,7 +69,7 @@ def test_close_agreement_allows_a_small_local_deformation():
     [np.hypot(WORLD[..., 0], WORLD[..., 1]) < 14, WORLD[..., 2] + 0.3 * WORLD[..., 0] < 4],
     ids=["rim", "cut"],
 )
-@pytest.mark.parametrize("side", ["fixed", "moving"])
+@pytest.mark.parametrize("side", [slow("fixed"), "moving"])
 def test_a_blank_over_the_others_anatomy_is_missing_data(has_data, side):
     part, whole = image(texture(MOVED) * has_data), image(texture(WORLD))
     registration = register(part, whole) if side == "fixed" else register(whole, part)
@@ -115,7 +115,13 @@ def test_a_real_heads_motion_through_its_slices_is_measured_to_five_percent(data
 
 @pytest.mark.parametrize(
     ("name", "row", "most"),
-    [("pet_ct", 2, 4.5), ("pet_ct", 5, 3), ("brain_us_mr", 2, 1.4), ("brain_us_mr", 0, 3), ("liver_breathing", 0, 2.2)],
+    [
+        slow("pet_ct", 2, 4.5),
+        ("pet_ct", 5, 3),
+        slow("brain_us_mr", 2, 1.4),
+        slow("brain_us_mr", 0, 3),
+        ("liver_breathing", 0, 2.2),
+    ],
 )
 def test_two_scans_of_one_patient_end_close_and_no_landmark_is_harmed(data, name, row, most):
     pair = read_pairs(data / name / "val_pairs.csv")[row]

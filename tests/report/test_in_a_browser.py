@@ -197,6 +197,7 @@ def test_a_slice_has_one_plane_with_coordinates_in_its_place_in_the_patient(brow
     assert (page.point > before + 10)[[0, 2]].all()
 
 
+@pytest.mark.slow
 def test_a_long_list_is_sorted_filtered_and_marked(browser, tmp_path):
     records = [
         {

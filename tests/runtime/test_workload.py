@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import TORCHRUN, load, run, sitreg
+from helpers import TORCHRUN, load, run, sitreg, slow
 
 from sitreg_monai import InputError
 from sitreg_monai.runtime import workload
@@ -16,7 +16,7 @@ from sitreg_monai.runtime.memory import Limit
 from sitreg_monai.runtime.processes import in_processes, suitable_jobs
 
 
-@pytest.mark.parametrize("threads", [1, 4], ids=["forked", "spawned"])
+@pytest.mark.parametrize("threads", [pytest.param(1, id="forked"), slow(4, name="spawned")])
 def test_several_jobs_give_the_results_and_messages_of_one(flat, capsys, monkeypatch, threads):
     Path("pairs.csv").write_text("id,fixed,moving\nab,a.nii.gz,b.nii.gz\nbad,a.nii.gz,gone.nii\ncb,c.nii.gz,b.nii.gz\n")
     assert sitreg("register", "--pairs", "pairs.csv", "--output-dir", "one", "--jobs", 1) == 1
@@ -56,7 +56,7 @@ def test_jobs_that_could_have_no_effect_are_refused(flat, capsys):
     assert "needs --pairs" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("command", "summary"), [("register", "index.html"), ("evaluate", "metrics.csv")])
+@pytest.mark.parametrize(("command", "summary"), [("register", "index.html"), slow("evaluate", "metrics.csv")])
 def test_ranks_share_a_list_and_one_bad_pair_leaves_none_waiting(flat, command, summary):
     Path("pairs.csv").write_text("id,fixed,moving\nab,a.nii.gz,b.nii.gz\nbad,a.nii.gz,gone.nii\ncb,c.nii.gz,b.nii.gz\n")
     done = run(

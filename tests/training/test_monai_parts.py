@@ -168,6 +168,7 @@ def test_workflow_properties_take_effect():
     assert flow.val_dataset.groups[0][1].cached.name == "c.nii.gz"
 
 
+@pytest.mark.slow
 def test_a_yaml_overlay_means_what_its_json_does():
     Path("more.yaml").write_text("smoothness: 7\n+augmentation:\n  shift: 2\n")
     as_json = overlay({"smoothness": 7, "+augmentation": {"shift": 2}})
@@ -250,6 +251,7 @@ def test_the_round_trip_goes_from_a_to_b_to_c_and_back():
     assert penalty() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_federated_client_trains_and_evaluates():
     sitreg_monai.save_model(SITReg(2, channels=[6, 8, 8], head_channels=[0, 8, 8]), "start.pt")
     client = MonaiAlgo(

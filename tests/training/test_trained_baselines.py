@@ -48,6 +48,7 @@ def test_clapirn_learns_to_follow_the_smoothness_that_it_is_asked_for():
         register("a.nii.gz", "b.nii.gz", model=model, smoothness=11)
 
 
+@pytest.mark.slow
 def test_clapirn_resumes_with_the_same_draws():
     unbroken = trained("clapirn", decay_steps=4, output_dir="unbroken")
     trained("clapirn", decay_steps=4, epochs=1)

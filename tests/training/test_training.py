@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, ROOT, affine, curve, load, same, save, save_phantom, sitreg, train, weights
+from helpers import FIXTURES, ROOT, affine, curve, load, same, save, save_phantom, sitreg, slow, train, weights
 
 from sitreg_monai import InputError, load_model
 from sitreg_monai.losses import RegistrationLoss
@@ -15,6 +15,7 @@ from sitreg_monai.training import cache, checkpoints, objective, trainer
 from sitreg_monai.training.phantoms import phantom
 
 pytestmark = pytest.mark.usefixtures("flat")
+PRESETS = ("oasis_raw", "lpba40", "lung250m", "brain_t1_finish", "brain_t1_smooth", "hippocampus_finish")
 OVERLAYS = sorted(
     path.stem
     for path in (ROOT / "configs").glob("*.json")
@@ -60,7 +61,7 @@ def test_a_decoder_learns_from_each_labelled_scan_of_a_batch_that_is_not_mirrore
         train(datalist="list.csv", dice_weight=1, output_dir="other")
 
 
-@pytest.mark.parametrize(("labels", "all_kept"), [((4, 5), True), ((3,), False)])
+@pytest.mark.parametrize(("labels", "all_kept"), [slow((4, 5), True), ((3,), False)])
 def test_a_pretrained_decoder_takes_on_other_labels(labels, all_kept):
     first = weights(train(output_dir="first", dice_weight=1, **segmenting(1, 2)))
     folder = train(pretrained="first", learning_rate=1e-9, dice_weight=1, **segmenting(*labels))
@@ -80,7 +81,9 @@ def test_a_decoder_that_gets_no_labels_is_pointed_out(caplog):
 
 
 # Those that are left out need other data, and have tests of their own.
-@pytest.mark.parametrize("overlay", [x for x in OVERLAYS if x not in ("general", "keypoints", "multimodal")])
+@pytest.mark.parametrize(
+    "overlay", [slow(x) if x in PRESETS else x for x in OVERLAYS if x not in ("general", "keypoints", "multimodal")]
+)
 def test_each_overlay_trains(overlay):
     window = {"preprocessing#window": [0, 2000]} if overlay == "lung250m" else {}
     Path("list.csv").write_text(
@@ -124,7 +127,7 @@ def test_3d_patches_train_and_prealignment_is_done_once(monkeypatch):
     assert same(weights(train("large_scans", output_dir="again", **options)), first)
 
 
-@pytest.mark.parametrize("failing_save", [2, 3])
+@pytest.mark.parametrize("failing_save", [2, slow(3)])
 def test_a_run_that_dies_while_saving_resumes_to_the_same_weights(monkeypatch, failing_save):
     options = {"epochs": 3, "batch_size": 2, "warmup_steps": 2}
     unbroken, saves = train("affine", output_dir="unbroken", **options), []
@@ -150,7 +153,7 @@ def test_fine_tuning_from_a_runs_folder_starts_from_its_last_weights():
 
 
 @pytest.mark.parametrize(
-    ("terms", "expected"), [("", "CC BY-NC."), ("CC BY-NC.", "CC BY-NC."), ("Ours.", "CC BY-NC. Ours.")]
+    ("terms", "expected"), [slow("", "CC BY-NC."), slow("CC BY-NC.", "CC BY-NC."), ("Ours.", "CC BY-NC. Ours.")]
 )
 def test_fine_tuning_keeps_the_terms_of_use(terms, expected):
     model = train(output_dir="first", epochs=1, terms="CC BY-NC.") / "model.pt"

@@ -64,6 +64,7 @@ def test_a_killed_run_resumes_to_the_same_weights(trained, tmp_path):
     torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_mistyped_override_ends_with_a_message(trained, tmp_path):
     done = run(bundle_command("inference", "inference", ouput_dir=tmp_path, **trained), check=False)
     assert done.returncode == 1
