@@ -224,11 +224,8 @@ def _register_pair(
 
     levels: Sequence[Level] = ()
     if given.levels if given else options.refine or not (model or options.linear_only):
-        # Guides may have to move a network's result far, which only the coarse levels can.
-        is_settled = model is None or bool(options.guide)
-        begun, settled = (UNDEFORMED, deformable) if is_settled else (deformable, UNDEFORMED)
-        fit = SplineFit(masked(pair, start.how).to(device), start.affines, begun.to(device), settled.to(device))
-        _optimise(fit, spacing, options, start.support, progress)
+        fit, proposal = _begin(masked(pair, start.how).to(device), start.affines, deformable, model, options)
+        _optimise(fit, spacing, options, start.support, progress, proposal)
         deformable = fit.halves.to(HOST)
         levels = fit.levels
         _check_finite(deformable, "the optimisation; try another --similarity")
@@ -281,13 +278,35 @@ def _initial_halves(pair: ImagePair, affines: Halves, options: Options) -> Halve
     return Halves(moving=affines.fixed.then(whole).then(affines.moving.inverse()))
 
 
-def _optimise(fit: SplineFit, spacing: float | None, options: Options, support: Support | None, progress: bool) -> None:
+def _begin(
+    pair: ImagePair, affines: Halves, deformable: Halves, model: Model | None, options: Options
+) -> tuple[SplineFit, Halves | None]:
+    """The fit that goes on from ``deformable``, or a new one and ``deformable`` as a proposal to it."""
+    deformable = deformable.to(pair.device)
+    if model is None or options.guide:  # guides may have to move a network's result far, which only coarse levels can
+        return SplineFit(pair, affines, UNDEFORMED, settled=deformable), None
+    if model.is_general:  # it has never seen such anatomy, so it has to prove better than the optimiser
+        return SplineFit(pair, affines, UNDEFORMED), deformable
+    return SplineFit(pair, affines, deformable), None
+
+
+def _optimise(
+    fit: SplineFit,
+    spacing: float | None,
+    options: Options,
+    support: Support | None,
+    progress: bool,
+    proposal: Halves | None = None,
+) -> None:
+    """A ``proposal`` competes on the last level but one, whose cells are about as large as a network's."""
     given = options.given_recipe
     levels = list(given.levels) if given else schedule(fit, spacing, options, support)
     work = [level.updates * level.iterations * fit.grid_of(level).voxels for level in levels]
+    contested = max(len(levels) - 2, 0)
     with progress_bar("Optimising", sum(work), progress) as bar:
-        for level, share in zip(levels if given else adapted(levels, fit, spacing, options), work, strict=True):
-            fit.add(level, partial(bar.update, share / level.updates / level.iterations))
+        for number, level in enumerate(levels if given else adapted(levels, fit, spacing, options)):
+            tick = partial(bar.update, work[number] / level.updates / level.iterations)
+            fit.add(level, tick, proposal if number == contested else None)
 
 
 def _check_finite(halves: Halves, source: str) -> None:

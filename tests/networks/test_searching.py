@@ -9,15 +9,20 @@ import numpy as np
 import pytest
 import torch
 from helpers import affine, curve, randomise, same, save, sitreg, smooth, train, weights
+from scipy import ndimage
 from torch.testing import assert_close
 
-from sitreg_monai import InputError, InputWarning, load_model, save_model
+from sitreg_monai import InputError, InputWarning, load_model, register, save_model
+from sitreg_monai.geometry import Deformation
+from sitreg_monai.geometry.grid import homogeneous
 from sitreg_monai.losses import CorrespondenceLoss
 from sitreg_monai.losses.contrastive import contrastive_loss
 from sitreg_monai.networks import SITReg
 from sitreg_monai.ops import compose, identity_grid, invert
 from sitreg_monai.ops.edges import edge_directions
 from sitreg_monai.ops.sampling import sample_nearest
+from sitreg_monai.registration import api
+from sitreg_monai.registration.halves import Halves
 from sitreg_monai.synthesis import Draws
 from sitreg_monai.synthesis.anatomy import draw_anatomy
 from sitreg_monai.synthesis.motion import _swelling
@@ -133,3 +138,32 @@ def test_a_run_folder_with_a_shipped_models_name_is_pointed_out(flat):
     with pytest.warns(InputWarning, match="is taken as the run in the folder"):
         assert not load_pretrained("general").is_general
     assert load_model("general").is_general
+
+
+def test_refining_a_general_model_that_misleads_gives_the_optimisers_result(flat):
+    save_model(randomise(SITReg(2, **SMALL), gain=6), "wild.pt", prealign="affine")
+    optimised = register("a.nii.gz", "b.nii.gz").forward.displacements
+    alone = register("a.nii.gz", "b.nii.gz", model="wild.pt").forward.displacements
+    refined = register("a.nii.gz", "b.nii.gz", model="wild.pt", refine=True).forward.displacements
+    assert np.abs(alone - optimised).max() > 10
+    np.testing.assert_array_equal(refined, optimised)
+
+
+def test_refining_keeps_a_prediction_that_the_optimiser_cannot_find(flat, monkeypatch):
+    """The texture has moved by many times its grain, and correlation alone does not search."""
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.2, mode="wrap")
+    save("a.nii.gz", texture, np.eye(4))
+    save("b.nii.gz", np.roll(texture, 14, axis=0), np.eye(4))
+    shift = Deformation.from_matrix(homogeneous(np.eye(2), [7.0, 0.0]))
+    save_model(SITReg(2, **SMALL), "general.pt", prealign="affine")
+
+    def predicted(model, pair, *_):
+        return Halves(shift.inverse(), shift) if pair.is_swapped else Halves(shift, shift.inverse())
+
+    monkeypatch.setattr(api, "_predicted", predicted)
+    options = {"prealign": "none", "similarity": "correlation"}
+    optimised = register("a.nii.gz", "b.nii.gz", **options)
+    refined = register("a.nii.gz", "b.nii.gz", model="general.pt", refine=True, **options)
+    errors = [np.abs(x.forward.displacements[30:60, 30:60] - [14, 0]).mean() for x in (optimised, refined)]
+    assert errors[1] < 0.5
+    assert errors[0] > 3

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..pair import ImagePair
 from ..recipe import Level, Search
 from ..search.displacements import NODE, best_displacements
 from ..terms import linearise
-from ..tuning import CURVATURE, DAMPING, MOMENTUM
+from ..tuning import CURVATURE, DAMPING, JUDGING_VOXELS, MOMENTUM, TRUST
 from ..views import Views, lifted
 
 _CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
@@ -66,23 +67,30 @@ class SplineFit:
         """The scans as they meet now. Looking changes nothing, and the level's first update uses the same views."""
         return self._state_on(self.grid_of(level)).views
 
-    def add(self, level: Level, tick: Callable[[], object] = lambda: None) -> None:
+    def add(self, level: Level, tick: Callable[[], object] = lambda: None, proposal: Halves | None = None) -> None:
         """Fit the updates of ``level``, and call ``tick`` after each iteration.
 
-        With a search, they are fitted from its result too, and whichever fit ends in closer agreement is kept.
+        They are also fitted from the result of the level's search, and from a ``proposal`` in place of the halves so
+        far. Whichever fit ends in closest agreement is kept.
         """
         grid = self.grid_of(level)
-        other = copy(self) if level.search else None
+        searching = copy(self) if level.search else None
         self._fit(grid, level, tick)
-        if other and level.search:
-            other._approach(grid, other._searched(grid, level.search))
-            other._fit(grid, level, lambda: None)
-            spacing = level.search.spacing
-            own, searched = (agreement(self.pair, self.affines, spacing, fit.halves) for fit in (self, other))
-            if searched > own:
-                self.halves = other.halves
-                self._sampled = other._sampled
+        if searching and level.search:
+            searching._approach(grid, searching._searched(grid, level.search))
+            searching._fit(grid, level, lambda: None)
+            self._keep_if_better(searching, level.search.spacing)
+        if proposal is not None:
+            proposed = SplineFit(self.pair, self.affines, proposal, self.settled)
+            proposed._fit(grid, replace(level, trusted=TRUST), lambda: None)
+            self._keep_if_better(proposed, self.pair.coarse_spacing(JUDGING_VOXELS))
         self.levels.append(level)
+
+    def _keep_if_better(self, other: "SplineFit", spacing: float) -> None:
+        own, others = (agreement(self.pair, self.affines, spacing, fit.halves) for fit in (self, other))
+        if others > own:
+            self.halves = other.halves
+            self._sampled = other._sampled
 
     def _fit(self, grid: Grid, level: Level, tick: Callable[[], object]) -> None:
         trusted = level.trusted * _smoothed(self._state_on(grid).displacement, level.trusted_width)
