@@ -10,8 +10,10 @@ from helpers import FIXTURES, ROOT, curve, load, same, sitreg, train, weights, w
 from monai.bundle import ConfigParser
 from surface import surface
 
-from sitreg_monai import load_model
+from sitreg_monai import InputError, load_model
 from sitreg_monai.io.checkpoint_file import read_checkpoint
+from sitreg_monai.io.lists import read_pairs
+from sitreg_monai.workflows import Inference, Method
 
 RELEASED = FIXTURES / "released"
 FIXED, MOVING = (FIXTURES / f"scans/phantom_{number}.nii.gz" for number in (0, 1))
@@ -77,3 +79,15 @@ def test_a_stored_result_folder_is_applied_and_scored():
     np.testing.assert_allclose(load("w.nii"), load(RELEASED / "result/warped.nii.gz"), rtol=0, atol=0.5)
     Path("pairs.csv").write_text(f"id,fixed,moving\nresult,{FIXED},{MOVING}\n")
     assert sitreg("evaluate", "--pairs", "pairs.csv", "--results", RELEASED, "--output-dir", "scores") == 0
+
+
+def test_an_inference_that_replaces_strays_writes_over_files_without_a_record():
+    Path("out").mkdir()
+    Path("out/warped.nii.gz").write_text("stray")
+    Path("one.csv").write_text("fixed,moving\na.nii.gz,b.nii.gz\n")
+    (pair,) = read_pairs("one.csv")
+    task = Inference(method=Method(), output_dir=".")
+    with pytest.raises(InputError, match=r"warped\.nii\.gz"):
+        task.into(Path("out"), pair)
+    task.replaces_strays = True
+    assert task.into(Path("out"), pair)["verdict"] == "good"

@@ -40,6 +40,7 @@ class Inference(Task):
 
     method: Method
     summaries: Sequence[Path] = ()
+    replaces_strays = False  # released for subclasses: whether result files that have no record may be replaced
 
     def __init__(
         self,
@@ -107,7 +108,8 @@ class Inference(Task):
         pair.check_files()
         scans = [pair.fixed.digest(), pair.moving.digest(), self.loading.digest(pair)]
         made_from = [scans, self.points_space, self.method.description, self.export]
-        with Claim(place, self.overwrite, made_from, self.inputs, sources) as claim, noted_warnings() as notes:
+        overwrite = self.overwrite or (self.replaces_strays and not place.read_record())
+        with Claim(place, overwrite, made_from, self.inputs, sources) as claim, noted_warnings() as notes:
             if claim.done:
                 return Outcome(claim.done | {"id": pair.id, "skipped": True})
             self.check_files(pair)
