@@ -11,9 +11,11 @@ from monai.bundle import ConfigParser
 from surface import surface
 
 from sitreg_monai import InputError, load_model
+from sitreg_monai.batch.tasks import Method
 from sitreg_monai.io.checkpoint_file import read_checkpoint
 from sitreg_monai.io.lists import read_pairs
-from sitreg_monai.workflows import Inference, Method
+from sitreg_monai.registration.options import Options
+from sitreg_monai.workflows import Inference
 
 RELEASED = FIXTURES / "released"
 FIXED, MOVING = (FIXTURES / f"scans/phantom_{number}.nii.gz" for number in (0, 1))
@@ -86,7 +88,7 @@ def test_an_inference_that_replaces_strays_writes_over_files_without_a_record():
     Path("out/warped.nii.gz").write_text("stray")
     Path("one.csv").write_text("fixed,moving\na.nii.gz,b.nii.gz\n")
     (pair,) = read_pairs("one.csv")
-    task = Inference(method=Method(), output_dir=".")
+    task = Inference(method=Method(Options()), output_dir=".")
     with pytest.raises(InputError, match=r"warped\.nii\.gz"):
         task.into(Path("out"), pair)
     task.replaces_strays = True
