@@ -9,11 +9,14 @@ from helpers import randomise, smooth
 from scipy.linalg import expm
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sitreg_monai import ops, register
+from sitreg_monai import load_model, ops, register
 from sitreg_monai.networks import SITReg
 from sitreg_monai.ops.matrices import exponential
 from sitreg_monai.ops.tensors import converted_like
 from sitreg_monai.registration.stages.network import _ready_on
+from sitreg_monai.workflows import SyntheticPairs
+
+needs_onnx_exporter = pytest.mark.skipif(torch.__version__ < "2.9", reason="the exporter is the default from 2.9 on")
 
 
 class Watching(TorchDispatchMode):
@@ -35,7 +38,7 @@ def test_a_recorded_graph_equals_eager_on_another_pair(record):
     torch.testing.assert_close(recorded(pair), net(pair), rtol=0, atol=0.05)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.9", reason="needs the ONNX exporter that is the default from PyTorch 2.9 on")
+@needs_onnx_exporter
 @pytest.mark.slow
 def test_onnxruntime_equals_eager(tmp_path):
     architecture = {"channels": (4, 8), "head_channels": (0, 8), "affine_channels": 4, "segmented_labels": [1]}
@@ -45,6 +48,19 @@ def test_onnxruntime_equals_eager(tmp_path):
     (fields,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"pair": pair.numpy()})
     assert np.abs(fields).max() > 0.5
     np.testing.assert_allclose(fields, net(pair), rtol=0, atol=0.05)
+
+
+@needs_onnx_exporter
+@pytest.mark.slow
+def test_the_general_model_exports(tmp_path):
+    net = load_model("general").network.requires_grad_(False)
+    pair = SyntheticPairs(size=32, seed=5)[0]["images"][None]
+    expected = net(pair)
+    assert expected.abs().max() > 1
+    np.testing.assert_allclose(torch.jit.script(net)(pair), expected, rtol=0, atol=0.05)
+    torch.onnx.export(net, (torch.zeros_like(pair),), tmp_path / "model.onnx", input_names=["pair"])
+    (fields,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"pair": pair.numpy()})
+    np.testing.assert_allclose(fields, expected, rtol=0, atol=0.05)
 
 
 @pytest.mark.parametrize("size", [1e-3, 1, 8])
