@@ -21,9 +21,10 @@ from sitreg_monai.networks import SITReg
 from sitreg_monai.ops import compose, identity_grid, invert
 from sitreg_monai.ops.edges import edge_directions
 from sitreg_monai.ops.sampling import sample_nearest
-from sitreg_monai.registration import api
+from sitreg_monai.registration import api, tuning
 from sitreg_monai.registration.halves import Halves
 from sitreg_monai.synthesis import Draws
+from sitreg_monai.synthesis.acquisition import Scanner
 from sitreg_monai.synthesis.anatomy import draw_anatomy
 from sitreg_monai.synthesis.motion import _swelling
 from sitreg_monai.training.pretrained import load_pretrained
@@ -51,6 +52,7 @@ def test_a_generated_pair_repeats_and_its_origins_match_its_organs():
     before, after = [], []
     for item in pairs:
         assert 0 <= item["images"].min() < item["images"].max() <= 1
+        assert not item["images"][item["masks"] == 0].any()
         to_moving, to_fixed = item["origins"][None].chunk(2, dim=1)
         points = compose(invert(to_moving, max_iterations=50), to_fixed) + identity_grid([32] * 3, to_fixed)
         moving, fixed = item["labels"][:, None, None]
@@ -58,6 +60,18 @@ def test_a_generated_pair_repeats_and_its_origins_match_its_organs():
         before.append((moving != fixed)[inside].float().mean())
         after.append((sample_nearest(moving, points) != fixed)[inside].float().mean())
     assert sum(after) < sum(before) / 2.5
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_thick_slices_blur_their_own_axis_and_move_nothing(axis):
+    draws = Draws([axis], [40, 44, 36], torch.device("cpu"))
+    centre = torch.tensor([14.0, 27.0, 20.0]).reshape(3, 1, 1, 1)
+    arms = draws.voxels()[0] - centre
+    blob = (-arms.square().sum(dim=0) / 32).exp()
+    image = Scanner(tuple(1 + 4.0 * (np.arange(3) == axis)), 0.4, 0, 0).acquire(blob[None, None], draws)[0, 0]
+    shift, variances = ((image * x).sum(dim=(1, 2, 3)) / image.sum() for x in (arms, arms.square()))
+    assert shift.abs().max() < 0.3
+    assert variances[axis] > 1.15 * variances[axis - 1]
 
 
 def test_pairs_can_take_their_organs_from_label_maps(tmp_path):
@@ -68,9 +82,12 @@ def test_pairs_can_take_their_organs_from_label_maps(tmp_path):
         SyntheticPairs([save(tmp_path / "empty.nii", 0 * labels.astype("u1"))])
 
 
-def test_the_loss_is_least_where_both_fields_lead_to_one_place():
+@pytest.mark.parametrize("cell", [1, 2])
+def test_the_loss_is_least_where_both_fields_lead_to_one_place(cell):
     def loss(moving, fixed):
-        fields = [torch.tensor(x).reshape(1, 2, 1, 1).expand(1, 2, 12, 12) for x in (moving, fixed)]
+        fields = [
+            torch.tensor(x).reshape(1, 2, 1, 1).expand(1, 2, 12 // cell, 12 // cell) / cell for x in (moving, fixed)
+        ]
         origins = torch.tensor([1.0, 0, -2, 4]).reshape(1, 4, 1, 1).expand(1, 4, 12, 12)
         return CorrespondenceLoss()([fields], origins, torch.zeros(1, 2, 12, 12), torch.ones(1, 2, 12, 12)).item()
 
@@ -167,3 +184,56 @@ def test_refining_keeps_a_prediction_that_the_optimiser_cannot_find(flat, monkey
     errors = [np.abs(x.forward.displacements[30:60, 30:60] - [14, 0]).mean() for x in (optimised, refined)]
     assert errors[1] < 0.5
     assert errors[0] > 3
+
+
+@pytest.fixture
+def seen(flat, monkeypatch):
+    """Registers by a general network, and gives what that network was handed."""
+    calls, predict = [], SITReg.predict
+
+    def watched(network, images, **conditions):
+        calls.append({"images": images, **conditions})
+        return predict(network, images, **conditions)
+
+    def run(fixed, moving, **options):
+        register(fixed, moving, model="general.pt", **options)
+        return calls[-1]
+
+    save_model(SITReg(2, **SMALL), "general.pt", prealign="affine")
+    monkeypatch.setattr(SITReg, "predict", watched)
+    return run
+
+
+def grain(size):
+    values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(size, size)), 2)
+    return 5 + values / values.std()
+
+
+@pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+@pytest.mark.parametrize("bounds", [(100, 10_000), (100, 10**6), (90_000, 10**6)], ids=["many", "enough", "few"])
+def test_a_general_network_gets_a_number_of_voxels_that_suits_it(seen, monkeypatch, bounds):
+    monkeypatch.setattr(tuning, "NETWORK_VOXELS", bounds)
+    scan = nib.Nifti1Image(grain(200), np.eye(4))
+    voxels = seen(scan, scan, prealign="none")["images"][0, 0].numel()
+    assert voxels == pytest.approx(np.clip(200**2, *bounds), rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+def test_a_general_network_is_told_to_be_stiff_where_deforming_gains_nothing(seen):
+    noises = np.random.default_rng(1).normal(size=(2, 320, 320))
+    twins = [nib.Nifti1Image(grain(320) + noise, np.eye(4)) for noise in noises]
+    assert seen(*twins)["stiffness"] > 2  # what test_evidence.py asks of the optimiser
+    assert seen("a.nii.gz", "b.nii.gz")["stiffness"].item() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+@pytest.mark.parametrize("is_given", [True, False], ids=["a mask", "a blank"])
+@pytest.mark.parametrize("channel", [0, 1], ids=["moving", "fixed"])
+def test_a_general_network_is_told_which_scan_lacks_data(seen, channel, is_given):
+    texture = grain(80)
+    disc = np.linalg.norm(np.indices((80, 80)) - 40, axis=0) < 24
+    side, other = ("fixed", "moving") if channel else ("moving", "fixed")
+    arrays = {side: texture, f"{side}_mask": disc.astype("u1")} if is_given else {side: texture * disc}
+    scans = {name: nib.Nifti1Image(values, np.eye(4)) for name, values in (arrays | {other: texture}).items()}
+    shares = seen(**scans, spacing=1)["masks"][0].mean(dim=(1, 2))
+    assert shares[channel] < 0.7 * shares[1 - channel]
