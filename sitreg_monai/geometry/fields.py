@@ -18,6 +18,7 @@ from .steps import Affine, Dense, ThinPlate, fitted_matrix
 from .volume import Volume
 
 _LARGE = 2_000_000  # voxels
+_SLAB = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +93,18 @@ class DenseMap:
         return self.target.to_world(mapped[0].flatten(1).T.numpy())
 
     def volume_change(self) -> Volume:
-        """The Jacobian determinant in world space, by central differences."""
-        columns = torch.gradient(
-            self.points, dim=tuple(range(2, self.points.dim())), edge_order=1 + (min(self.source.shape) > 2)
-        )
+        """The Jacobian determinant in world space, by central differences, in slabs that stay in the cache."""
+        shape = self.source.shape
+        axes = tuple(range(2, 2 + len(shape)))
         scale = np.linalg.det(self.target.affine) / np.linalg.det(self.source.affine)
-        return Volume(determinant(list(columns))[0].mul_(scale).numpy(), self.source)
+        change = np.empty(shape, np.float32)
+        planes = max(_SLAB * shape[0] // self.source.voxels, 8)
+        for start in range(0, shape[0], planes):
+            first = max(start - 2, 0)  # a last plane's one-sided difference takes two neighbours
+            slab = self.points[:, :, first : start + planes + 1].contiguous()
+            columns = torch.gradient(slab, dim=axes, edge_order=1 + (min(shape) > 2))
+            change[start : start + planes] = scale * determinant(list(columns))[0, start - first :][:planes].numpy()
+        return Volume(change, self.source)
 
 
 def voxel_field(displacements: np.ndarray, grid: Grid) -> Tensor:

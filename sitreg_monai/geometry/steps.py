@@ -157,4 +157,5 @@ def is_finite(step: Step) -> bool:
         return is_finite(step.step)
     if isinstance(step, Affine | ThinPlate):
         return bool(np.isfinite(step.matrix if isinstance(step, Affine) else step.sources + step.targets).all())
-    return bool((step.control_points if isinstance(step, Spline) else step.field).isfinite().all())
+    values = step.control_points if isinstance(step, Spline) else step.field
+    return bool(values.sum(dtype=torch.float32).isfinite())  # several times faster than looking at each

@@ -125,5 +125,8 @@ def on_voxels(cells: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def _cell_sums(volume: Tensor) -> Tensor:
-    channels, planes, rows, depth = volume.shape
-    return volume.reshape(channels, planes // 2, 2, -(-rows // 2), -1, depth // 2, 2).sum((2, 4, 6))
+    """One axis at a time, which is several times faster than a sum over three."""
+    for axis in (1, 2, 3):
+        if volume.shape[axis] > 1:
+            volume = torch.add(*volume.unflatten(axis, (-1, 2)).unbind(axis + 1))
+    return volume

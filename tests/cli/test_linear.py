@@ -94,8 +94,9 @@ def test_what_cannot_take_effect_is_refused(options, cause):
         register("a.nii.gz", "b.nii.gz", **options)
 
 
-def test_the_volume_change_is_that_of_a_closed_form_on_an_oblique_grid():
-    grid = Grid((30, 24, 20), affine((1, -1.5, 2), (10, 20, 30)))
+@pytest.mark.parametrize("shape", [(30, 24, 20), (17, 170, 160)], ids=["one slab", "a last slab of one plane"])
+def test_the_volume_change_is_that_of_a_closed_form_on_an_oblique_grid(shape):
+    grid = Grid(shape, affine((1, -1.5, 2), (10, 20, 30)))
     x = Deformation().map_voxels(grid.shape)
     wave = Deformation.from_fields(2 * (x / 7).sin()).in_world(grid).then(Deformation.from_matrix(affine((1.3, 1, 1))))
     found = DenseMap(wave, grid, Grid((9, 9, 9), affine((3, 3, 3)))).volume_change().values
