@@ -13,8 +13,11 @@ from ..runtime.memory import Limit, process_limit
 from .options import Options
 from .tuning import MOST_VOXELS, NETWORK_VOXELS
 
-# Bytes at the peak, fitted to what benchmarks/large_pair.py and comparison.py measure.
-_PROGRAM, _PER_NATIVE_VOXEL, _PER_WORKING_VOXEL, _MORE_FOR_MI = 450e6, 50, 90, 150
+# Bytes at the peak, fitted to what benchmarks/large_pair.py, large_picture.py and comparison.py measure.
+_PROGRAM = 550e6
+_PER_NATIVE_VOXEL = MappingProxyType({2: 36, 3: 50})
+_PER_WORKING_VOXEL = 90
+_MORE_FOR_MI = 150
 _PER_NETWORK_VOXEL = 500
 _PER_SEGMENTED_LABEL = 30
 _MORE_IF_GUIDED = 350
@@ -50,7 +53,8 @@ def _needs(fixed: Header, moving: Header, model: Model | None, options: Options)
     """For the scans' own grids, and for the working grid."""
     voxels = _volume(fixed, moving) / _working_spacing(fixed, moving, model, options) ** fixed.grid.ndim
     optimising = (_PER_WORKING_VOXEL + _MORE_FOR_MI * (options.similarity == "mi")) * (1 + fixed.channels) / 2
-    native = (_PER_NATIVE_VOXEL + 8 * (fixed.channels - 1)) * (fixed.grid.voxels + moving.grid.voxels)
+    per_native_voxel = _PER_NATIVE_VOXEL[fixed.grid.ndim] + 8 * (fixed.channels - 1)
+    native = per_native_voxel * (fixed.grid.voxels + moving.grid.voxels)
     if model is None:
         return native, voxels * optimising
     is_sized_by_itself = model.is_general and not (options.spacing or options.given_recipe)
@@ -65,7 +69,8 @@ def _voxels_for_a_general_model(fixed: Header, moving: Header) -> float:
 
 
 def _working_spacing(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:
-    voxels = min(max(fixed.grid.voxels, moving.grid.voxels), MOST_VOXELS[3])
+    most = MOST_VOXELS[3 if model else fixed.grid.ndim]
+    voxels = min(max(fixed.grid.voxels, moving.grid.voxels), most)
     by_default = (_volume(fixed, moving) / voxels) ** (1 / fixed.grid.ndim)
     if (recipe := options.given_recipe) and (recipe.levels or recipe.spacing):
         return min(filter(None, [recipe.spacing, *(level.spacing for level in recipe.levels)]))

@@ -38,3 +38,8 @@ def test_a_general_model_is_given_its_most_voxels_however_the_scans_are_sliced(s
     header = Header("scan", Grid(shape, np.diag([*voxel, 1.0])), None)
     native = 50 * 2 * header.grid.voxels
     assert 2e9 < memory_needed(header, header, load_model("general"), Options()) - native < 4e9
+
+
+def test_a_large_picture_is_not_charged_for_a_working_grid_that_it_does_not_get():
+    header = Header("picture", Grid((8000, 8000), np.eye(3)), None)
+    assert 3.3e9 < memory_needed(header, header, None, Options()) < 5.5e9
