@@ -17,7 +17,9 @@ $(VENV)/installed: setup.cfg constraints.txt
 	@# An independent check for one test. It asks for an old nibabel, which that test does not reach.
 	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --no-deps digital-diffeomorphism
 	@# For their code that calls a bundle. Their own needs, a server's and a GPU's, stay out.
-	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --no-deps --upgrade --target $(VENV)/hosts monailabel monai-deploy-app-sdk
+	@# With --upgrade, pip would replace monailabel's package by its data folder of the same name.
+	rm -rf $(VENV)/hosts
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --no-deps --target $(VENV)/hosts monailabel monai-deploy-app-sdk
 	touch $@
 
 demo: install

@@ -25,7 +25,7 @@ from ..io.inputs import Inputs
 from ..io.models import Preprocessing
 from ..io.transforms.itk import write_itk_affine
 from ..io.transforms.npz import read_transform, write_transform
-from ..io.transforms.per_volume import FORMAT, RECORD, transform_name
+from ..io.transforms.per_volume import FORMAT, RECORD, VERSION, transform_name
 from ..registration import finite, memory_needed, open_pair, prepare_scan, resample
 from ..report.motion_page import Glimpses, write_motion_page
 from ..runtime.processes import in_processes, suitable_jobs
@@ -133,7 +133,9 @@ class Correction:
             for index in range(len(found))
         ]
         write_csv(folder / _TABLE, rows, list(rows[0]), delimiter="\t")
-        record = FORMAT | {
+        record = {
+            "format": FORMAT,
+            "version": VERSION,
             "series": self.series.name,
             "reference": reference.name,
             "volumes": len(found),

@@ -79,7 +79,7 @@ def test_neither_the_lists_order_nor_the_jobs_matter():
 
 @pytest.mark.slow
 def test_a_killed_run_goes_on_where_it_was(monkeypatch):
-    calls, contribution = [], template._contribution
+    calls, contribution = [], template.contribution
 
     def counted(*arguments):
         calls.append(1)
@@ -87,7 +87,7 @@ def test_a_killed_run_goes_on_where_it_was(monkeypatch):
             raise KeyboardInterrupt
         return contribution(*arguments)
 
-    monkeypatch.setattr(template, "_contribution", counted)
+    monkeypatch.setattr(template, "contribution", counted)
     monkeypatch.setattr(template, "_SECONDS_BETWEEN_SAVES", 0)
     assert [sitreg(*command("killed"), "--jobs", 1) for _ in range(3)] == [130, 0, 0]
     assert len(calls) == 6 * 6 + 1

@@ -253,14 +253,15 @@ def test_the_round_trip_goes_from_a_to_b_to_c_and_back():
 
 @pytest.mark.slow
 def test_the_federated_client_trains_and_evaluates():
+    torch.manual_seed(0)
     sitreg_monai.save_model(SITReg(2, channels=[6, 8, 8], head_channels=[0, 8, 8]), "start.pt")
     client = MonaiAlgo(
         str(ROOT),
         train_kwargs={
             "spatial_dims": 2,
-            "steps_per_epoch": 15,
+            "steps_per_epoch": 30,
             "warmup_steps": 2,
-            "decay_steps": 60,
+            "decay_steps": 120,
             "output_dir": "site",
             **TINY,
         },
@@ -273,7 +274,7 @@ def test_the_federated_client_trains_and_evaluates():
     for _ in range(3):
         client.train(shared)
         shared = client.get_weights()
-    assert client.trainer.state.iteration == 45
+    assert client.trainer.state.iteration == 90
     assert client.evaluate(shared).metrics["val_dice"] > before + 0.01
     assert [path.parent.name for path in Path().glob("*/model.pt")] == ["site"]
 

@@ -6,7 +6,8 @@ from ...errors import InputError
 from ..files import PathLike, read_json_object
 
 RECORD = "motion.json"
-FORMAT: dict[str, object] = {"format": "sitreg-motion", "version": 1}
+FORMAT = "sitreg-motion"
+VERSION = 1
 
 
 def transform_name(index: int, ending: str = ".npz") -> str:
@@ -18,8 +19,8 @@ def transforms_by_volume(path: PathLike) -> list[Path]:
     if not Path(path, RECORD).is_file() or not Path(path, "transforms").is_dir():
         return []
     record = read_json_object(Path(path, RECORD))
-    if record.get("format") != FORMAT["format"]:
+    if record.get("format") != FORMAT:
         raise InputError(f"{path}: is unfinished or damaged; correct the series again")
-    if record["version"] > FORMAT["version"]:
-        raise InputError(f"{path}: has format version {record['version']}; this release reads up to 1")
+    if record["version"] > VERSION:
+        raise InputError(f"{path}: has format version {record['version']}; this release reads up to {VERSION}")
     return [Path(path, transform_name(index)) for index in range(record["volumes"])]
