@@ -18,7 +18,7 @@ from .steps import Affine, Dense, ThinPlate, fitted_matrix
 from .volume import Volume
 
 _LARGE = 2_000_000  # voxels
-_SLAB = 200_000
+_SLAB = 200_000  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class DenseMap:
             return self.displacements
         step = np.float32(2 ** np.floor(np.log2(self.source.spacing.min() / 64) + 1e-3))
         displacements = self._displacements()
-        planes = max(1, _LARGE // 8 * len(displacements) // self.source.voxels)
+        planes = _planes_of_a_slab(self.source)
         for start in range(0, len(displacements), planes):
             slab = slice(start, start + planes)
             is_blank = image.channels == 1 and image.values[slab, ..., None] == 0
@@ -98,13 +98,18 @@ class DenseMap:
         axes = tuple(range(2, 2 + len(shape)))
         scale = np.linalg.det(self.target.affine) / np.linalg.det(self.source.affine)
         change = np.empty(shape, np.float32)
-        planes = max(_SLAB * shape[0] // self.source.voxels, 8)
+        planes = _planes_of_a_slab(self.source)
         for start in range(0, shape[0], planes):
             first = max(start - 2, 0)  # a last plane's one-sided difference takes two neighbours
             slab = self.points[:, :, first : start + planes + 1].contiguous()
             columns = torch.gradient(slab, dim=axes, edge_order=1 + (min(shape) > 2))
             change[start : start + planes] = scale * determinant(list(columns))[0, start - first :][:planes].numpy()
         return Volume(change, self.source)
+
+
+def _planes_of_a_slab(grid: Grid) -> int:
+    """At least eight, so that a slab's neighbouring planes add little work."""
+    return max(_SLAB * grid.shape[0] // grid.voxels, 8)
 
 
 def voxel_field(displacements: np.ndarray, grid: Grid) -> Tensor:
