@@ -38,7 +38,8 @@ def through(
 
 def has_kernels(steps: Sequence[Step], like: Tensor) -> bool:
     are_known = all(isinstance(step, Affine | Spline | Dense) for step in steps)
-    return are_known and like.dtype == torch.float32 and fused.handles([like])
+    fields = [step.field for step in steps if isinstance(step, Dense) and step.field.device == like.device]
+    return are_known and like.dtype == torch.float32 and fused.handles([like, *fields])
 
 
 def fused_determinants(steps: Sequence[Step], points: Tensor) -> np.ndarray:

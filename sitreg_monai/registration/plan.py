@@ -93,7 +93,7 @@ def schedule(fit: SplineFit, spacing: float | None, options: Options, support: S
         *(replace(coarse, spacing=float(x)) for x in np.geomspace(coarsest, finest.spacing, count + 1)[:-1]),
         finest,
     ]
-    is_searched = options.similarity in ("auto", "mind") and fit.settled.is_identity
+    is_searched = options.preset != "fast" and options.similarity in ("auto", "mind") and fit.settled.is_identity
     search = _search(fit, finest) if is_searched else None
     updates = tuning.GUIDED_UPDATES if options.guide else 5
     return [replace(levels[0], updates=updates, trusted=0.0, search=search), *levels[1:]]

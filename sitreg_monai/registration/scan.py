@@ -56,7 +56,7 @@ class Scan:
     structures: Structures | None = None
     distorted_along: np.ndarray | None = None
 
-    @property
+    @cached_property
     def extent(self) -> np.ndarray:
         """Millimetres of foreground along each axis."""
         return np.ptp(self.outline @ self.grid.direction, axis=0) + self.grid.spacing

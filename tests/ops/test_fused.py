@@ -151,3 +151,24 @@ def test_restricted_installs_work(setup, fused):
     environment = os.environ | {"SITREG_PLAIN_PYTORCH": "0"}
     output = subprocess.check_output([sys.executable, "-c", f"{setup}; {check}"], text=True, env=environment)
     assert output.split() == [str(fused), "18.0"]
+
+
+FIELD_BEFORE_A_FORBIDDEN_PAGE = """
+import ctypes, mmap, numpy as np, torch
+from sitreg_monai.geometry import Deformation
+
+memory = np.frombuffer(mmap.mmap(-1, 2 * mmap.PAGESIZE), np.float32)
+assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + mmap.PAGESIZE), mmap.PAGESIZE, 0) == 0
+field = torch.from_numpy(memory[: mmap.PAGESIZE // 4][-4 * 5 * 6 * 3 :]).fill_(1).reshape(1, 4, 5, 6, 3)
+assert (Deformation.from_fields(field.movedim(-1, 1)).field((4, 5, 6)) == 1).all()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs mprotect")
+def test_a_chain_reads_nothing_beyond_a_fields_last_cell():
+    subprocess.run([sys.executable, "-c", FIELD_BEFORE_A_FORBIDDEN_PAGE], check=True)
+
+
+def test_a_volume_too_large_for_32_bit_indices_takes_the_plain_path():
+    assert ops.fused.handles([torch.zeros(1).expand(2**16, 2**16 - 1)])
+    assert not ops.fused.handles([torch.zeros(1).expand(2**16, 2**16)])

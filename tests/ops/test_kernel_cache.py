@@ -7,6 +7,8 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from sitreg_monai.ops.fused import cache
+
 SOURCE = "from sitreg_monai.ops.fused.runtime import kernel\n\n@kernel\ndef halve(x):\n    return x / 2\n"
 
 
@@ -58,3 +60,14 @@ def test_a_full_disk_costs_only_the_cache(fresh_kernel, monkeypatch):
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
     assert fresh_kernel()(3) == 1.5
+
+
+def test_a_change_to_any_kernel_source_compiles_anew(fresh_kernel, tmp_path, monkeypatch):
+    inlined = tmp_path / "fused" / "helpers.py"
+    inlined.parent.mkdir()
+    monkeypatch.setattr(cache, "__file__", str(inlined))
+    monkeypatch.setattr(cache, "_digest_of_sources", cache._digest_of_sources.__wrapped__)
+    for source, hits in (("old", 0), ("old", 1), ("new", 0)):
+        inlined.write_text(source)
+        halve = fresh_kernel()
+        assert (halve(3), halve.stats.cache_hits.total()) == (1.5, hits)

@@ -126,6 +126,13 @@ def test_the_discrete_search_finds_an_organ_that_has_moved_further_than_its_size
     assert missed(True) < 6 < 25 < missed(False)
 
 
+def test_the_fast_preset_leaves_out_the_discrete_search():
+    fit = SplineFit(pair("LPS", wave), Halves.of_pose(np.eye(4), np.zeros(3)), Halves())
+    accurate, fast = (schedule(fit, None, Options(preset=preset), None)[0] for preset in ("accurate", "fast"))
+    assert accurate.search
+    assert not fast.search
+
+
 def test_opposite_contrasts_keep_mind_to_the_end():
     missed, finest = deformed(pair("LPS", wave, lambda values: np.where(values > 0.4, 3 - values, values)))
     assert missed < 0.8

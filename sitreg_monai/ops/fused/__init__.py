@@ -34,6 +34,8 @@ except ImportError:
 else:
     _enabled = os.environ.get("SITREG_PLAIN_PYTORCH", "0") == "0"
 
+_MOST_VALUES = 2**32  # some kernels count voxels in 32 bits
+
 __all__ = [
     "FusedMatcher",
     "JointHistogram",
@@ -61,7 +63,8 @@ __all__ = [
 @torch.jit.unused
 def handles(tensors: list[Tensor]) -> bool:
     """Whether the kernels can take these tensors."""
-    return _enabled and not is_recording() and all(tensor.device.type == "cpu" and tensor.numel() for tensor in tensors)
+    fit = all(tensor.device.type == "cpu" and 0 < tensor.numel() < _MOST_VALUES for tensor in tensors)
+    return _enabled and not is_recording() and fit
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """Compiled kernels on disk. Whatever is wrong with this cache costs a compilation, and never the run."""
 
+import functools
 import hashlib
 import logging
 import pickle
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -17,7 +19,7 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = self._impl.locator.get_source_stamp(), _digest_of_sources()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -34,6 +36,13 @@ class KernelCache(FunctionCache):
             super().save_overload(sig, data)
         except Exception:  # saving reads the index too
             _logger.debug("A kernel could not be cached:", exc_info=True)
+
+
+@functools.cache
+def _digest_of_sources() -> bytes:
+    """Numba watches only a kernel's own file, and not those of the functions that are inlined into it."""
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 
 class _CheckedFiles(IndexDataCacheFile):

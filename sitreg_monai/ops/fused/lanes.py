@@ -64,6 +64,26 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
 
 @intrinsic
+def load_pairs(_: Any, array: Any, offset: Any, indices: Any, first: Any, width: Any) -> Any:
+    """Two neighbours in a float32 array at ``offset`` plus each of ``len(width)`` of ``indices``, from ``first`` on."""
+    kind = Lanes(array.dtype, 2 * len(width))
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        listed = builder.gep(context.make_array(indices)(context, builder, values[2]).data, [values[3]])
+        pairs = ir.Constant(ir.VectorType(ir.DoubleType(), len(width)), None)  # a double holds a pair
+        for position in range(len(width)):
+            index = context.cast(
+                builder, builder.load(builder.gep(listed, [_INT(position)])), indices.dtype, types.intp
+            )
+            address = builder.bitcast(builder.gep(source, [index]), ir.DoubleType().as_pointer())
+            pairs = builder.insert_element(pairs, builder.load(address, align=4, typ=ir.DoubleType()), _INT(position))
+        return builder.bitcast(pairs, context.get_value_type(kind))
+
+    return kind(array, types.intp, indices, types.intp, width), code
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, array, values[0], values[1], vector), align=4)
@@ -138,12 +158,11 @@ def truncated(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def flat_indices(_: Any, x: Any, y: Any, z: Any, plane: Any, row: Any) -> Any:
-    """``x·plane + y·row + z`` in 64-bit integers, from vectors of whole numbers."""
-    kind = Lanes(types.int64, x.count)
+    """``x·plane + y·row + z`` from vectors of whole numbers. In 32 bits, since AVX2 cannot multiply wider ones."""
+    kind = Lanes(types.uint32, x.count)
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        narrow, wide = ir.VectorType(_INT, x.count), context.get_value_type(kind)
-        a, b, c = (builder.sext(builder.fptosi(value, narrow), wide) for value in values[:3])
+        a, b, c = (builder.fptosi(value, context.get_value_type(kind)) for value in values[:3])
         steps = [_splat(context, builder, kind, value, types.intp) for value in values[3:]]
         return builder.add(builder.add(builder.mul(a, steps[0]), builder.mul(b, steps[1])), c)
 

@@ -12,7 +12,6 @@ from . import matching_kernels as kernels
 from .runtime import in_parallel
 
 _SLACK = 16  # values, which keeps the alignment of vectors
-_SQUARED_DIFFERENCE = np.repeat(np.array([-2, 2, 0, 2, 0, 2, 2], np.float32), 8).reshape(7, 1, 1, 8)
 
 
 class FusedMatcher:
@@ -49,7 +48,7 @@ class FusedMatcher:
             self._run(kernels.smooth, self.inner, cells, window, windows)
             sums += self._run(kernels.correlation_derivatives, self.inner, cells, windows, epsilon, floor, derivatives)
             self._run(kernels.smooth, self.inner, derivatives, window, gathered)
-            self._run(kernels.add_terms, self.inner, source, self.weights, channel, 1, gathered, terms)
+            self._run(kernels.add_correlation_terms, self.inner, source, self.weights, channel, gathered, terms)
         agreeing, opposing = map(sum, zip(*sums, strict=True))
         return torch.from_numpy(terms), agreeing, opposing
 
@@ -64,10 +63,8 @@ class FusedMatcher:
         for channel in range(channels):
             for side in range(2):
                 self._run(kernels.diagonal_squares, self.outer, source, channel + side * channels, squares)
-                self._run(kernels.describe, self.spans, squares, floor * summed, side, described)
-            value += sum(
-                self._run(kernels.add_terms, self.inner, described, self.weights, 0, 6, _SQUARED_DIFFERENCE, terms)
-            )
+                self._run(kernels.describe, self.spans, squares, floor * summed, side == 1, described)
+            value += sum(self._run(kernels.add_mind_terms, self.inner, described, self.weights, terms))
         return torch.from_numpy(terms), value
 
     def smoothed(self, terms: Tensor, sides: Sequence[float]) -> Tensor:
@@ -105,7 +102,7 @@ def merged_mind(volume: Tensor, floor: float) -> Tensor:
     squares = np.zeros((6, *padded.shape[1:]), np.float32)
     described = np.empty_like(squares)
     in_parallel(kernels.diagonal_squares, planes, padded.size // 8, everywhere, padded, 0, squares)
-    in_parallel(kernels.describe, planes, padded.size // 8, inside, squares, floor * 54, 0, described)
+    in_parallel(kernels.describe, planes, padded.size // 8, inside, squares, floor * 54, False, described)
     x, y, z = (slice(4, 4 + size) for size in volume.shape)
     return torch.from_numpy(np.stack([described[channel ^ 1, x, y, z] for channel in range(6)]))
 

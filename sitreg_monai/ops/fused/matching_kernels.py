@@ -8,16 +8,18 @@ the border, so neighbours are read at fixed flat offsets, unchecked. Along an ax
 from typing import Any
 
 import numpy as np
-from numpy import float32, uintp
+from numpy import float32
 
-from .lanes import filled, flat_indices, load, picker, root, store, total, truncated, where_above
+from .lanes import filled, load, picker, root, store, total, where_above
 from .runtime import inlined, kernel
+from .tiles import GROUP, LANES, interpolated, load_group, locate
 
 Array = np.ndarray
 Vector = Any
 _VOXELS, _CELLS = (0,) * 16, (0,) * 8
-_RAMP = np.arange(16, dtype=float32)
-_first, _second = picker(0), picker(1)
+_RAMP = np.arange(GROUP, dtype=float32)
+_HALF = (0,) * 4  # the cells of a group of voxels
+_even_half, _odd_half, _doubled_half = picker(0, 2, 4, 6), picker(1, 3, 5, 7), picker(0, 0, 1, 1, 2, 2, 3, 3)
 _even, _odd, _doubled = picker(*range(0, 16, 2)), picker(*range(1, 16, 2)), picker(*(i // 2 for i in range(16)))
 
 # A voxel lies a quarter of a cell from its own control point. These are the spline's weights for that point, the next
@@ -46,8 +48,10 @@ def warp_apart(start: int, stop: int, spans: Array, images: Array, control_point
     """Read the first half of the channels at ``x + u``, and the second at ``x − u``."""
     channels, planes, rows, depth = images.shape
     (volume, plane, row), cells = strides(images), control_points.shape[3]
-    line, field, places = np.empty(cells + 16, float32), np.empty(3 * depth, float32), np.empty(3 * depth, float32)
-    corners = np.empty(depth, np.int64)
+    line = np.empty(cells + 16, float32)
+    field = np.empty((3, depth), float32)
+    places = np.empty_like(field)
+    corners = np.empty(depth, np.uint32)
     for x in range(2 * start, 2 * stop):
         for y in range(rows):
             first, last = 2 * spans[x // 2, y // 2, 0], 2 * spans[x // 2, y // 2, 1]
@@ -62,34 +66,15 @@ def warp_apart(start: int, stop: int, spans: Array, images: Array, control_point
                     )
                     store(field, axis * depth + 2 * z, u)
             for side in range(2):
-                for z in range(first, last, 16):
-                    ramp = load(_RAMP, 0, _VOXELS)
-                    a = _cell(filled(ramp, x) + load(field, z, _VOXELS) * (1 - 2 * side), planes, places, z)
-                    b = _cell(
-                        filled(ramp, y) + load(field, depth + z, _VOXELS) * (1 - 2 * side), rows, places, depth + z
-                    )
-                    c = _cell(
-                        ramp + z + load(field, 2 * depth + z, _VOXELS) * (1 - 2 * side), depth, places, 2 * depth + z
-                    )
-                    store(corners, z, flat_indices(a, b, c, plane, row))
+                sign = 1 - 2 * side
+                for z in range(first, last, GROUP):
+                    u, v, w = load_group(field, z)
+                    along = load(_RAMP, 0, LANES) + z
+                    locate(u * sign + x, v * sign + y, w * sign + along, (planes, rows, depth), corners, places, z)
                 for channel in range(side * channels // 2, (side + 1) * channels // 2):
-                    for z in range(first, last):
-                        i, wx = channel * volume + corners[uintp(z)], places[uintp(z)]
-                        near, far = load(images, i, (0, 0)), load(images, i + row, (0, 0))
-                        near = near + (load(images, i + plane, (0, 0)) - near) * wx
-                        far = far + (load(images, i + plane + row, (0, 0)) - far) * wx
-                        both = near + (far - near) * places[uintp(depth + z)]
-                        value = _first(both) + (_second(both) - _first(both)) * places[uintp(2 * depth + z)]
-                        store(out, channel * volume + x * plane + y * depth + z, value)
-
-
-@inlined
-def _cell(point: Vector, size: int, places: Array, at: int) -> Vector:
-    """Where the cell starts along one axis. The point's place in it is stored."""
-    zero, limit = filled(point, 0), filled(point, max(size - 1.001, 0))
-    point = where_above(point, zero, where_above(limit, point, point, limit), zero)
-    store(places, at, point - truncated(point))
-    return truncated(point)
+                    for z in range(first, last, GROUP):
+                        values = interpolated(images, channel * volume, plane, row, corners, places, z)
+                        store(out, channel * volume + x * plane + y * depth + z, values)
 
 
 @inlined
@@ -198,98 +183,134 @@ def correlation_derivatives(
 
 
 @kernel
-def add_terms(
-    start: int,
-    stop: int,
-    spans: Array,
-    images: Array,
-    weights: Array,
-    channel: int,
-    count: int,
-    derivatives: Array,
-    out: Array,
-) -> float:
-    """Add each cell's gradient and Gauss–Newton Hessian for ``count`` channels, and sum their squared differences.
-
-    ``derivatives`` holds what :func:`correlation_derivatives` gives, for each cell or as one vector for all.
-    """
-    (volume, plane, row), (field, cell_plane, _) = strides(images), strides(out)
-    other, each_cell = len(images) // 2 * volume, derivatives[0].size > 8
-    difference = 0.0
+def add_correlation_terms(
+    start: int, stop: int, spans: Array, images: Array, weights: Array, channel: int, derivatives: Array, out: Array
+) -> None:
+    """Add each cell's gradient and Gauss–Newton Hessian, from what :func:`correlation_derivatives` gives."""
+    volume, plane, row = strides(images)
+    field, cell_plane, _ = strides(out)
+    other = len(images) // 2 * volume
     for x in range(start, stop):
         for y in range(spans.shape[1]):
-            for z in range(spans[x, y, 0], spans[x, y, 1], 8):
+            for z in range(spans[x, y, 0], spans[x, y, 1], GROUP // 2):
                 at = x * cell_plane + y * out.shape[3] + z
-                i, step = at * each_cell, derivatives[0].size
-                cross, own_a, base_a = (
-                    _wide(derivatives, i),
-                    _wide(derivatives, i + step),
-                    _wide(derivatives, i + 2 * step),
-                )
-                own_b, base_b = _wide(derivatives, i + 3 * step), _wide(derivatives, i + 4 * step)
-                zero, alpha, beta = (
-                    filled(cross, 0),
-                    root(_wide(derivatives, i + 5 * step)),
-                    root(_wide(derivatives, i + 6 * step)),
-                )
+                cross = _on_voxels(derivatives, at)
+                own_a = _on_voxels(derivatives, at + field)
+                base_a = _on_voxels(derivatives, at + 2 * field)
+                own_b = _on_voxels(derivatives, at + 3 * field)
+                base_b = _on_voxels(derivatives, at + 4 * field)
+                alpha = root(_on_voxels(derivatives, at + 5 * field))
+                beta = root(_on_voxels(derivatives, at + 6 * field))
+                zero = filled(cross, 0)
                 beta = where_above(cross, zero, zero - beta, beta)
-                gx = gy = gz = xx = yy = zz = xy = xz = yz = squares = zero
+                gx = gy = gz = zero
+                hessian = zero, zero, zero, zero, zero, zero
                 for corner in range(4 if row else 2):
                     voxel = (2 * x + corner % 2) * plane + (2 * y + corner // 2) * row + 2 * z
-                    w = load(weights, voxel, _VOXELS)
-                    for i in range(channel * volume + voxel, (channel + count) * volume, volume):
-                        a, b = load(images, i, _VOXELS), load(images, i + other, _VOXELS)
-                        squares = squares + w * (a - b) * (a - b)
-                        ax, ay, az = _change(images, i, plane), _change(images, i, row), _change(images, i, 1)
-                        j = i + other
-                        bx, by, bz = _change(images, j, plane), _change(images, j, row), _change(images, j, 1)
-                        da, db = w * (cross * b + own_a * a + base_a), w * (cross * a + own_b * b + base_b)
-                        gx, gy, gz = gx + da * ax - db * bx, gy + da * ay - db * by, gz + da * az - db * bz
-                        jx, jy, jz = alpha * ax + beta * bx, alpha * ay + beta * by, alpha * az + beta * bz
-                        wx, wy = w * jx, w * jy
-                        xx, yy, zz, xy, xz, yz = (
-                            xx + wx * jx,
-                            yy + wy * jy,
-                            zz + w * jz * jz,
-                            xy + wx * jy,
-                            xz + wx * jz,
-                            yz + wy * jz,
-                        )
-                for number, term in enumerate((gx, gy, gz, xx, yy, zz, xy, xz, yz)):
-                    store(out, number * field + at, load(out, number * field + at, _CELLS) + _in_pairs(term))
-                difference += total(_in_pairs(squares))
-    return difference
+                    i = channel * volume + voxel
+                    w = load(weights, voxel, LANES)
+                    a = load(images, i, LANES)
+                    b = load(images, i + other, LANES)
+                    ax, ay, az = _differences(images, i, plane, row)
+                    bx, by, bz = _differences(images, i + other, plane, row)
+                    by_a = w * (cross * b + own_a * a + base_a)
+                    by_b = w * (cross * a + own_b * b + base_b)
+                    gx = gx + by_a * ax - by_b * bx
+                    gy = gy + by_a * ay - by_b * by
+                    gz = gz + by_a * az - by_b * bz
+                    jacobian = alpha * ax + beta * bx, alpha * ay + beta * by, alpha * az + beta * bz
+                    hessian = _with_outer_product(hessian, jacobian, w)
+                _add_to_cells(out, at, (gx, gy, gz) + hessian)
+
+
+@kernel
+def add_mind_terms(start: int, stop: int, spans: Array, described: Array, weights: Array, out: Array) -> float:
+    """The same for the squared difference of two descriptors, which is summed and returned.
+
+    The scans move opposite ways, so that difference changes by the gradient of their sum. ``described`` holds the six
+    sums and then the six differences.
+    """
+    volume, plane, row = strides(described)
+    cell_plane = strides(out)[1]
+    value = 0.0
+    for x in range(start, stop):
+        for y in range(spans.shape[1]):
+            for z in range(spans[x, y, 0], spans[x, y, 1], GROUP // 2):
+                gx = gy = gz = squares = zero = filled(load(weights, 0, LANES), 0)
+                hessian = zero, zero, zero, zero, zero, zero
+                for corner in range(4 if row else 2):
+                    voxel = (2 * x + corner % 2) * plane + (2 * y + corner // 2) * row + 2 * z
+                    w = load(weights, voxel, LANES) * 2
+                    for channel in range(6):
+                        i = channel * volume + voxel
+                        difference = load(described, i + 6 * volume, LANES)
+                        dx, dy, dz = _differences(described, i, plane, row)
+                        squares = squares + w * difference * difference
+                        gx = gx + w * dx * difference
+                        gy = gy + w * dy * difference
+                        gz = gz + w * dz * difference
+                        hessian = _with_outer_product(hessian, (dx, dy, dz), w)
+                _add_to_cells(out, x * cell_plane + y * out.shape[3] + z, (gx, gy, gz) + hessian)
+                value += total(squares) / 2
+    return value
 
 
 @inlined
-def _wide(cells: Array, i: int) -> Vector:
-    return _doubled(load(cells, i, _CELLS))
+def _with_outer_product(hessian: tuple[Vector, ...], jacobian: tuple[Vector, ...], w: Vector) -> tuple[Vector, ...]:
+    xx, yy, zz, xy, xz, yz = hessian
+    x, y, z = jacobian
+    return xx + w * x * x, yy + w * y * y, zz + w * z * z, xy + w * x * y, xz + w * x * z, yz + w * y * z
 
 
 @inlined
-def _change(images: Array, i: int, step: int) -> Vector:
-    return load(images, i + step, _VOXELS) - load(images, i - step, _VOXELS)
+def _add_to_cells(out: Array, at: int, terms: tuple[Vector, ...]) -> None:
+    field = strides(out)[0]
+    for number, term in enumerate(terms):
+        i = number * field + at
+        store(out, i, load(out, i, _HALF) + _even_half(term) + _odd_half(term))
+
+
+@inlined
+def _on_voxels(cells: Array, i: int) -> Vector:
+    return _doubled_half(load(cells, i, _HALF))
+
+
+@inlined
+def _differences(images: Array, i: int, plane: int, row: int) -> tuple[Vector, Vector, Vector]:
+    """Central ones, over two voxels."""
+    return (
+        load(images, i + plane, LANES) - load(images, i - plane, LANES),
+        load(images, i + row, LANES) - load(images, i - row, LANES),
+        load(images, i + 1, LANES) - load(images, i - 1, LANES),
+    )
 
 
 @kernel
 def diagonal_squares(start: int, stop: int, spans: Array, images: Array, channel: int, out: Array) -> None:
-    """Squared differences to the six neighbours that lie √2 ahead, each summed over three voxels of the last axis."""
+    """Squared differences to the six neighbours that lie √2 ahead, each summed over its 3 × 3 in the last two axes."""
     volume, plane, row = strides(images)
+    lines = np.zeros(plane + 2 * row, float32)  # sums along the last axis, between two spare rows
     for x in range(max(2 * start, 1), min(2 * stop, images.shape[1] - 2)):
-        for y in range(images.shape[2]):
-            for z in range(2 * spans[x // 2, y // 2, 0], 2 * spans[x // 2, y // 2, 1], 16):
-                i = x * plane + y * row + z
-                for number, step in enumerate((plane + row, plane - row, plane + 1, plane - 1, row + 1, row - 1)):
-                    at = channel * volume + i
+        for number, step in enumerate((plane + row, plane - row, plane + 1, plane - 1, row + 1, row - 1)):
+            for y in range(images.shape[2]):
+                for z in range(2 * spans[x // 2, y // 2, 0], 2 * spans[x // 2, y // 2, 1], 16):
+                    at = channel * volume + x * plane + y * row + z
                     a = load(images, at + step - 1, _VOXELS) - load(images, at - 1, _VOXELS)
                     b = load(images, at + step, _VOXELS) - load(images, at, _VOXELS)
                     c = load(images, at + step + 1, _VOXELS) - load(images, at + 1, _VOXELS)
-                    store(out, number * volume + i, a * a + b * b + c * c)
+                    store(lines, (y + 1) * row + z, a * a + b * b + c * c)
+            for y in range(images.shape[2]):
+                for z in range(2 * spans[x // 2, y // 2, 0], 2 * spans[x // 2, y // 2, 1], 16):
+                    summed = _three(lines, (y + 1) * row + z, row) if row else load(lines, z, _VOXELS)
+                    store(out, number * volume + x * plane + y * row + z, summed)
 
 
 @kernel
-def describe(start: int, stop: int, spans: Array, squares: Array, floor: float, side: int, out: Array) -> None:
-    """The six merged channels of MIND, from :func:`diagonal_squares`. ``floor`` is for sums, not means."""
+def describe(start: int, stop: int, spans: Array, squares: Array, floor: float, is_second: bool, out: Array) -> None:
+    """The six merged channels of MIND, from :func:`diagonal_squares`. ``floor`` is for sums, not means.
+
+    A second scan's are added to those that ``out`` holds, and their differences follow as six more channels.
+    """
     (volume, plane, row), distances = strides(squares), np.empty(6 * 16, float32)
     starts = ((-plane, -row), (-plane, row), (-plane, -1), (-plane, 1), (-row, -1), (-row, 1))
     for x in range(2 * start, 2 * stop):
@@ -299,7 +320,7 @@ def describe(start: int, stop: int, spans: Array, squares: Array, floor: float, 
                 least = filled(whole, np.inf)
                 for number, (one, other) in enumerate(starts):
                     at = number * volume + i
-                    distance = _patch(squares, at + one, plane, row) + _patch(squares, at + other, plane, row)
+                    distance = _three(squares, at + one, plane) + _three(squares, at + other, plane)
                     least, whole = where_above(least, distance, distance, least), whole + distance
                     store(distances, 16 * number, distance)
                 scale = filled(least, -1 / 16) / (whole * (1 / 6) - least + floor)
@@ -309,14 +330,12 @@ def describe(start: int, stop: int, spans: Array, squares: Array, floor: float, 
                     value = (((t * (1 / 24) + 1 / 6) * t + 0.5) * t + 1) * t + 1
                     for _ in range(4):
                         value = value * value
-                    store(out, (6 * side + number) * volume + i, value)
-
-
-@inlined
-def _patch(squares: Array, i: int, plane: int, row: int) -> Vector:
-    if row == 0:
-        return _three(squares, i, plane)
-    return _three(squares, i - plane, row) + _three(squares, i, row) + _three(squares, i + plane, row)
+                    at = number * volume + i
+                    if is_second:
+                        first = load(out, at, _VOXELS)
+                        store(out, at + 6 * volume, first - value)
+                        value = first + value
+                    store(out, at, value)
 
 
 @inlined
