@@ -3,30 +3,15 @@
 python benchmarks/commands.py PAIRS.csv PYTHON_THAT_HAS_GREEDY
 """
 
-import json
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
+from accuracy import SITREG, measure, seconds_of
 
 from sitreg_monai import register, save_result
 from sitreg_monai.io.lists import read_pairs
-
-SITREG = sys.executable, "-m", "sitreg_monai.cli"
-
-
-def seconds_of(*command):
-    start = time.perf_counter()
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - start
-
-
-def mean_dice(folder):
-    records = [json.loads(file.read_text()) for file in folder.glob("*/metrics.json")]
-    return np.mean([record.get("dice", np.nan) for record in records])
 
 
 def processor_seconds(pair, folder):
@@ -54,10 +39,9 @@ def main(listed, peer_python, scratch):
     greedy = seconds_of(*peer, listed, scratch / "greedy") / len(pairs)
     in_a_list = {}
     for preset in ("accurate", "fast"):
-        in_a_list[preset] = ours(preset, "--pairs", listed, "--preset", preset) / len(pairs)
-        report(
-            f"A pair of a list, {preset}, Dice {mean_dice(scratch / preset):.4f}", in_a_list[preset], greedy, "greedy"
-        )
+        figures = measure(listed, scratch / preset, "--preset", preset)
+        in_a_list[preset] = figures["s_per_pair"]
+        report(f"A pair of a list, {preset}, Dice {figures['dice']:.4f}", in_a_list[preset], greedy, "greedy")
     report("One pair as a command", ours("single", *first), greedy, "greedy")
     scoring = "evaluate", "--pairs", listed, "--results", scratch / "accurate", "--output-dir", scratch / "scores"
     report("Evaluating a pair", seconds_of(*SITREG, *scoring) / len(pairs), in_a_list["accurate"], "registering")
