@@ -1,7 +1,9 @@
 """How well two placed scans agree, whatever their contrast, and without labels."""
 
+import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor
 
 from ..geometry import Grid
@@ -61,3 +63,9 @@ class Comparison:
 
 def agreement(pair: ImagePair, affines: Halves, spacing: float, deformable: Halves = UNDEFORMED) -> float:
     return Comparison.of(pair, affines, spacing, deformable).agreement
+
+
+def log_odds(agreement: float) -> float:
+    """On this scale a gain means as much near 1, where little is left to gain, as near 0, where much is chance."""
+    share = float(np.clip(agreement, 0.01, 0.99))
+    return math.log(share / (1 - share))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grid import transform_points
-from .agreement import Comparison
+from .agreement import Comparison, log_odds
 from .grids import OFF_LATTICE
 from .halves import UNDEFORMED, Halves
 from .pair import ImagePair
@@ -76,12 +76,6 @@ def standard_error(pair: ImagePair, first: Halves, second: Halves) -> float:
         sums = np.bincount(indices, comparison.influences().flatten().numpy(), 32**pair.ndim)
         by_block.append(sums / (share * (1 - share)))
     return float(np.linalg.norm(by_block[0] - by_block[1]))
-
-
-def log_odds(agreement: float) -> float:
-    """On this scale a gain means as much near 1, where little is left to gain, as near 0, where much is chance."""
-    share = float(np.clip(agreement, 0.01, 0.99))
-    return math.log(share / (1 - share))
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from .agreement import agreement
+from .agreement import agreement, log_odds
 from .candidates import Candidates, masked
-from .evidence import Support, Trial, judge, log_odds, standard_error
+from .evidence import Support, Trial, judge, standard_error
 from .halves import Halves, rotation_and_scales
 from .pair import ImagePair
 from .preparation import equalised

@@ -23,9 +23,11 @@ from sitreg_monai.ops.edges import edge_directions
 from sitreg_monai.ops.sampling import sample_nearest
 from sitreg_monai.registration import api, tuning
 from sitreg_monai.registration.halves import Halves
+from sitreg_monai.registration.stages import bspline
 from sitreg_monai.synthesis import Draws
 from sitreg_monai.synthesis.acquisition import Scanner
-from sitreg_monai.synthesis.anatomy import draw_anatomy
+from sitreg_monai.synthesis.anatomy import Kind, Layer, draw_anatomy
+from sitreg_monai.synthesis.contrast import draw_contrasts
 from sitreg_monai.synthesis.motion import _swelling
 from sitreg_monai.training.pretrained import load_pretrained
 from sitreg_monai.workflows import SyntheticPairs
@@ -150,6 +152,20 @@ def test_swelling_moves_the_two_scans_opposite_ways_and_only_near_borders():
     assert there[:, :4].abs().max() < 1e-5
 
 
+def test_some_people_are_one_folded_sheet_whose_organs_look_alike():
+    all_draws = [Draws([seed], [24] * 3, torch.device("cpu")) for seed in range(12)]
+    drawn = [(draws, draw_anatomy(draws, True)) for draws in all_draws]
+    folded = [(draws, anatomy) for draws, anatomy in drawn if anatomy.kind is Kind.FOLDED]
+    assert 0 < len(folded) < len(drawn)
+    for draws, anatomy in folded:
+        layers = anatomy.on_cells().tissues % len(Layer)
+        assert layers.unique().tolist() == [Layer.BULK, Layer.CORTEX, Layer.SULCUS]
+        brightness = draw_contrasts(draws, anatomy, alike=1)[0].brightness[1:, : Layer.SPOT]
+        typical = np.median(brightness, axis=0)
+        assert np.median(np.abs(brightness - typical)) < 0.05
+        assert np.ptp(typical) > 0.4
+
+
 def test_a_run_folder_with_a_shipped_models_name_is_pointed_out(flat):
     train(epochs=1, output_dir="general")
     with pytest.warns(InputWarning, match="is taken as the run in the folder"):
@@ -184,6 +200,17 @@ def test_refining_keeps_a_prediction_that_the_optimiser_cannot_find(flat, monkey
     errors = [np.abs(x.forward.displacements[30:60, 30:60] - [14, 0]).mean() for x in (optimised, refined)]
     assert errors[1] < 0.5
     assert errors[0] > 3
+
+
+@pytest.mark.parametrize(("gain", "is_kept"), [(0.05, False), (0.12, True)])
+def test_a_prediction_is_kept_only_if_it_wins_clearly(flat, monkeypatch, gain, is_kept):
+    """The optimiser's own fit is judged first, and has log odds of 0."""
+    save_model(randomise(SITReg(2, **SMALL), gain=0.3), "general.pt", prealign="affine")
+    optimised = register("a.nii.gz", "b.nii.gz", preset="fast").forward.displacements
+    agreements = iter([0.5, 1 / (1 + np.exp(-gain))])
+    monkeypatch.setattr(bspline, "agreement", lambda *_: next(agreements))
+    refined = register("a.nii.gz", "b.nii.gz", preset="fast", model="general.pt", refine=True).forward.displacements
+    assert np.array_equal(refined, optimised) != is_kept
 
 
 @pytest.fixture

@@ -8,8 +8,7 @@ from ...errors import InputError
 from ...geometry.deformation import linear_part
 from ...geometry.fields import DenseMap
 from ...geometry.grid import homogeneous, transform_points
-from ..agreement import agreement
-from ..evidence import log_odds
+from ..agreement import agreement, log_odds
 from ..halves import Halves
 from ..pair import ImagePair
 from ..scan import Scan

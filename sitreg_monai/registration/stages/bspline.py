@@ -18,14 +18,14 @@ from ...ops.matching import ENTRIES, smoothed_cells
 from ...ops.sampling import read
 from ...ops.separable import cell_means, gaussian_filter
 from ...ops.tensors import constant
-from ..agreement import agreement
+from ..agreement import agreement, log_odds
 from ..guidance.terms import GUIDE_OF
 from ..halves import UNDEFORMED, Halves
 from ..pair import ImagePair
 from ..recipe import Level, Search
 from ..search.displacements import NODE, best_displacements
 from ..terms import linearise
-from ..tuning import CURVATURE, DAMPING, JUDGING_VOXELS, MOMENTUM, TRUST
+from ..tuning import CLEAR_GAIN, CURVATURE, DAMPING, JUDGING_VOXELS, MOMENTUM, TRUST
 from ..views import Views, lifted
 
 _CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
@@ -71,7 +71,7 @@ class SplineFit:
         """Fit the updates of ``level``, and call ``tick`` after each iteration.
 
         They are also fitted from the result of the level's search, and from a ``proposal`` in place of the halves so
-        far. Whichever fit ends in closest agreement is kept.
+        far. Whichever fit ends in closest agreement is kept. A proposal has had more updates, so it must win clearly.
         """
         grid = self.grid_of(level)
         searching = copy(self) if level.search else None
@@ -83,12 +83,12 @@ class SplineFit:
         if proposal is not None:
             proposed = SplineFit(self.pair, self.affines, proposal, self.settled)
             proposed._fit(grid, replace(level, trusted=TRUST), lambda: None)
-            self._keep_if_better(proposed, self.pair.coarse_spacing(JUDGING_VOXELS))
+            self._keep_if_better(proposed, self.pair.coarse_spacing(JUDGING_VOXELS), CLEAR_GAIN)
         self.levels.append(level)
 
-    def _keep_if_better(self, other: "SplineFit", spacing: float) -> None:
+    def _keep_if_better(self, other: "SplineFit", spacing: float, margin: float = 0.0) -> None:
         own, others = (agreement(self.pair, self.affines, spacing, fit.halves) for fit in (self, other))
-        if others > own:
+        if log_odds(others) > log_odds(own) + margin:
             self.halves = other.halves
             self._sampled = other._sampled
 
