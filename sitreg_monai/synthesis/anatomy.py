@@ -1,7 +1,7 @@
 """A random body: organs with walls, folds, vessels and spots, inside an outline."""
 
 from dataclasses import dataclass
-from enum import Enum, IntEnum, auto
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -31,14 +31,6 @@ class Layer(IntEnum):
     CAPSULE = 7
 
 
-class Kind(Enum):
-    """What fills the organs."""
-
-    MIXED = auto()
-    VASCULAR = auto()  # vessels alone, as in a lung
-    FOLDED = auto()  # one folded sheet, as in a brain, so that the organs' borders hardly show
-
-
 class Cavity(NamedTuple):
     """A cylinder along ``axis``, whose contents slide as a lung does inside the ribs. ``radii`` is ∞ along it."""
 
@@ -66,6 +58,7 @@ class Anatomy:
         nearness: ``(1, 1, *shape)``, 1 on the border between two organs and 0 far from any.
         details: ``(1, 7, *shape)``: the fields of the folds, the spots, two for each size of vessel, and the texture.
         thresholds: ``(len(Layer), organs)``, where each layer begins in each organ.
+        is_vascular: whether vessels fill every organ.
     """
 
     organs: Tensor
@@ -73,7 +66,7 @@ class Anatomy:
     details: Tensor
     thresholds: Tensor
     cavity: Cavity | None
-    kind: Kind
+    is_vascular: bool
 
     @property
     def count(self) -> int:
@@ -129,9 +122,9 @@ def draw_anatomy(draws: Draws, are_two_people: bool, labels: Tensor | None = Non
     else:
         count = int(labels.max()) + 1
         organs = labels
-    kind = _kind(draws, are_two_people)
+    is_vascular = not are_two_people and draws.chance(0.16)
     folded_share = draws.uniform(0, 2) if are_two_people else draws.uniform(-0.5, 1.2)
-    fold_step = round(draws.log_uniform(5.5, 12) if kind is Kind.FOLDED else draws.log_uniform(4.5, 13))
+    fold_step = round(draws.log_uniform(4.5, 13))
     small_step = draws.integer(4, 8)
     large_step = draws.integer(9, 18)
     details = [
@@ -141,14 +134,8 @@ def draw_anatomy(draws: Draws, are_two_people: bool, labels: Tensor | None = Non
         draws.smooth(2, large_step),
         0.7 * (draws.smooth(1, draws.integer(1, 3)) + draws.smooth(1, draws.integer(4, 9))),
     ]
-    thresholds = _thresholds(draws, count, kind, folded_share, small_step, large_step)
-    return Anatomy(organs, _nearness(organs, draws), torch.cat(details, dim=1), thresholds, cavity, kind)
-
-
-def _kind(draws: Draws, are_two_people: bool) -> Kind:
-    if are_two_people:
-        return Kind.FOLDED if draws.chance(0.35) else Kind.MIXED
-    return Kind.VASCULAR if draws.chance(0.16) else Kind.MIXED
+    thresholds = _thresholds(draws, count, is_vascular, folded_share, small_step, large_step)
+    return Anatomy(organs, _nearness(organs, draws), torch.cat(details, dim=1), thresholds, cavity, is_vascular)
 
 
 def _ellipsoids(draws: Draws, count: int) -> Tensor:
@@ -195,26 +182,21 @@ def _nearness(organs: Tensor, draws: Draws) -> Tensor:
     return gaussian_filter(crossings, [sigma] * 3) * (sigma * np.sqrt(2 * np.pi) / 1.5)  # an oblique border has 1.5
 
 
-def _thresholds(draws: Draws, count: int, kind: Kind, folded_share: float, small_step: int, large_step: int) -> Tensor:
+def _thresholds(
+    draws: Draws, count: int, is_vascular: bool, folded_share: float, small_step: int, large_step: int
+) -> Tensor:
     def in_some(low: float, high: float, share: float) -> np.ndarray:
         """An organ without the layer gets a threshold that nothing reaches."""
         return np.where(draws.numbers.random(count) < share, draws.numbers.uniform(low, high, count), -9)
 
     table = np.full((len(Layer), count), -9.0)
-    if kind is Kind.FOLDED:
-        table[Layer.CORTEX] = draws.uniform(0.55, 1.1) * in_some(0.85, 1.15, 0.92)
-        table[Layer.SULCUS] = table[Layer.CORTEX] * draws.uniform(0.05, 0.3) * draws.numbers.uniform(0.5, 1.5, count)
-    elif kind is Kind.VASCULAR:
-        table[Layer.SMALL_VESSEL] = in_some(0.8, 1.7, 1) * 1.2 / small_step
-        table[Layer.LARGE_VESSEL] = in_some(1.2, 3.5, 1) * 1.2 / large_step
-    else:
-        table[Layer.CORTEX] = in_some(0.45, 1.1, folded_share)
-        table[Layer.SULCUS] = table[Layer.CORTEX] * draws.numbers.uniform(0, 0.4, count)
-        table[Layer.SPOT] = in_some(0.6, 2.6, draws.uniform(0, 0.8))
-        table[Layer.SMALL_VESSEL] = in_some(0.8, 1.7, draws.uniform(-0.2, 0.6)) * 1.2 / small_step
-        table[Layer.LARGE_VESSEL] = in_some(1.2, 3.5, draws.uniform(0, 0.8)) * 1.2 / large_step
-        table[Layer.WALL] = in_some(0.3, 0.92, draws.uniform(0, 0.8))
-        table[Layer.CAPSULE] = in_some(0.1, 0.4, draws.uniform(-0.2, 0.5))
+    table[Layer.CORTEX] = in_some(0.45, 1.1, 0 if is_vascular else folded_share)
+    table[Layer.SULCUS] = table[Layer.CORTEX] * draws.numbers.uniform(0, 0.4, count)
+    table[Layer.SPOT] = in_some(0.6, 2.6, 0 if is_vascular else draws.uniform(0, 0.8))
+    table[Layer.SMALL_VESSEL] = in_some(0.8, 1.7, 1 if is_vascular else draws.uniform(-0.2, 0.6)) * 1.2 / small_step
+    table[Layer.LARGE_VESSEL] = in_some(1.2, 3.5, 1 if is_vascular else draws.uniform(0, 0.8)) * 1.2 / large_step
+    table[Layer.WALL] = in_some(0.3, 0.92, 0 if is_vascular else draws.uniform(0, 0.8))
+    table[Layer.CAPSULE] = in_some(0.1, 0.4, 0 if is_vascular else draws.uniform(-0.2, 0.5))
     table[:, BACKGROUND] = -9
     return draws.tensor(table)
 

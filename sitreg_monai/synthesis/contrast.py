@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .anatomy import BACKGROUND, Anatomy, Kind, Layer
+from .anatomy import BACKGROUND, Anatomy, Layer
 from .draws import Draws
 
 
@@ -17,14 +17,13 @@ class Contrast(NamedTuple):
 
 def draw_contrasts(draws: Draws, anatomy: Anatomy, alike: float) -> tuple[Contrast, Contrast]:
     """Of one kind of scanner, by the chance ``alike``, or else of two."""
-    if anatomy.kind is Kind.VASCULAR and draws.chance(0.85):
+    if anatomy.is_vascular and draws.chance(0.85):
         vessels = _angiogram(draws, anatomy.count)
         return vessels, vessels
-    draw = _layered if anatomy.kind is Kind.FOLDED else _contrast
-    first = draw(draws, anatomy.count)
+    first = _contrast(draws, anatomy.count)
     if draws.chance(alike):
-        return first, first if anatomy.kind is Kind.FOLDED else _varied(draws, first)
-    return first, draw(draws, anatomy.count) if draws.chance(0.5) else _remapped(draws, first)
+        return first, _varied(draws, first)
+    return first, _contrast(draws, anatomy.count) if draws.chance(0.5) else _remapped(draws, first)
 
 
 def _contrast(draws: Draws, count: int) -> Contrast:
@@ -43,21 +42,6 @@ def _contrast(draws: Draws, count: int) -> Contrast:
     if draws.chance(0.92):
         brightness[BACKGROUND] = 0
     texture[BACKGROUND] = 0
-    return Contrast(brightness, texture)
-
-
-def _layered(draws: Draws, count: int) -> Contrast:
-    """A layer looks the same in nearly every organ. The cortex is mostly between its neighbours in brightness."""
-    numbers = draws.numbers
-    dark, grey, bright = draws.uniform(0.05, 0.3), draws.uniform(0.4, 0.7), draws.uniform(0.8, 1)
-    order = (bright, grey, dark) if draws.chance(0.5) else (dark, grey, bright)
-    layers = np.zeros(len(Layer))
-    layers[[Layer.BULK, Layer.CORTEX, Layer.SULCUS]] = order if draws.chance(0.85) else numbers.permutation(order)
-    brightness = layers * np.exp(numbers.normal(0, draws.uniform(0, 0.05), (count, 1)))
-    is_other = numbers.random((count, 1)) < draws.uniform(0, 0.2)
-    brightness = np.where(is_other, numbers.random((count, 1)), brightness)
-    texture = np.full_like(brightness, draws.log_uniform(0.005, 0.04))
-    brightness[BACKGROUND] = texture[BACKGROUND] = 0
     return Contrast(brightness, texture)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..ops.sampling import integrate
 from ..ops.separable import field_on_voxels, gaussian_filter
-from .anatomy import Anatomy, Kind, Layer
+from .anatomy import Anatomy, Layer
 from .draws import Draws
 
 _STEPS = ((2, 2), (3, 4), (5, 8), (10, 16), (20, 28))  # cells of two voxels between the control points of each scale
@@ -26,8 +26,6 @@ def draw_origins(draws: Draws, anatomy: Anatomy, stiffness: float, are_two_peopl
         velocities = velocities + min(freedom, 1) * _organ_motion(draws, anatomy)
     if draws.chance(0.9 if are_two_people else 0.3):
         velocities = velocities + min(freedom * 1.5, 1) * _swelling(draws, anatomy, are_two_people)
-    if anatomy.kind is Kind.FOLDED:  # one fold looks like the next, so larger motion could only teach guessing
-        velocities = velocities * draws.uniform(0.3, 0.8)
     origins = field_on_voxels(integrate(velocities, squarings=5), 2, draws.shape)
     if anatomy.cavity is not None:
         points = origins + draws.voxels()
@@ -86,7 +84,7 @@ def _swelling(draws: Draws, anatomy: Anatomy, are_two_people: bool) -> Tensor:
     of_organs = draws.numbers.standard_t(3, (anatomy.count, 1)).clip(-4, 4) * np.ones(len(Layer))
     of_layers = draws.numbers.normal(size=len(Layer)) + draws.numbers.normal(size=(anatomy.count, len(Layer)))
     scales = [
-        (of_organs * draws.uniform(0.03, 0.45), draws.uniform(1.3, 3)),
+        (of_organs * draws.uniform(0.03, 0.3), draws.uniform(1.3, 3)),
         (of_layers * draws.uniform(0.05, 0.3 if are_two_people else 0.1), draws.uniform(0.8, 1.4)),
     ]
     velocity = torch.zeros(1, 3, *tissues.shape[2:], device=draws.device)

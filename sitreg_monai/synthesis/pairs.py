@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..ops.separable import softened
 from .acquisition import draw_mask, draw_scanners
-from .anatomy import BACKGROUND, Kind, Layer, draw_anatomy
+from .anatomy import BACKGROUND, Layer, draw_anatomy
 from .contrast import draw_contrasts
 from .draws import Draws
 from .motion import draw_origins, draw_stiffness
@@ -20,7 +20,7 @@ def synthetic_pair(draws: Draws, labels: Tensor | None = None) -> dict[str, Tens
     origins = draw_origins(draws, anatomy, stiffness, are_two_people)
     contrasts = draw_contrasts(draws, anatomy, 0.8 if are_two_people else 0.5)
     scanners = draw_scanners(draws, contrasts[0].texture is contrasts[1].texture, stiffness)
-    variation = _variation(draws, anatomy.kind) if are_two_people else np.zeros(7)
+    variation = _variation(draws) if are_two_people else np.zeros(7)
     codes = draws.tensor(_codes(draws, anatomy.count, variation))
     is_stripped = draws.chance(0.25)
     parts: dict[str, list[Tensor]] = {"images": [], "masks": [], "labels": [], "tissues": []}
@@ -38,9 +38,9 @@ def synthetic_pair(draws: Draws, labels: Tensor | None = None) -> dict[str, Tens
     return item | {"origins": origins.flatten(0, 1), "stiffness": draws.tensor(np.array(stiffness))}
 
 
-def _variation(draws: Draws, kind: Kind) -> np.ndarray:
+def _variation(draws: Draws) -> np.ndarray:
     """Two people have like folds, and may have quite other spots, vessels and texture."""
-    folds = draws.uniform(0.15, 0.7) if kind is Kind.FOLDED else draws.uniform(0, 0.55)
+    folds = draws.uniform(0, 0.55)
     spots, small, large, texture = np.minimum(draws.numbers.uniform(0, [2, 1.6, 0.5, 2]), np.pi / 2)
     return np.array([folds, spots, small, small, large, large, texture])
 

@@ -26,8 +26,7 @@ from sitreg_monai.registration.halves import Halves
 from sitreg_monai.registration.stages import bspline
 from sitreg_monai.synthesis import Draws
 from sitreg_monai.synthesis.acquisition import Scanner
-from sitreg_monai.synthesis.anatomy import Kind, Layer, draw_anatomy
-from sitreg_monai.synthesis.contrast import draw_contrasts
+from sitreg_monai.synthesis.anatomy import draw_anatomy
 from sitreg_monai.synthesis.motion import _swelling
 from sitreg_monai.training.pretrained import load_pretrained
 from sitreg_monai.workflows import SyntheticPairs
@@ -150,20 +149,6 @@ def test_swelling_moves_the_two_scans_opposite_ways_and_only_near_borders():
     assert there[0, 15:17].abs().mean() > 0.01
     assert there[1:].abs().max() < 1e-5  # along the border
     assert there[:, :4].abs().max() < 1e-5
-
-
-def test_some_people_are_one_folded_sheet_whose_organs_look_alike():
-    all_draws = [Draws([seed], [24] * 3, torch.device("cpu")) for seed in range(12)]
-    drawn = [(draws, draw_anatomy(draws, True)) for draws in all_draws]
-    folded = [(draws, anatomy) for draws, anatomy in drawn if anatomy.kind is Kind.FOLDED]
-    assert 0 < len(folded) < len(drawn)
-    for draws, anatomy in folded:
-        layers = anatomy.on_cells().tissues % len(Layer)
-        assert layers.unique().tolist() == [Layer.BULK, Layer.CORTEX, Layer.SULCUS]
-        brightness = draw_contrasts(draws, anatomy, alike=1)[0].brightness[1:, : Layer.SPOT]
-        typical = np.median(brightness, axis=0)
-        assert np.median(np.abs(brightness - typical)) < 0.05
-        assert np.ptp(typical) > 0.4
 
 
 def test_a_run_folder_with_a_shipped_models_name_is_pointed_out(flat):
