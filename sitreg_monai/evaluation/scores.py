@@ -10,7 +10,7 @@ import torch
 
 from ..errors import InputError, warn
 from ..geometry import Deformation
-from ..geometry.fields import DenseMap, voxel_field
+from ..geometry.fields import DenseMap, slabs_of, voxel_field
 from ..geometry.volume import Volume
 from ..io.images import open_as_stored, read_mask
 from ..io.images.header import Header
@@ -21,11 +21,10 @@ from ..metrics.overlap import dice_scores, shared_labels, surface_distances, val
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
 from ..ops.correlation import sampled_correlation
 from ..ops.jacobian import jacobian_determinant
-from ..ops.sampling import sample, within
+from ..ops.sampling import identity_grid, sample, within
 from .figures import FIGURES, STEERED
 
 Scores = dict[str, Any]
-_CHUNK = 200_000  # voxels
 
 
 @dataclass(frozen=True)
@@ -148,37 +147,36 @@ def image_correlation(fixed: Volume, warped: Volume) -> float:
 
 def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None) -> float:
     """Mean squared distance in mm² after both sampled fields, where the way stays on their grids."""
-    n = there.source.ndim
-    total = count = 0.0
-    reached = there.points_in(back.source)[0].movedim(0, -1).reshape(-1, n)
-    steps = there.source.affine[:n, :n]
+    grid = there.source
+    n = grid.ndim
+    steps = grid.affine[:n, :n]
+    reached = there.points_in(back.source)
     last = torch.tensor(back.source.shape).reshape(1, n, *[1] * n) - 1.0
     to_source = torch.from_numpy(np.linalg.solve(steps, back.source.affine[:n, :n])).float()
-    for first in range(0, len(reached), _CHUNK):
-        chosen = np.arange(first, min(first + _CHUNK, len(reached)))
-        chosen = chosen if region is None else chosen[region.ravel()[first : first + _CHUNK]]
-        if not len(chosen):
-            continue
-        points = reached[chosen].T.reshape(1, n, *[1] * (n - 1), -1)
+    to_mm = torch.tensor(steps).float()
+    total = count = 0.0
+    for slab in slabs_of(grid):
+        points = reached[:, :, slab].contiguous()
         # In the outer half of the outer voxels, a field continues by its edge value.
         edge = points.clamp(min=0).minimum(last)
-        ends = Deformation().between(back.target, there.source)(sample(back.points, edge))
-        missed = ends.reshape(n, -1) + to_source @ (points - edge).reshape(n, -1)
-        missed = missed.numpy() - np.unravel_index(chosen, there.source.shape)
-        inside = within(points, list(back.source.shape)).flatten().numpy()
-        total += float(np.square(steps @ missed).sum(axis=0) @ inside)
-        count += int(inside.sum())
+        ends = Deformation().between(back.target, grid)(sample(back.points, edge))
+        starts = identity_grid(list(points.shape[2:]), points)
+        starts[:, 0] += slab.start
+        missed = (ends - starts).reshape(n, -1) + to_source @ (points - edge).reshape(n, -1)
+        counts = within(points, list(back.source.shape)).flatten().numpy()
+        counts = counts if region is None else counts & region[slab].ravel()
+        total += (to_mm @ missed).square().sum(dim=0).numpy()[counts].sum(dtype=float)
+        count += np.count_nonzero(counts)
     return total / count if count else np.nan
 
 
 def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray | None) -> Scores:
-    """Of the forward ``displacements``, a few planes at a time, which then stay in the processor's cache."""
+    """Of the forward ``displacements``, as files hold them."""
     grid = forward.source
-    planes = max(1, _CHUNK * len(displacements) // forward.source.voxels)
     folded = 0
     sums = np.zeros((2, 3))
-    for start in range(0, len(displacements) - 1, planes):
-        slab = slice(start, start + planes + 1)
+    for cells in slabs_of(grid):
+        slab = slice(cells.start, cells.stop + 1)
         determinants = jacobian_determinant(voxel_field(displacements[slab], grid).contiguous())[0].numpy()
         inside = determinants if region is None else determinants[region[slab][(slice(-1),) * grid.ndim]]
         folded += int(np.count_nonzero(~(determinants > 0)))

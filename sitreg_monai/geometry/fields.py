@@ -59,9 +59,7 @@ class DenseMap:
             return self.displacements
         step = np.float32(2 ** np.floor(np.log2(self.source.spacing.min() / 64) + 1e-3))
         displacements = self._displacements()
-        planes = _planes_of_a_slab(self.source)
-        for start in range(0, len(displacements), planes):
-            slab = slice(start, start + planes)
+        for slab in slabs_of(self.source):
             is_blank = image.channels == 1 and image.values[slab, ..., None] == 0
             steps = torch.from_numpy(np.where(is_blank, 2 * step, step))
             torch.from_numpy(displacements[slab]).div_(steps).round_().mul_(steps).add_(0.0)  # no −0
@@ -93,23 +91,23 @@ class DenseMap:
         return self.target.to_world(mapped[0].flatten(1).T.numpy())
 
     def volume_change(self) -> Volume:
-        """The Jacobian determinant in world space, by central differences, in slabs that stay in the cache."""
+        """The Jacobian determinant in world space, by central differences."""
         shape = self.source.shape
         axes = tuple(range(2, 2 + len(shape)))
         scale = np.linalg.det(self.target.affine) / np.linalg.det(self.source.affine)
         change = np.empty(shape, np.float32)
-        planes = _planes_of_a_slab(self.source)
-        for start in range(0, shape[0], planes):
-            first = max(start - 2, 0)  # a last plane's one-sided difference takes two neighbours
-            slab = self.points[:, :, first : start + planes + 1].contiguous()
-            columns = torch.gradient(slab, dim=axes, edge_order=1 + (min(shape) > 2))
-            change[start : start + planes] = scale * determinant(list(columns))[0, start - first :][:planes].numpy()
+        for slab in slabs_of(self.source):
+            first = max(slab.start - 2, 0)  # a last plane's one-sided difference takes two neighbours
+            points = self.points[:, :, first : slab.stop + 1].contiguous()
+            columns = torch.gradient(points, dim=axes, edge_order=1 + (min(shape) > 2))
+            change[slab] = scale * determinant(list(columns))[0, slab.start - first : slab.stop - first].numpy()
         return Volume(change, self.source)
 
 
-def _planes_of_a_slab(grid: Grid) -> int:
-    """At least eight, so that a slab's neighbouring planes add little work."""
-    return max(_SLAB * grid.shape[0] // grid.voxels, 8)
+def slabs_of(grid: Grid) -> list[slice]:
+    """Runs of planes that stay in the processor's cache. Each has eight or more, so that its neighbours add little."""
+    planes = max(_SLAB * grid.shape[0] // grid.voxels, 8)
+    return [slice(start, start + planes) for start in range(0, grid.shape[0], planes)]
 
 
 def voxel_field(displacements: np.ndarray, grid: Grid) -> Tensor:
