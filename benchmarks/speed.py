@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [inference] [training] [inversion] [scaling] [memory]
 
-Every figure comes from a process of its own, so that peaks of memory do not mix.
+Every figure comes from a process of its own, so that peaks of memory do not mix. ``inversion`` compares with the
+authors' package, so it needs ``pip install deformation-inversion-layer``.
 """
 
 import multiprocessing
