@@ -9,6 +9,7 @@ from sitreg_monai import InputWarning, ops
 from sitreg_monai.geometry import Deformation
 from sitreg_monai.geometry.steps import Spline
 from sitreg_monai.networks.updates import random_deformation, symmetric_update
+from sitreg_monai.ops.fused.tiles import TILE
 from sitreg_monai.ops.gauss_newton import solve_step
 from sitreg_monai.ops.information import information_derivatives
 from sitreg_monai.ops.matching import MARGIN, Matcher
@@ -120,8 +121,10 @@ def test_a_step_settles_where_scipy_says(each_path, cells):
     assert np.abs(solved - expected).mean() < 0.15 * np.abs(now.flatten().numpy() - expected).mean()
 
 
-@pytest.mark.parametrize("shape", [(37, 29, 21), (150, 131)])
+@pytest.mark.parametrize("shape", [(47, 37, 23), (211, 173)])
 def test_a_chain_in_tiles_is_the_chain_step_by_step(shape):
+    assert np.prod(shape) > TILE
+    assert TILE % shape[-1], "a tile should end within a row"
     n, random = len(shape), np.random.default_rng(0)
     c = smooth(n, [-(-size // 2) for size in shape], 0.7)
     shear = Deformation.from_matrix(np.eye(n + 1) + 0.1 * np.tri(n + 1, k=-1).T)
