@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from ..geometry import Grid
 from ..geometry.grid import rigid_pose, transform_points
+from ..registration import robust_deviation
 
 PARAMETERS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HEAD_RADIUS = 50.0  # millimetres, as in Power et al. (2012)
@@ -47,7 +48,7 @@ def mismatches(agreements: np.ndarray, kinds: Sequence[float]) -> dict[int, str]
     for kind in set(kinds):
         indices = np.flatnonzero(np.equal(kinds, kind))
         middle = np.median(agreements[indices])
-        spread = 1.48 * np.median(np.abs(agreements[indices] - middle))
+        spread = robust_deviation(agreements[indices].tolist())
         is_low = agreements[indices] < middle - max(4 * spread, _LEAST_DROP * middle)
         for index in indices[is_low].tolist() if len(indices) >= _LEAST_GROUP else ():
             found[index] = "it matches the reference much less than the other volumes do"

@@ -7,7 +7,7 @@ from .halves import Halves, rotation_and_scales, shift
 from .memory import memory_needed
 from .options import Options
 from .preparation import prepare_scan
-from .quality.cohort import has_sure_pose, is_matched, outliers
+from .quality.cohort import has_sure_pose, is_matched, outliers, robust_deviation
 from .quality.record import error_figures, error_volume
 from .recipe import FITTED, RECIPE_FILE
 from .result import (
@@ -54,6 +54,7 @@ __all__ = [
     "register",
     "register_with",
     "resample",
+    "robust_deviation",
     "rotation_and_scales",
     "shift",
     "typical_spacing",

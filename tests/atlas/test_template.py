@@ -9,7 +9,7 @@ from helpers import TORCHRUN, affine, load, run, save, save_phantom, sitreg
 from sitreg_monai import Registration, build_template
 from sitreg_monai.atlas import template
 from sitreg_monai.metrics.overlap import dice_scores
-from sitreg_monai.registration import memory, outliers
+from sitreg_monai.registration import memory, outliers, robust_deviation
 
 NAMES = [f"s{seed}" for seed in range(6)]
 
@@ -108,9 +108,10 @@ def test_another_template_is_replaced_only_when_asked(capsys):
 def test_an_outlier_is_named_first_and_as_text_and_does_not_drag_the_others():
     scan = nib.load("s0.nii.gz")
     save("noise.nii.gz", np.random.default_rng(0).random(scan.shape), scan.affine)
-    build_template([*(f"{name}.nii.gz" for name in NAMES[:5]), {"image": "noise.nii.gz", "id": "<i>"}], "odd", rounds=1)
+    usual = [name for name in NAMES if name != "s2"]  # it is so deformed that rounding decides whether it stands out
+    build_template([*(f"{name}.nii.gz" for name in usual), {"image": "noise.nii.gz", "id": "<i>"}], "odd", rounds=1)
     assert list(json.loads(Path("odd/template.json").read_text())["outliers"]) == ["<i>"]
-    for name in NAMES[:5]:
+    for name in usual:
         assert json.loads(Path(f"odd/{name}/metrics.json").read_text())["evidence"]["agreement_after"] > 0.8
     page = Path("odd/index.html").read_text()
     assert "<i>" not in page
@@ -124,6 +125,12 @@ def test_a_failed_scan_comes_first_and_is_no_measure_for_the_others(largest, exp
 
     records = [record(*x) for x in enumerate([0.09, 0.095, 0.115, 0.135, largest])]
     assert list(outliers([*records, record("failed", 0.1, ["they agree poorly"])])) == expected
+
+
+@pytest.mark.parametrize("scans", [5, 6, 12, 50])
+def test_the_spread_of_a_small_cohort_is_not_underestimated(scans):
+    cohorts = np.random.default_rng(0).normal(3, 2, (4000, scans))
+    assert np.mean([robust_deviation(list(values)) for values in cohorts]) == pytest.approx(2, rel=0.05)
 
 
 @pytest.mark.slow

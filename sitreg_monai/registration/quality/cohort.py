@@ -31,8 +31,14 @@ def outliers(records: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     }
     for (reason, values), least in zip(measures.items(), _LEAST_SPREADS, strict=True) if len(good) > 4 else ():
         middle = np.median(values)
-        spread = max(1.48 * np.median(np.abs(values - middle)), least * abs(middle))
+        spread = max(robust_deviation(values), least * abs(middle))
         for record, value in zip(good, values, strict=True):
             if value > middle + _OUTLYING * spread:
                 found.setdefault(record["id"], reason)
     return found
+
+
+def robust_deviation(values: Sequence[float]) -> float:
+    """From the median absolute deviation, which is too small in few values (Croux and Rousseeuw, 1992)."""
+    deviation = np.median(np.abs(np.subtract(values, np.median(values))))
+    return 1.483 * float(deviation) * len(values) / (len(values) - 0.8)
