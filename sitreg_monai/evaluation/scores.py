@@ -10,7 +10,7 @@ import torch
 
 from ..errors import InputError, warn
 from ..geometry import Deformation
-from ..geometry.fields import DenseMap, slabs_of, voxel_field
+from ..geometry.fields import DenseMap, slab_slices, voxel_field
 from ..geometry.volume import Volume
 from ..io.images import open_as_stored, read_mask
 from ..io.images.header import Header
@@ -153,20 +153,21 @@ def round_trip_error(there: DenseMap, back: DenseMap, region: np.ndarray | None)
     reached = there.points_in(back.source)
     last = torch.tensor(back.source.shape).reshape(1, n, *[1] * n) - 1.0
     to_source = torch.from_numpy(np.linalg.solve(steps, back.source.affine[:n, :n])).float()
+    into_grid = Deformation().between(back.target, grid)
     to_mm = torch.tensor(steps).float()
     total = count = 0.0
-    for slab in slabs_of(grid):
+    for slab in slab_slices(grid):
         points = reached[:, :, slab].contiguous()
         # In the outer half of the outer voxels, a field continues by its edge value.
         edge = points.clamp(min=0).minimum(last)
-        ends = Deformation().between(back.target, grid)(sample(back.points, edge))
+        ends = into_grid(sample(back.points, edge))
         starts = identity_grid(list(points.shape[2:]), points)
         starts[:, 0] += slab.start
         missed = (ends - starts).reshape(n, -1) + to_source @ (points - edge).reshape(n, -1)
-        counts = within(points, list(back.source.shape)).flatten().numpy()
-        counts = counts if region is None else counts & region[slab].ravel()
-        total += (to_mm @ missed).square().sum(dim=0).numpy()[counts].sum(dtype=float)
-        count += np.count_nonzero(counts)
+        is_scored = within(points, list(back.source.shape)).flatten().numpy()
+        is_scored = is_scored if region is None else is_scored & region[slab].ravel()
+        total += (to_mm @ missed).square().sum(dim=0).numpy()[is_scored].sum(dtype=float)
+        count += np.count_nonzero(is_scored)
     return total / count if count else np.nan
 
 
@@ -175,7 +176,7 @@ def regularity(forward: DenseMap, displacements: np.ndarray, region: np.ndarray 
     grid = forward.source
     folded = 0
     sums = np.zeros((2, 3))
-    for cells in slabs_of(grid):
+    for cells in slab_slices(grid):
         slab = slice(cells.start, cells.stop + 1)
         determinants = jacobian_determinant(voxel_field(displacements[slab], grid).contiguous())[0].numpy()
         inside = determinants if region is None else determinants[region[slab][(slice(-1),) * grid.ndim]]

@@ -59,7 +59,7 @@ class DenseMap:
             return self.displacements
         step = np.float32(2 ** np.floor(np.log2(self.source.spacing.min() / 64) + 1e-3))
         displacements = self._displacements()
-        for slab in slabs_of(self.source):
+        for slab in slab_slices(self.source):
             is_blank = image.channels == 1 and image.values[slab, ..., None] == 0
             steps = torch.from_numpy(np.where(is_blank, 2 * step, step))
             torch.from_numpy(displacements[slab]).div_(steps).round_().mul_(steps).add_(0.0)  # no −0
@@ -96,7 +96,7 @@ class DenseMap:
         axes = tuple(range(2, 2 + len(shape)))
         scale = np.linalg.det(self.target.affine) / np.linalg.det(self.source.affine)
         change = np.empty(shape, np.float32)
-        for slab in slabs_of(self.source):
+        for slab in slab_slices(self.source):
             first = max(slab.start - 2, 0)  # a last plane's one-sided difference takes two neighbours
             points = self.points[:, :, first : slab.stop + 1].contiguous()
             columns = torch.gradient(points, dim=axes, edge_order=1 + (min(shape) > 2))
@@ -104,7 +104,7 @@ class DenseMap:
         return Volume(change, self.source)
 
 
-def slabs_of(grid: Grid) -> list[slice]:
+def slab_slices(grid: Grid) -> list[slice]:
     """Runs of planes that stay in the processor's cache. Each has eight or more, so that its neighbours add little."""
     planes = max(_SLAB * grid.shape[0] // grid.voxels, 8)
     return [slice(start, start + planes) for start in range(0, grid.shape[0], planes)]
