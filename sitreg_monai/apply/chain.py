@@ -1,38 +1,78 @@
 """Several transforms, which an input goes through in turn."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count, pairwise, repeat, takewhile
 from pathlib import Path
 
 from ..errors import InputError, warn
 from ..geometry import Deformation, Grid
-from ..geometry.deformation import dimensions_of, is_linear, with_inverse
+from ..geometry.deformation import dimensions_of, is_linear, linear_part
 from ..geometry.fields import DenseMap
+from ..geometry.grid import is_same_grid
 from ..io.files import PathLike
 from ..io.transforms import StoredTransform, open_transform
-from ..io.transforms.per_volume import transforms_by_volume
+from ..io.transforms.formats import read_placed, unplaced
+from ..io.transforms.per_volume import ByVolume, open_by_volume, transforms_by_volume
 
 
 @dataclass(frozen=True)
 class Chain:
     """The moving image is that of the first link, and the fixed image that of the last.
 
-    ``by_volume`` holds the files of each link that is a motion correction. Its first volume's stands among the links.
+    ``by_volume`` reads each volume's transform, for the links that are motion corrections. The first volume's stands
+    among the links.
     """
 
     paths: Sequence[PathLike]
     links: Sequence[StoredTransform]
-    by_volume: Mapping[int, Sequence[Path]] = field(default_factory=dict)
+    by_volume: Mapping[int, Sequence[Callable[[], StoredTransform]]] = field(default_factory=dict)
 
     @classmethod
-    def opened(cls, paths: Sequence[PathLike], start: Grid | None = None) -> "Chain":
-        by_volume = {place: files for place, path in enumerate(paths) if (files := transforms_by_volume(path))}
-        if len({len(files) for files in by_volume.values()}) > 1:
-            raise InputError(f"{' and '.join(str(paths[x]) for x in by_volume)}: have different numbers of volumes")
-        links = [open_transform(by_volume[place][0] if place in by_volume else x) for place, x in enumerate(paths)]
-        return replace(cls.of(paths, links, start), by_volume=by_volume)
+    def opened(
+        cls,
+        paths: Sequence[PathLike],
+        fixed: Grid | None = None,
+        moving: Grid | None = None,
+        converts: bool = False,
+        tool: str | None = None,
+    ) -> "Chain":
+        """It repeats whatever doubts its links have of themselves.
+
+        A link finds its two images at the chain's ends, or in its neighbours. Only a chain that ``converts`` is sure
+        that ``fixed`` and ``moving`` are those very images, and so takes single matrices and warps of FSL and AFNI.
+        ``tool`` is what wrote those.
+        """
+        files = [Path(path) for path in paths]
+        series = {place: found for place, file in enumerate(files) if (found := open_by_volume(file))}
+        if len({len(found.readers) for found in series.values()}) > 1:
+            raise InputError(f"{' and '.join(str(files[x]) for x in series)}: have different numbers of volumes")
+        tools = _tools(files, series, tool) if converts else {x: found.tool for x, found in series.items()}
+
+        def unplaced_link(place: int) -> StoredTransform | None:
+            if tools.get(place):
+                return None
+            return series[place].readers[0](None, None) if place in series else open_transform(files[place])
+
+        known = list(map(unplaced_link, range(len(files))))
+        starts = [moving, *(link.fixed if link else None for link in known)]
+        ends = [*(link.moving if link else None for link in known[1:]), fixed]
+        links = []
+        by_volume = {}
+        for place, (file, link, end, start) in enumerate(zip(files, known, ends, starts, strict=False)):
+            if place in series:
+                if link is None and not converts:
+                    end = start = _grid_of_a_series(file, series[place], end, start)
+                by_volume[place] = [partial(read, end, start) for read in series[place].readers]
+                links.append(replace(by_volume[place][0](), doubts=series[place].doubts))
+            else:
+                links.append(link.between(end, start) if link else read_placed(file, str(tools[place]), end, start))
+            for doubt in links[-1].doubts:
+                warn(str(file), f"its verdict is 'check': {doubt}")
+        return replace(cls.of(paths, links, moving), by_volume=by_volume)
 
     @classmethod
     def of(cls, paths: Sequence[PathLike], links: Sequence[StoredTransform], start: Grid | None = None) -> "Chain":
@@ -42,7 +82,7 @@ class Chain:
                 raise InputError(f"{path}: does not have the dimensions of {paths[0]}")
         joints = [_meet(first, second) for first, second in pairwise(links)]
         is_reversed = all(_meet(second, first) for first, second in pairwise(links))
-        starts_right = start and links[0].moving and _is_same(start, links[0].moving)
+        starts_right = start and links[0].moving and is_same_grid(start, links[0].moving)
         if False in joints and is_reversed and not starts_right:
             raise InputError(
                 f"{paths[0]}: its fixed image is not the moving image of {paths[1]}, and the grids meet only in the "
@@ -51,7 +91,7 @@ class Chain:
             )
         for (path, later), (first, second) in zip(pairwise(paths), pairwise(links), strict=True):
             if len({first.fixed_frame, second.moving_frame} - {None}) > 1:
-                warn(str(path), f"ends in another frame of reference than the one in which {later} starts")
+                raise InputError(f"{path}: ends in another frame of reference than the one in which {later} starts")
         return cls(paths, links)
 
     @property
@@ -63,13 +103,25 @@ class Chain:
         """How many have a transform of their own."""
         return max(map(len, self.by_volume.values()), default=0)
 
+    @property
+    def signal(self) -> float | None:
+        """The brightness of the EPI whose distortion a link undoes, if one does."""
+        return next((link.signal for link in self.links if link.signal), None)
+
+    def undistorted(self) -> "Chain":
+        """Without the distortion of an EPI, which moves its signal and does not turn its anatomy."""
+        links = [
+            replace(link, deformation=Deformation.from_matrix(linear_part(link.deformation))) if link.signal else link
+            for link in self.links
+        ]
+        return replace(self, links=links)
+
     def deformation(self, backwards: bool) -> Deformation:
-        """From the fixed world to the moving one, or else the other way."""
+        """From the fixed world to the moving one, or else the other way. A point becomes NaN where there is none."""
         if self.by_volume:
-            place, files = next(iter(self.by_volume.items()))
-            raise InputError(
-                f"{self.paths[place]}: holds a transform for each volume of a series; name one, such as {files[0]}"
-            )
+            path = self.paths[min(self.by_volume)]
+            remedy = "".join(f"; name one, such as {file}" for file in transforms_by_volume(path)[:1])
+            raise InputError(f"{path}: holds a transform for each volume of a series{remedy}")
         return next(self.deformations(backwards))
 
     def deformations(self, backwards: bool) -> Iterator[Deformation]:
@@ -95,10 +147,8 @@ class Chain:
         for volume in range(self.volumes) if self.by_volume else count():
             whole = start
             for place in places:
-                link = open_transform(self.by_volume[place][volume]) if place in self.by_volume else self.links[place]
-                whole = whole.then(
-                    with_inverse(link.deformation, str(self.paths[place])).inverse() if backwards else link.deformation
-                )
+                link = self.by_volume[place][volume]() if place in self.by_volume else self.links[place]
+                whole = whole.then(link.one_way(backwards, str(self.paths[place])))
             yield whole
 
 
@@ -109,12 +159,34 @@ def as_paths(transforms: PathLike | Sequence[PathLike]) -> list[PathLike]:
     return paths
 
 
+def _tools(files: list[Path], series: Mapping[int, ByVolume], given: str | None) -> dict[int, str | None]:
+    """By place, what wrote each file that does not state its coordinates."""
+    tools: dict[int, str | None] = {place: found.tool for place, found in series.items() if found.tool}
+    for place, file in enumerate(files):
+        if place not in series and (kind := unplaced(file)):
+            tools[place] = given if given in kind.tools else kind.writer
+            if tools[place] is None:
+                raise InputError(f"{file}: is {kind.what}; say what wrote it, with --from {' or '.join(kind.tools)}")
+    if given and not tools:
+        raise InputError(f"{files[0]}: states its own coordinates, so --from would have no effect")
+    if given and given not in tools.values():
+        raise InputError(f"--from: no transform is one that {given} writes")
+    return tools
+
+
+def _grid_of_a_series(path: Path, series: ByVolume, end: Grid | None, start: Grid | None) -> Grid | None:
+    """FSL and AFNI correct a series on its own grid. Any other may be only the grid that is wanted for the output."""
+    if end and start and not end.matches(start):
+        raise InputError(
+            f"{path}: depends on the grid of the image that the series was aligned with. Convert it first: sitreg "
+            f"convert --transform {shlex.quote(str(path))} --from {series.tool} --fixed IMAGE --moving SERIES --to itk "
+            "--output motion.txt"
+        )
+    return start or end
+
+
 def _meet(first: StoredTransform, second: StoredTransform) -> bool | None:
     """Whether one ends where the other starts, or ``None`` if they do not say."""
     if first.fixed_frame and second.moving_frame:
         return first.fixed_frame == second.moving_frame
-    return _is_same(first.fixed, second.moving) if first.fixed and second.moving else None
-
-
-def _is_same(first: Grid, second: Grid) -> bool:
-    return first.ndim == second.ndim and first.canonical()[0].matches(second.canonical()[0])
+    return is_same_grid(first.fixed, second.moving) if first.fixed and second.moving else None

@@ -1,25 +1,29 @@
 """A chain of transforms as one matrix or one field, in another tool's format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError, check_choice, warn
+from ..errors import InputError, check_choice
 from ..geometry import Deformation, Grid
 from ..geometry.deformation import is_linear, linear_part
 from ..geometry.fields import DenseMap
-from ..io.claims import claimed_file
+from ..io.claims import Claim, Place, claimed_file
 from ..io.files import PathLike
 from ..io.images import image_files, nifti, open_as_stored
 from ..io.images.header import Header
 from ..io.inputs import Inputs
-from ..io.transforms import StoredTransform, afni, fsl, itk, lta, open_transform, transform_files
+from ..io.transforms import afni, fsl, itk, lta, transform_files
 from ..io.transforms.fields import write_field
-from ..io.transforms.formats import read_placed, unplaced
+from ..io.transforms.itk_records import TEXT_SUFFIXES
 from ..io.transforms.matrices import TOOLS
+from ..io.transforms.per_volume import mcflirt_name
+from ..io.transforms.transform import for_itk, itk_field_grid
+from ..runtime.memory import check_fits
 from .chain import Chain, as_paths
 
 _FIELD_SUFFIXES = (*nifti.SUFFIXES, ".mha", ".nrrd")
+_BYTES_PER_VOXEL = 60  # of a field, at the peak
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,13 @@ class _Side:
     recorded: Grid | None
 
     @property
+    def known(self) -> Grid | None:
+        return self.header.grid if self.header else self.recorded
+
+    @property
     def grid(self) -> Grid:
-        if grid := self.header.grid if self.header else self.recorded:
-            return grid
+        if self.known:
+            return self.known
         raise InputError(f"{self.flag}: is needed, since the transform does not record that image's grid")
 
 
@@ -47,54 +55,45 @@ def convert_transforms(
     moving: PathLike | None = None,
     inverse: bool = False,
     overwrite: bool = False,
+    max_memory: float | None = None,
 ) -> None:
     """What ``sitreg convert`` does: merge transforms into one matrix or one field, and write it for another tool.
 
     Args:
         transforms: one, or several that the moving image goes through in turn.
-        output: the file to write. An image's ending asks for a field, even of a linear transform.
+        output: the file to write. An image's ending asks for a field, even of a linear transform. FSL keeps the
+            matrices of a series in a folder.
         to: ``itk``, ``fsl``, ``lta``, ``afni`` or ``dicom``.
-        tool: ``fsl``, ``afni`` or ``greedy``, for files that do not state their coordinates.
+        tool: ``fsl``, ``afni`` or ``greedy``, for files that do not state their coordinates. ``fsl-relative``
+            and ``fsl-absolute`` also say how a warp is meant.
         fixed: the fixed image of the chain, where the formats need its grid and no transform records it.
         moving: likewise.
         inverse: write the way back, in which the two images have changed their roles.
         overwrite: replace an output that exists.
+        max_memory: gigabytes above which the work is refused. By default all that the run may use.
     """
     check_choice("to", to, tuple(_WRITERS))
-    check_choice("tool", tool, (None, *TOOLS))
+    check_choice("tool", tool, (None, *TOOLS, fsl.RELATIVE, fsl.ABSOLUTE))
     paths = [Path(path) for path in as_paths(transforms)]
     read = [file for path in paths for file in transform_files(path)]
     read += [file for image in (fixed, moving) if image is not None for file in image_files(Path(image))]
-    with claimed_file(output, overwrite, Inputs(read)):
-        headers = [None if image is None else open_as_stored(image) for image in (fixed, moving)]
-        grids = [header.grid if header else None for header in headers]
-        chain = Chain.of(paths, _links(paths, tool, *grids), grids[1])
-        sides = _Side("--fixed", headers[0], chain.links[-1].fixed), _Side(
-            "--moving", headers[1], chain.links[0].moving
-        )
-        _check_sides(chain, *sides)
-        _WRITERS[to](Path(output), chain.deformation(inverse), *(sides[::-1] if inverse else sides))
-
-
-def _links(paths: list[Path], tool: str | None, fixed: Grid | None, moving: Grid | None) -> list[StoredTransform]:
-    """A file that needs its two images finds them at the chain's ends, or in its neighbours."""
-    kinds = [unplaced(path) for path in paths]
-    if tool and not any(kinds):
-        raise InputError(f"{paths[0]}: states its own coordinates, so --from would have no effect")
-    known = [None if kind else open_transform(path) for path, kind in zip(paths, kinds, strict=True)]
-    starts = [moving, *(link.fixed if link else None for link in known)]
-    ends = [*(link.moving if link else None for link in known[1:]), fixed]
-    links = []
-    for path, kind, link, start, end in zip(paths, kinds, known, starts, ends, strict=False):
-        if kind:
-            if (own := kind.writer or tool) not in kind.tools:
-                raise InputError(f"{path}: is {kind.what}; say what wrote it, with --from {' or '.join(kind.tools)}")
-            link = read_placed(path, str(own), end, start)
-        assert link is not None
-        links.append(link)
-    if tool and not any(kind and tool in kind.tools for kind in kinds):
-        raise InputError(f"--from: no transform is one that {tool} writes")
-    return links
+    inputs = Inputs(read)
+    output = Path(output)
+    headers = [None if image is None else open_as_stored(image) for image in (fixed, moving)]
+    grids = [header.grid if header else None for header in headers]
+    chain = Chain.opened(paths, grids[0], grids[1], converts=True, tool=tool)
+    sides = [_Side("--fixed", headers[0], chain.links[-1].fixed), _Side("--moving", headers[1], chain.links[0].moving)]
+    _check_sides(chain, *sides)
+    start, end = sides[::-1] if inverse else sides
+    if chain.volumes:
+        _write_by_volume(output, to, chain.deformations(inverse), start, end, overwrite, inputs)
+        return
+    deformation = chain.deformation(inverse)
+    if not is_linear(deformation) or output.name.lower().endswith(_FIELD_SUFFIXES):
+        needed = start.grid.voxels * _BYTES_PER_VOXEL
+        check_fits(str(output), "writing this field", needed, max_memory, f"give a coarser image as {start.flag}")
+    with claimed_file(output, overwrite, inputs):
+        _WRITERS[to](output, deformation, start, end)
 
 
 def _check_sides(chain: Chain, fixed: _Side, moving: _Side) -> None:
@@ -107,25 +106,63 @@ def _check_sides(chain: Chain, fixed: _Side, moving: _Side) -> None:
             raise InputError(f"{side.header.name}: is {grid.ndim}D, but the transform is {chain.ndim}D")
         is_other = side.recorded and other.recorded and grid.matches(other.recorded) and not grid.matches(side.recorded)
         if is_other or (frame and grid.frame_of_reference == other_frame != frame):
-            warn(
-                side.header.name,
-                f"is given as {side.flag}, but is the transform's other image. The flags name the images of the "
-                "transforms that are read, also with --inverse",
+            raise InputError(
+                f"{side.header.name}: is given as {side.flag}, but is the transform's other image. The flags name the "
+                "images of the transforms that are read, also with --inverse"
             )
+        if len({frame, grid.frame_of_reference} - {None}) > 1:
+            raise InputError(f"{side.header.name}: lies in a frame of reference that the transform was not made for")
+
+
+def _write_by_volume(
+    output: Path,
+    to: str,
+    deformations: Iterable[Deformation],
+    fixed: _Side,
+    moving: _Side,
+    overwrite: bool,
+    inputs: Inputs,
+) -> None:
+    """A matrix for each volume: as fMRIPrep's text, AFNI's rows, or MCFLIRT's folder."""
+    matrices = []
+    for deformation in deformations:
+        if not is_linear(deformation) or to not in ("itk", "afni", "fsl"):
+            raise InputError(
+                f"{output}: only matrices can be written for each volume of a series, --to itk, afni or fsl"
+            )
+        matrices.append(linear_part(for_itk(deformation, fixed.known, moving.known) if to == "itk" else deformation))
+    if to == "itk":
+        if output.suffix.lower() not in TEXT_SUFFIXES:
+            raise InputError(f"{output}: ITK keeps a matrix for each volume of a series as text; use .txt or .tfm")
+        with claimed_file(output, overwrite, inputs):
+            itk.write_itk_series(output, matrices)
+        return
+    _check_3d(output, fixed)
+    if to == "afni":
+        with claimed_file(output, overwrite, inputs):
+            afni.write_afni(output, matrices, fixed.grid, moving.grid)
+        return
+    names = [mcflirt_name(index) for index in range(len(matrices))]
+    earlier = [file.name for file in output.glob("MAT_[0-9][0-9][0-9][0-9]")]
+    with Claim(Place(output, sorted({*names, *earlier}), fills_folder=True), overwrite, inputs=inputs) as claim:
+        folder = claim.stage()
+        for name, matrix in zip(names, matrices, strict=True):
+            fsl.write_flirt(folder / name, matrix, fixed.grid, moving.grid)
+        claim.commit()
 
 
 def _write_itk(output: Path, deformation: Deformation, fixed: _Side, moving: _Side) -> None:
     name = output.name.lower()
+    deformation = for_itk(deformation, fixed.known, moving.known)
     if is_linear(deformation) and name.endswith(itk.SUFFIXES):
         itk.write_itk_affine(output, linear_part(deformation))
         return
     if not name.endswith((*_FIELD_SUFFIXES, ".h5")):
         endings = ", ".join((*itk.SUFFIXES, *_FIELD_SUFFIXES) if is_linear(deformation) else (*_FIELD_SUFFIXES, ".h5"))
         raise InputError(f"{output}: cannot hold this transform for ITK; use one of {endings}")
-    if fixed.grid.is_sheared:
-        warn(str(output), "lies on a grid whose axes are not at right angles, which ITK and ANTs may misplace")
-    displacements = DenseMap(deformation, fixed.grid, fixed.grid).displacements
-    (itk.write_itk_field if name.endswith(".h5") else write_field)(output, displacements, fixed.grid)
+    grid = itk_field_grid(fixed.grid)
+    displacements = DenseMap(deformation, grid, grid).displacements
+    (itk.write_itk_field if name.endswith(".h5") else write_field)(output, displacements, grid)
 
 
 def _write_fsl(output: Path, deformation: Deformation, fixed: _Side, moving: _Side) -> None:
@@ -147,7 +184,7 @@ def _write_lta(output: Path, deformation: Deformation, fixed: _Side, moving: _Si
 def _write_afni(output: Path, deformation: Deformation, fixed: _Side, moving: _Side) -> None:
     _check_3d(output, fixed)
     _check_linear(output, deformation)
-    afni.write_afni(output, linear_part(deformation), fixed.grid, moving.grid)
+    afni.write_afni(output, [linear_part(deformation)], fixed.grid, moving.grid)
 
 
 def _write_dicom(output: Path, deformation: Deformation, fixed: _Side, moving: _Side) -> None:

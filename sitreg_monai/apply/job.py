@@ -1,15 +1,18 @@
 """What is the same for every kind of input: the way that it goes, and where it is written."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError, warn
+import numpy as np
+
+from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..io.claims import Claim, Place
 from ..io.images.header import Header
 from ..io.inputs import Inputs
+from ..runtime.memory import check_fits
 from .chain import Chain
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ class Job:
     output: Path
     overwrite: bool
     inputs: Inputs
+    max_memory: float | None
 
     @property
     def start(self) -> Grid | None:
@@ -49,11 +53,26 @@ class Job:
         """The way that points go."""
         return self.chain.deformation(backwards=not self.inverse)
 
+    def pushed(self, points: np.ndarray, name: str) -> np.ndarray:
+        """Where the RAS ``points`` of the file ``name`` go."""
+        moved = self.pushing().map_points(points)
+        if lost := np.count_nonzero(np.isnan(moved).any(axis=1)):
+            raise InputError(f"{name}: {lost} of its points lie where the transform is not defined, or has no inverse")
+        return moved
+
     def output_grid(self) -> Grid:
         if grid := self.reference.grid if self.reference else self.end:
             return grid
         path, side = (self.chain.paths[0], "moving") if self.inverse else (self.chain.paths[-1], "fixed")
         raise InputError(f"{path}: does not record the {side} image's grid; give that image as --reference")
+
+    def turning(self) -> Iterator[Deformation]:
+        """For each volume, the part of :meth:`pulling` that directions follow."""
+        return self.chain.undistorted().deformations(self.inverse)
+
+    def check_memory(self, name: str, array_bytes: float) -> None:
+        remedy = "give a coarser or smaller image as --reference, or crop the input"
+        check_fits(name, "moving it", array_bytes, self.max_memory, remedy)
 
     def dicom_reference(self) -> "Stack":
         from ..io.images.dicom.derived import stack_of
@@ -78,4 +97,7 @@ class Job:
                 raise InputError(f"{header.name}: lies in the frame of reference where the transform ends; {remedy}")
             if frame == other:
                 raise InputError(f"{header.name}: lies in the frame of reference where the transform starts, not ends")
-            warn(header.name, "lies in a frame of reference that the transform was not made for")
+            raise InputError(
+                f"{header.name}: lies in a frame of reference that the transform was not made for. If it does share "
+                "its scan's coordinates, `sitreg convert --to itk` gives a transform that names no frames"
+            )

@@ -14,11 +14,11 @@ from ..geometry.grid import flip_lps_ras
 from ..geometry.segments import Patch, Segment, Slices, around, carried, landing, patches_on
 from ..geometry.volume import Volume
 from ..io.files import reading
-from ..io.images import check_writable, nrrd, read_labels, write_image
+from ..io.images import check_writable, read_labels, seg_nrrd, write_image
 from ..io.images.header import Header
 from ..io.images.structures import Structures
 from ..metrics.overlap import labels_in
-from ..registration import nothing_reached
+from ..registration import Resampling, nothing_reached
 from .job import Job
 
 _logger = logging.getLogger(__name__)
@@ -33,6 +33,10 @@ def move_structures(job: Job, header: Header, interpolation: str | None, labels:
         raise InputError(f"{header.name}: holds structures, which need a 3D transform")
     keeps_shares = structures.is_fractional and not labels and interpolation != "label"
     is_smooth = interpolation == "label" or (keeps_shares and interpolation != "nearest")
+    # A structure set has contours; anything else may hold every structure on the whole grid.
+    if job.output.suffix.lower() != ".dcm" or "ROIContourSequence" not in structures.tags:
+        per_voxel = 16 + len(structures.segments) * (4 if keeps_shares else 1)
+        job.check_memory(header.name, job.output_grid().voxels * per_voxel)
     with job.claim(), reading(header.name, "DICOM structures"):
         if job.output.suffix.lower() != ".dcm":
             _write_on_grid(job, structures, is_smooth, keeps_shares)
@@ -42,18 +46,20 @@ def move_structures(job: Job, header: Header, interpolation: str | None, labels:
             _write_segmentation(job, structures, is_smooth, keeps_shares)
 
 
-def move_label_map(job: Job, header: Header, interpolation: str, fill: float | None) -> None:
+def move_label_map(job: Job, header: Header, how: Resampling) -> None:
     """Into a DICOM segmentation."""
-    labels = read_labels(header)
-    if fill or labels.grid.ndim != 3:
+    if how.fill or header.grid.ndim != 3:
         raise InputError(f"{job.output}: a DICOM segmentation takes a 3D label map, and no --fill")
+    segments = header.segments or _numbered_segments(read_labels(header))
+    with job.claim():
+        _write_segmentation(job, Structures(header.name, segments, {}), how.interpolation == "label", False)
 
+
+def _numbered_segments(labels: Volume) -> list[Segment]:
     def shares(label: int, _: Grid | None) -> Volume | None:
         return around(Volume((labels.values == label).view(np.uint8), labels.grid))
 
-    segments = [Segment(label, f"Label {label}", partial(shares, label)) for label in labels_in(labels.values) if label]
-    with job.claim():
-        _write_segmentation(job, Structures(header.name, segments, {}), interpolation == "label", False)
+    return [Segment(label, f"Label {label}", partial(shares, label)) for label in labels_in(labels.values) if label]
 
 
 def _write_on_grid(job: Job, structures: Structures, is_smooth: bool, keeps_shares: bool) -> None:
@@ -62,7 +68,7 @@ def _write_on_grid(job: Job, structures: Structures, is_smooth: bool, keeps_shar
     is_layered = job.output.name.lower().endswith(".seg.nrrd")
     patches = _patches(job, structures, Slices.of(grid), is_smooth, keeps_shares and not is_layered)
     if is_layered:
-        nrrd.write_segments(job.output, structures.segments, patches, grid)
+        seg_nrrd.write_segments(job.output, structures.segments, patches, grid)
     elif keeps_shares:
         shares = np.zeros((*grid.shape, len(structures.segments)), np.float32)
         for number, box, values in patches:
@@ -102,7 +108,7 @@ def _write_contours(job: Job, structures: Structures) -> None:
         contours[segment.number] = [Contour("CLOSED_PLANAR", points, index) for index, points in traced]
         for line in (x for x in contours_of(entries.get(segment.number, {})) if not is_closed(x)):
             kind = "POINT" if line.ContourGeometricType == "POINT" else "OPEN_NONPLANAR"
-            contours[segment.number].append(Contour(kind, job.pushing().map_points(flip_lps_ras(points_of(line)))))
+            contours[segment.number].append(Contour(kind, job.pushed(flip_lps_ras(points_of(line)), structures.name)))
     _check_arrived(job, structures, [number for number, own in contours.items() if own])
     write_structure_set(job.output, structures.segments, contours, reference, structures.tags)
 

@@ -1,13 +1,14 @@
 """One round of a template: the mean of the warped scans, moved to the mean of their shapes."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
-from ..geometry.grid import homogeneous, nearest_orthonormal
+from ..geometry.grid import homogeneous, least_squares_matrix, nearest_orthonormal
 from ..geometry.interpolation import interpolated
 from ..geometry.volume import Volume
 from ..ops.sampling import compose, identity_grid
@@ -40,6 +41,9 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
+    def __sub__(self, other: "Sums") -> "Sums":
+        return Sums(*(getattr(self, field.name) - getattr(other, field.name) for field in fields(self)))
+
 
 def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray, share: float = 1.0) -> Sums:
     """``deformation``, whose ``linear`` part is given, takes the world of the template's ``grid`` to the scan's."""
@@ -56,8 +60,20 @@ def sums_of(scan: Scan, deformation: Deformation, grid: Grid, linear: np.ndarray
     return Sums(np.array(share), image * weight, weight, share * shape.numpy(), share * rotation, share * centre)
 
 
-def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:
-    """The next template, and how far its structure moved to the mean shape, as a root mean square in millimetres."""
+class Average(NamedTuple):
+    """The next template.
+
+    Attributes:
+        shift_mm: how far its structure moved to the mean shape, as a root mean square.
+        to_earlier: the matrix that takes its anatomy nearest to where the template before had it.
+    """
+
+    image: Volume
+    shift_mm: float
+    to_earlier: np.ndarray
+
+
+def averaged(sums: Sums, grid: Grid) -> Average:
     mean = sums.image / sums.weight
     image = Volume(mean[..., 0] if mean.shape[-1] == 1 else mean, grid)
     shape = gaussian_filter(torch.from_numpy(sums.shape / sums.count).float(), [_SHAPE_DETAIL] * grid.ndim)
@@ -71,7 +87,10 @@ def averaged(sums: Sums, grid: Grid) -> tuple[Volume, float]:
     structure = np.abs(mean - image.background).sum(axis=-1) + 1e-9
     squares = np.square(shape[0].movedim(0, -1).numpy() * grid.spacing).sum(axis=-1)
     values = interpolated(image, inside, "cubic", 0).clip(0, 1)
-    return Volume(np.where(values < 1e-4, 0, values), moved), float(np.sqrt(np.average(squares, weights=structure)))
+    shift_mm = float(np.sqrt(np.average(squares, weights=structure)))
+    voxels = moved.some_voxels()
+    to_earlier = least_squares_matrix(moved.to_world(voxels), grid.to_world(back.map_points(voxels)))
+    return Average(Volume(np.where(values < 1e-4, 0, values), moved), shift_mm, to_earlier)
 
 
 def damped_inverse(field: torch.Tensor) -> torch.Tensor:

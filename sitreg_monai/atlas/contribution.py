@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..batch.tasks import Method, Record
 from ..errors import noted_warnings
-from ..geometry import Grid
+from ..geometry import Deformation, Grid
 from ..geometry.deformation import linear_part
 from ..geometry.grid import transform_points
 from ..geometry.volume import Volume
@@ -55,7 +56,7 @@ class Member(NamedTuple):
 
 
 def contribution(method: Method, template: Volume | None, grid: Grid, member: Member) -> tuple[Record, Sums]:
-    """Also gives the agreement, and the pose if it is good enough to spare the next round its search."""
+    """Also gives what it is judged by, and the pose if that is good enough to spare the next round its search."""
     with noted_warnings(logged=False):  # the last registration of each scan gives them
         volume, scan = member.read()
         if template is None:
@@ -65,15 +66,31 @@ def contribution(method: Method, template: Volume | None, grid: Grid, member: Me
         registration = starting_from(member.pose, method).register(item)
         measured = measured_voxels(registration, member.subject.mask)
     linear = linear_part(registration.deformation)
-    evidence = findings_of(registration).evidence
+    findings = findings_of(registration)
+    evidence = findings.evidence
+    assert findings.recipe is not None
+    log_jacobian = np.log(registration.forward.volume_change().values.clip(1e-3))
     is_settled = rotation_and_scales(linear)[0] < _SLIGHT_ROTATION or not method.options.linear_only
     foreground = transform_points(np.linalg.inv(linear), scan.samples) - grid.centre
     bounds = MARGIN * np.array([foreground.min(axis=0), foreground.max(axis=0)])
     record = {
-        "agreement": evidence["agreement_after"],
+        "evidence": evidence,
+        "correlation": _correlation(template, scan, linear),
+        "doubts": findings.doubts,
+        "sd_log_jacobian": float(log_jacobian.std()),
+        "recipe": findings.recipe.as_json(),
         "pose": linear.tolist() if has_sure_pose(evidence) and is_settled else None,
         "bounds": bounds.tolist() if is_matched(evidence) else [],
     }
     weight = 1.0 if is_matched(evidence) else _WEIGHT_OF_A_FAILURE
     scan = scan if measured.values.all() else replace(scan, mask=measured.tensor())
     return record, sums_of(scan, registration.deformation, grid, linear, weight)
+
+
+def _correlation(template: Volume, scan: Scan, linear: np.ndarray) -> float:
+    """Pearson's, of the template and the linearly aligned scan, where that has data."""
+    view = scan.antialiased_on(template.grid, Deformation.from_matrix(linear))
+    weights = view.weights.amax(dim=1).flatten().double() + 1e-12
+    images = torch.stack([view.image.mean(dim=1).flatten(), template.tensor().mean(dim=1).flatten()]).double()
+    covariance = torch.cov(images, correction=0, aweights=weights)
+    return float(covariance[0, 1] / covariance.diag().prod().sqrt().clamp(min=1e-12))

@@ -17,7 +17,7 @@ from ..errors import InputError, check_count, noted_warnings, warn
 from ..geometry.volume import Volume
 from ..io.claims import Claim, Place, claimed_file, refuse_shared_names
 from ..io.files import PathLike, final_name, write_csv
-from ..io.images import check_writable, open_as_stored, read_image, read_labels, write_image
+from ..io.images import check_writable, open_as_stored, read_image, read_labels, read_mask, write_image
 from ..io.inputs import Inputs
 from ..io.lists import read_subjects
 from ..io.lists.cases import Pair, Subject
@@ -25,6 +25,7 @@ from ..io.locks import locked_folder
 from ..metrics.overlap import dice_scores, label_positions, labels_in, shared_labels
 from ..registration import findings_of, images_of, measured_voxels, memory_needed, open_pair
 from ..report.atlas_pages import write_segmentation_report
+from ..report.privacy import only_within, shown_region
 from ..runtime.processes import suitable_jobs
 from ..runtime.ranks import gather, held_by_main_rank, on_main_rank
 from ..runtime.workload import Workload, attempt, raise_failures
@@ -144,6 +145,8 @@ def _commit(claim: Claim, fused: Fused, subject: Subject) -> Record:
     write_image(confidence, fused.confidence)
     write_csv(table, record["labels"], list(record["labels"][0]) if record["labels"] else ["label"])
     scan = read_image(open_as_stored(subject.image).in_grey()).split()[0]
+    if subject.mask:
+        scan = only_within(shown_region(read_mask(subject.mask, open_as_stored(subject.image))), scan)
     write_segmentation_report(report, scan, fused.labels, fused.confidence, record)
     record = claim.commit(record)
     _logger.info(f"{record['verdict']}. Open {final_name(report)} to see the result.")

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..io.files import PathLike, settings_digest
 from ..io.images import open_as_stored, read_image, write_image
+from ..io.images.label_pairs import check_numbering
 from ..io.inputs import Inputs
 from ..io.lists import read_subjects
 from ..io.lists.cases import Pair
@@ -25,6 +26,7 @@ class Cohort:
         listed = read_subjects(source, argument)
         for name, subject in listed.items():
             Pair(name, subject, subject).check_files()
+        check_numbering(subject.label for subject in listed.values())
         self.sources = Inputs(file for subject in listed.values() for file in subject.stored_files())
         self.inputs = self.sources | Inputs([source])
         self.digests = {name: settings_digest(subject.digest()) for name, subject in listed.items()}

@@ -28,12 +28,12 @@ from ..runtime.ranks import gather, held_by_main_rank, is_main_rank, on_main_ran
 from ..runtime.workload import Workload, raise_failures
 from .average import Sums, averaged
 from .contribution import MARGIN, Member, contribution
+from .members import by_recipe, left_out, most_typical, typical_recipe
 from .sources import Cohort
 from .template_results import OWN_FILES, TEMPLATE, summary_place, write_results
 
 _LINEAR_ROUNDS = 2
 _SCANS_FOR_THE_GRID = 20
-_FEW_SUBJECTS = 5  # in the mean of fewer, each scan's own ghost is strong enough to pass for a sure pose
 _SECONDS_BETWEEN_SAVES = 30
 _logger = logging.getLogger(__name__)
 
@@ -83,7 +83,10 @@ class Template:
                 self._run_round(number)
             if with_results:
                 rounds = [(self._average_of(x), read_json_object(self._file(x, "json"))) for x in numbers]
-                write_results(self._claim(summary_place(self.folder)), self.subjects, self.method, rounds, self.jobs)
+                last = rounds[-1][1]
+                methods = {name: by_recipe(self.method, last["recipe"], last["masked"][name]) for name in self.subjects}
+                claim = self._claim(summary_place(self.folder))
+                write_results(claim, self.subjects, methods, rounds, self.jobs, self.method.description)
             return self._average_of(self.last_round)
 
     def _claim(self, place: Place) -> Claim:
@@ -111,32 +114,37 @@ class Template:
 
         def commit() -> None:
             staged = claim.stage()
-            average, moved = averaged(sums, grid)
+            average, moved, to_earlier = averaged(sums, grid)
             for name in images:
                 write_image(staged / name, average)
-            record = claim.commit(_round_record(number, records, moved))
+            poses = {name: pose and (pose @ to_earlier).tolist() for name, pose in found["poses"].items()}
+            record = claim.commit(found | {"poses": poses} | ({"shift_mm": moved} if number else {}))
             figures = f"; agreement {record['agreement']:.3f}, shape moved {moved:.2g} mm" if number else ""
             _logger.info(f"Round {number}/{self.last_round}: {record['kind']}{figures}")
 
         with held_by_main_rank(claim):
             if not on_main_rank(lambda: claim.done):
-                grid, sums, records = self._sums_of_round(number)
+                grid, sums, found = self._sums_of_round(number)
                 on_main_rank(commit)
         if is_main_rank():
             for path in (*self.folder.glob(f"rounds/{number}.part*"), *self.folder.glob(f"rounds/.*-{number}.part*")):
                 path.unlink()
 
-    def _sums_of_round(self, number: int) -> tuple[Grid, Sums, list[Record]]:
-        """Round 0 only puts the scans' centres of mass together."""
+    def _sums_of_round(self, number: int) -> tuple[Grid, Sums, Record]:
+        """Round 0 only puts the scans' centres of mass together.
+
+        In that average, a scan in another pose or of other anatomy leaves a ghost, which it would cling to and which
+        would mislead the rest. So in round 1 the most typical scan shows the others which way to rotate, and the
+        average then takes the mean of their sizes, rotations and places.
+        """
         template = self._average_of(number - 1) if number else None
         grid = template.grid if template else self._first_grid()
         before = read_json_object(self._file(number - 1, "json"))
         poses = before.get("poses", {})
         if number == _LINEAR_ROUNDS + 1:
             grid = _covering(grid, np.array(before["bounds"]))
-        if number == _LINEAR_ROUNDS and _needs_a_reference_subject(poses):
+        if number == 1:
             template = self._member(before["likest"]).centred_on(grid)
-            poses = {}
 
         saved = self._file(number, f"part{rank() + 1}of{world_size()}.npz")
         sums, finished = _restored(saved)
@@ -152,7 +160,20 @@ class Template:
                     np.savez(scratch, done=json.dumps(workload.finished), **asdict(sums))
                 last_save = time.monotonic()
         raise_failures(workload.records, "scans")
-        return grid, reduce(Sums.__add__, filter(None, gather(sums))), workload.records
+        whole = reduce(Sums.__add__, filter(None, gather(sums)))
+        if number == 0:
+            likest = most_typical(members, self._method_of(1), self.jobs)
+            return grid, whole, {"round": 0, "kind": "centres", "likest": likest, "poses": dict.fromkeys(members)}
+
+        # Only the sums are kept, so what an outlier added is found again, and taken away.
+        outliers = left_out(workload.records, number > _LINEAR_ROUNDS)
+        again = Workload(work, {name: members[name] for name in outliers}, self.jobs)
+        added = None
+        for _, part in again:
+            added = part if added is None else added + part
+        raise_failures(again.records, "scans")
+        whole = reduce(Sums.__sub__, filter(None, gather(added)), whole)
+        return grid, whole, _round_record(number, workload.records, outliers)
 
     def _member(self, name: str, pose: list | None = None) -> Member:
         return Member(self.subjects[name], self.headers[name].channels, pose)
@@ -201,24 +222,17 @@ class Template:
         return self.folder / "rounds" / f"{number}.{ending}"
 
 
-def _needs_a_reference_subject(poses: dict[str, list | None]) -> bool:
-    """Scans in different poses leave ghosts in their average, and each would cling to its own. So one scan shows the
-    others which way to rotate, and the round's average then takes the mean of their sizes, rotations and places."""
-    return len(poses) < _FEW_SUBJECTS or list(poses.values()).count(None) > len(poses) / 5
-
-
-def _round_record(number: int, records: list[Record], moved: float) -> Record:
-    poses = {record["id"]: record["pose"] for record in records}
-    if number == 0:
-        return {"round": 0, "kind": "centres", "poses": poses}
+def _round_record(number: int, records: list[Record], outliers: dict[str, str]) -> Record:
+    counted = [record for record in records if record["id"] not in outliers]
     return {
         "round": number,
         "kind": "deformable" if number > _LINEAR_ROUNDS else "linear",
-        "agreement": np.mean([record["agreement"] for record in records]),
-        "shift_mm": moved,
-        "likest": max(records, key=lambda record: record["agreement"])["id"],
-        "poses": poses,
-        "bounds": [point for record in records for point in record["bounds"]],
+        "agreement": np.mean([record["evidence"]["agreement_after"] for record in counted]),
+        "outliers": outliers,
+        "poses": {record["id"]: None if record["id"] in outliers else record["pose"] for record in records},
+        "bounds": [point for record in counted for point in record["bounds"]],
+        "recipe": typical_recipe(counted),
+        "masked": {record["id"]: record["recipe"]["initialisation"]["masked"] for record in records},
     }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import permutation_test
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..evaluation.figures import FIGURES
 from ..io.claims import Claim, Place
 from ..io.files import as_text, read_json_object, reading, write_csv, write_text
@@ -28,7 +28,7 @@ def compare(evaluations: Mapping[str, Path], output_dir: Path | None, overwrite:
     ids = [pair for pair in next(iter(tables.values())) if all(pair in table for table in tables.values())]
     if not ids:
         raise InputError(f"{', '.join(map(str, evaluations.values()))}: have no pair in common")
-    _point_out_other_scans(list(files.values()), ids)
+    _check_same_scans(list(files.values()), ids)
     records = {name: [table[pair] for pair in ids] for name, table in tables.items()}
     reference = next(iter(records))
     rows = [_summary(name, own, None if name == reference else records[reference]) for name, own in records.items()]
@@ -54,15 +54,14 @@ def _write(folder: Path, text: str, rows: list[Record], records: Mapping[str, li
         write_boxplot(folder / _FILES[2], dice)
 
 
-def _point_out_other_scans(tables: list[Path], ids: list[str]) -> None:
-    """No refusal, since the methods may differ in how their scans were prepared."""
+def _check_same_scans(tables: list[Path], ids: list[str]) -> None:
     recorded = (read_json_object(table.with_name(SUMMARY)).get("scans", {}) for table in tables)
     first, *others = ({as_text(name): digest for name, digest in scans.items()} for scans in recorded)
     for table, scans in zip(tables[1:], others, strict=True):
         if differing := [name for name in ids if name in first and first[name] != scans.get(name, first[name])]:
-            warn(
-                str(table),
-                f"has other scans than {tables[0]} under these ids; was a list reordered? {', '.join(differing)}",
+            raise InputError(
+                f"{table}: has other scans than {tables[0]} under these ids: {', '.join(differing)}. Was a list "
+                "reordered? If the methods need differently prepared scans, score both with one list"
             )
 
 

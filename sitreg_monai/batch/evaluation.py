@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, check_choice, noted_warnings, warn
+from ..errors import InputError, check_choice, noted_warnings
 from ..evaluation.figures import BY_LABEL, FIGURES
 from ..evaluation.scores import read_truth, round_trip_error, score, steered_figures, with_landmarks
 from ..geometry.deformation import dimensions_of
 from ..geometry.fields import DenseMap
+from ..geometry.grid import is_same_grid
 from ..io.claims import Claim, Place
 from ..io.files import PathLike, content_digest, read_json_object, write_csv
 from ..io.images.header import Header
@@ -133,13 +134,17 @@ class Evaluation(Task):
     def _stored_maps(self, pair: Pair, fixed: Header, moving: Header) -> tuple[DenseMap, DenseMap | None]:
         path = self.results / pair.id
         stored = open_transform(path)
-        deformation = stored.deformation
-        if (n := dimensions_of(deformation)) != fixed.grid.ndim:
+        if (n := dimensions_of(stored.deformation)) != fixed.grid.ndim:
             raise InputError(f"{path}: is {n}D, but {fixed.name} is {fixed.grid.ndim}D")
+        stored = stored.between(fixed.grid, moving.grid)
+        deformation = stored.deformation
         forward = DenseMap(deformation, fixed.grid, moving.grid)
         check_belongs(path, pair, forward, fixed, moving)
-        if stored.fixed and not stored.fixed.matches(fixed.grid):
-            warn(str(path), f"is not on the grid of {fixed.name}; is it this pair's result, and the right way round?")
+        if stored.fixed and not any(is_same_grid(stored.fixed, x) for x in (fixed.grid, fixed.grid.upright())):
+            raise InputError(
+                f"{path}: is not on the grid of {fixed.name}, so it may be another pair's result, or the wrong way "
+                "round. If it is right, put it on that grid with `sitreg convert --fixed`"
+            )
         has_inverse = deformation.inverse_steps is not None
         inverse = DenseMap(deformation.inverse(), moving.grid, fixed.grid) if has_inverse else None
         return forward, inverse
@@ -156,6 +161,7 @@ def _write_details(folder: Path, records: Sequence[Record], labels: Sequence[int
     """A row for each landmark and each structure of each pair, as AAPM's TG-132 asks."""
     landmarks = [
         {"id": record["id"], "landmark": int(number), "error_mm": error}
+        | {"name": record.get("landmark_names", {}).get(number)}
         for record in records
         for number, error in record.get("landmark_errors_mm", {}).items()
     ]

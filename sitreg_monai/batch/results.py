@@ -20,6 +20,7 @@ from ..evaluation.scores import (
     round_trip_error,
     steered_figures,
 )
+from ..geometry import Deformation, Grid
 from ..geometry.deformation import linear_part
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
@@ -32,6 +33,7 @@ from ..io.lists.cases import Pair, Subject
 from ..io.transforms.fields import write_field, write_voxel_field
 from ..io.transforms.itk import write_itk_affine
 from ..io.transforms.npz import FILE_NAME
+from ..io.transforms.transform import for_itk, itk_field_grid
 from ..registration import (
     RECIPE_FILE,
     Options,
@@ -40,6 +42,7 @@ from ..registration import (
     error_volume,
     findings_of,
     images_of,
+    warped_volume,
     write_exact,
 )
 from ..report.pages import write_report
@@ -101,9 +104,9 @@ def write_result(
     inverse = registration.inverse
     if "ras" in export and fixed.grid.ndim == 2:
         warn("export", "the RAS fields of a 2D pair get a third component of 0, since ITK misreads them with two")
-    warped = forward.resample(moving, fill=moving.background)
+    warped = warped_volume(registration)
     labels = truth.maps.moving and forward.resample(truth.maps.moving, nearest=True)
-    quality, evidence, recipe, half_way = findings_of(registration)
+    quality, evidence, recipe, half_way, masks = findings_of(registration)
     if "halfway" in export and half_way is None:
         raise InputError(
             "export: there is no half-way space after an initial deformation, the standard variant or a model that is "
@@ -113,7 +116,7 @@ def write_result(
     error = error_volume(quality) if quality else None
     compared_by = list(map(str, recipe.levels if recipe else ()))
     record = {"id": facts["id"], "verdict": registration.verdict, "fixed": fixed.name, "moving": moving.name}
-    scene = Scene(forward, _shown(fixed), _shown(moving), truth.maps.fixed, truth.maps.moving)
+    scene = Scene.of(forward, inverse, (_shown(fixed), _shown(moving)), (truth.maps.fixed, truth.maps.moving), masks)
     staged = claim.stage()
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
 
@@ -130,7 +133,9 @@ def write_result(
                 write_image(staged / "error.nii.gz", error)
             if recipe:
                 write_json(staged / RECIPE_FILE, recipe.as_json())
-            write_itk_affine(staged / "affine.mat", linear_part(registration.deformation))
+            write_itk_affine(
+                staged / "affine.mat", linear_part(for_itk(registration.deformation, fixed.grid, moving.grid))
+            )
             write_image(staged / "warped.nii.gz", warped)
             if "jacobian" in export:
                 write_image(staged / "jacobian.nii.gz", forward.volume_change())
@@ -164,11 +169,18 @@ def _shown(volume: Volume) -> Volume:
 
 
 def _write_fields(stem: Path, mapping: DenseMap, image: Volume, export: Sequence[str]) -> np.ndarray:
-    """Returns the displacements that were written."""
+    """Returns the displacements on the grid of ``image``, as files hold them."""
     displacements = mapping.rounded_displacements(image)
-    write_field(Path(f"{stem}.nii.gz"), displacements, mapping.source)
+
+    def on(grid: Grid, deformation: Deformation) -> np.ndarray:
+        is_own = grid is mapping.source and deformation.steps == mapping.deformation.steps
+        return displacements if is_own else replace(mapping, deformation=deformation, source=grid).displacements
+
+    grid = itk_field_grid(mapping.source)
+    write_field(Path(f"{stem}.nii.gz"), on(grid, for_itk(mapping.deformation, mapping.source, mapping.target)), grid)
     if "ras" in export:
-        write_field(Path(f"{stem}_ras.nii.gz"), displacements, mapping.source, ras=True)
+        grid = mapping.source.upright()
+        write_field(Path(f"{stem}_ras.nii.gz"), on(grid, mapping.deformation), grid, ras=True)
     if "learn2reg" in export:
         write_voxel_field(Path(f"{stem}_learn2reg.nii.gz"), mapping.field, mapping.source)
     return displacements

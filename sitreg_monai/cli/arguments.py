@@ -16,7 +16,7 @@ _EXAMPLES = MappingProxyType(
   sitreg register --pairs pairs.csv --output-dir results""",
         "apply": """
   sitreg apply --transform result --input t2.nii.gz --output t2_on_fixed.nii.gz
-  sitreg apply --transform result --input aseg.mgz --labels --output on_fixed.mgz""",
+  sitreg apply --transform result --input aseg.mgz --output on_fixed.mgz""",
         "convert": """
   sitreg convert --transform result --to fsl --output warp.nii.gz
   sitreg convert --transform affine.mat --inverse --to itk --output back.tfm""",
@@ -224,8 +224,12 @@ def _method_flags(parser: argparse.ArgumentParser) -> Any:
         choices=("auto", "float32", "bfloat16"),
     )
     add("--device", "a PyTorch device such as cuda, or auto for a GPU if there is one", "cpu")
-    add("--max-memory", "refuse pairs that need more memory", "all that the run may use", type=float, metavar="GB")
+    _memory_flag(method)
     return method
+
+
+def _memory_flag(group: Any) -> None:
+    _option(group, "--max-memory", "refuse work that needs more", "all that the run may use", type=float, metavar="GB")
 
 
 def _transform_flag(parser: argparse.ArgumentParser, help_: str) -> None:
@@ -240,11 +244,16 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     _path(parser, "--input", "FILE", f"{kinds} in the moving space", required=True)
     _path(parser, "--output", "FILE", "the same in the fixed space; for DICOM, a .dcm file or a folder", required=True)
     add("--inverse", "go from the fixed space to the moving one", "from moving to fixed", action="store_true")
-    add("--labels", "the input is a label map, whose values must not be blended", "an image", action="store_true")
+    add(
+        "--labels",
+        "the input is a label map, whose values must not be blended",
+        "if it says so, or plainly is",
+        action="store_true",
+    )
     add(
         "--interpolation",
         "cubic is sharper than linear; label gives a label map smooth outlines",
-        "linear, or nearest with --labels",
+        "linear, or nearest for a label map",
         choices=("linear", "nearest", "cubic", "label"),
     )
     add("--fill", "the value where the input has no data", "its background", type=float, metavar="VALUE")
@@ -255,7 +264,20 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="IMAGE",
     )
+    add(
+        "--directions",
+        "the input holds vectors or tensors as FSL or MRtrix writes them, or none",
+        "what the file declares",
+        choices=("fsl", "mrtrix", "none"),
+    )
+    add(
+        "--modulate",
+        "where a result of --axis undoes an EPI's distortion, also undo the piling up of its signal",
+        "for an image about as bright as the registered EPI",
+        choices=("yes", "no"),
+    )
     _points_space_flag(parser)
+    _memory_flag(parser)
 
 
 def _convert_flags(parser: argparse.ArgumentParser) -> None:
@@ -269,16 +291,17 @@ def _convert_flags(parser: argparse.ArgumentParser) -> None:
         "the tool that wrote a matrix or a field which does not state its coordinates",
         "what the file states",
         dest="tool",
-        choices=("fsl", "afni", "greedy"),
+        choices=("fsl", "afni", "greedy", "fsl-relative", "fsl-absolute"),
     )
     for side in ("fixed", "moving"):
         add(f"--{side}", f"the transform's {side} image", "the grid that it records", type=Path, metavar="IMAGE")
     add("--inverse", "write the inverse of the whole chain", "the chain itself", action="store_true")
+    _memory_flag(parser)
 
 
 def _motion_flags(parser: argparse.ArgumentParser) -> None:
     add = partial(_option, parser)
-    _path(parser, "--input", "SERIES", "a 4D file, or a file for each volume", required=True, nargs="+")
+    _path(parser, "--input", "SERIES", "a 4D file, a DICOM folder, or a file for each volume", required=True, nargs="+")
     _path(parser, "--output-dir", "DIR", "the folder for corrected.nii.gz, motion.tsv and the report", required=True)
     add("--reference", "what to align to: an image, or a volume's number from 0", "the average", metavar="IMAGE_OR_N")
     add("--mask", "compare only the voxels inside this mask of the reference", "all", type=Path, metavar="IMAGE")
@@ -296,6 +319,7 @@ def _measure_flags(parser: argparse.ArgumentParser) -> None:
     add("--inverse", "measure from the moving image, with its labels", "from the fixed one", action="store_true")
     add("--without-affine", "leave out the overall change of the affine part", "include it", action="store_true")
     add("--jobs", "results to measure at once", 1, type=int, default=1, metavar="N")
+    _memory_flag(parser)
 
 
 def _evaluate_flags(parser: argparse.ArgumentParser) -> None:

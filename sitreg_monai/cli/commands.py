@@ -52,16 +52,21 @@ def register(arguments: Namespace) -> None:
 def apply(arguments: Namespace) -> None:
     from ..apply import apply_transforms
 
-    names = ("inverse", "labels", "interpolation", "fill", "reference", "points_space", "overwrite")
+    names = ("inverse", "labels", "interpolation", "fill", "reference", "points_space", "directions", "max_memory")
     apply_transforms(
-        arguments.transform, arguments.input, arguments.output, **{x: getattr(arguments, x) for x in names}
+        arguments.transform,
+        arguments.input,
+        arguments.output,
+        modulate=arguments.modulate and arguments.modulate == "yes",
+        overwrite=arguments.overwrite,
+        **{name: getattr(arguments, name) for name in names},
     )
 
 
 def convert(arguments: Namespace) -> None:
     from ..apply.convert import convert_transforms
 
-    names = ("to", "tool", "fixed", "moving", "inverse", "overwrite")
+    names = ("to", "tool", "fixed", "moving", "inverse", "overwrite", "max_memory")
     convert_transforms(arguments.transform, arguments.output, **{x: getattr(arguments, x) for x in names})
 
 
@@ -88,7 +93,7 @@ def motion(arguments: Namespace) -> None:
 def measure(arguments: Namespace) -> None:
     from ..measure import measure_volumes
 
-    names = ("labels", "pairs", "inverse", "without_affine", "jobs", "overwrite")
+    names = ("labels", "pairs", "inverse", "without_affine", "jobs", "overwrite", "max_memory")
     measure_volumes(arguments.transform, arguments.output_dir, **{x: getattr(arguments, x) for x in names})
 
 

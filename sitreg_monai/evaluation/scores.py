@@ -16,7 +16,8 @@ from ..io.images import open_as_stored, read_mask
 from ..io.images.header import Header
 from ..io.images.label_pairs import LabelPair, read_label_pair
 from ..io.lists.cases import Item, Pair
-from ..io.points import read_points
+from ..io.points import Landmarks, as_landmarks
+from ..io.points.pairing import paired
 from ..metrics.overlap import dice_scores, shared_labels, surface_distances, value_ranges
 from ..metrics.regularity import folding_percent, non_diffeomorphic_percent, sampled_determinants
 from ..ops.correlation import sampled_correlation
@@ -31,11 +32,11 @@ Scores = dict[str, Any]
 class Truth:
     """What a pair is scored against. ``region``, on the fixed grid, is where regularity matters.
 
-    ``landmarks`` are the fixed and the moving points in RAS, and NaN where one was not placed.
+    ``landmarks`` are the fixed and the moving points in one order, and NaN where one is missing or was not placed.
     """
 
     maps: LabelPair = field(default_factory=LabelPair)
-    landmarks: tuple[np.ndarray, np.ndarray] | None = None
+    landmarks: tuple[Landmarks, Landmarks] | None = None
     region: np.ndarray | None = None
 
     @cached_property
@@ -52,10 +53,7 @@ def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_spa
     """``item`` holds the images of ``pair``, or their paths."""
     maps = read_label_pair([item.get("fixed_label"), item.get("moving_label")], [fixed, moving])
     outline = maps.fixed or (read_mask(item["fixed_mask"], fixed) if "fixed_mask" in item else None)
-    landmarks = _read_points(pair, points_space)
-    if landmarks:
-        _placed_in_both(pair, *landmarks)
-    truth = Truth(maps, landmarks, outline.values != 0 if outline else None)
+    truth = Truth(maps, _read_points(pair, points_space), outline.values != 0 if outline else None)
     if maps.fixed and maps.moving and not truth.layers:
         warn(maps.fixed.name, f"shares no label with {maps.moving.name}, so there is no overlap to score")
     return truth
@@ -64,7 +62,9 @@ def read_truth(pair: Pair, item: Item, fixed: Header, moving: Header, points_spa
 def with_landmarks(pair: Pair, item: Item, space: str | None) -> Item:
     """``item``, with the points themselves in place of their files."""
     points = _read_points(pair, space)
-    return item if points is None else item | {"fixed_points": points[0], "moving_points": points[1]}
+    if points is None:
+        return item
+    return item | {"fixed_points": points[0].positions, "moving_points": points[1].positions}
 
 
 def steered_figures(guide: Sequence[str]) -> list[str]:
@@ -75,29 +75,24 @@ def steered_figures(guide: Sequence[str]) -> list[str]:
 def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
     """The fixed and the moving points in RAS, of those that are placed in both."""
     points = _read_points(pair, space)
-    return None if points is None else _placed_in_both(pair, *points)
-
-
-def _placed_in_both(pair: Pair, start: np.ndarray, goal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if points is None:
+        return None
+    start, goal = (own.positions for own in points)
     placed = np.isfinite(start + goal).all(axis=1)
-    if not placed.any():
-        raise InputError(f"{pair.fixed.points}: none of its points is placed in {pair.moving.points} too")
     return start[placed], goal[placed]
 
 
-def _read_points(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+def _read_points(pair: Pair, space: str | None) -> tuple[Landmarks, Landmarks] | None:
     """Indices count in the files, whatever was done to the images since."""
     if pair.fixed.points is None or pair.moving.points is None:
         if alone := pair.fixed.points or pair.moving.points:
             raise InputError(f"{alone}: landmarks are needed for both images, to be compared")
         return None
-    fixed = open_as_stored(pair.fixed.image)
-    moving = open_as_stored(pair.moving.image)
-    start = read_points(pair.fixed.points, fixed.grid, pair.fixed.points_space or space).positions
-    goal = read_points(pair.moving.points, moving.grid, pair.moving.points_space or space).positions
-    if len(start) != len(goal):
-        raise InputError(f"{pair.fixed.points}: has {len(start)} points, but {pair.moving.points} has {len(goal)}")
-    return start, goal
+    fixed = open_as_stored(pair.fixed.image).grid
+    moving = open_as_stored(pair.moving.image).grid
+    start = as_landmarks(pair.fixed.points, fixed, moving, pair.fixed.points_space or space, "fixed_points")
+    goal = as_landmarks(pair.moving.points, moving, fixed, pair.moving.points_space or space, "moving_points")
+    return paired(start, goal)
 
 
 def score(forward: DenseMap, inverse: DenseMap | None, truth: Truth) -> Scores:
@@ -130,12 +125,16 @@ def accuracy(forward: DenseMap, warped_label: Volume | None, truth: Truth, surfa
     return scores | ({"label_names": names} if names else {})
 
 
-def _landmark_errors(forward: DenseMap, start: np.ndarray, goal: np.ndarray) -> Scores:
-    """Each landmark keeps its number in the files, counted from 1."""
+def _landmark_errors(forward: DenseMap, fixed: Landmarks, moving: Landmarks) -> Scores:
+    """Each landmark keeps its number in the fixed file, counted from 1."""
+    start, goal = fixed.positions, moving.positions
     placed = np.flatnonzero(np.isfinite(start + goal).all(axis=1))
     errors = np.linalg.norm(forward.reached(start[placed]) - goal[placed], axis=1)
     each = {str(index + 1): round(error, 4) for index, error in zip(placed.tolist(), errors.tolist(), strict=True)}
-    return {"tre_mm": float(errors.mean()), "tre_max_mm": float(errors.max()), "landmark_errors_mm": each}
+    scores = {"tre_mm": float(errors.mean()), "tre_max_mm": float(errors.max()), "landmark_errors_mm": each}
+    if fixed.names:
+        scores["landmark_names"] = {number: fixed.names[int(number) - 1] for number in each}
+    return scores
 
 
 def image_correlation(fixed: Volume, warped: Volume) -> float:

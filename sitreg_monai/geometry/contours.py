@@ -1,17 +1,35 @@
-"""From polygons to pixels and back. Vertices are ``(N, 2)`` in pixels, and overlapping polygons cancel."""
+"""From polygons to pixels and back. Vertices are ``(N, 2)`` in pixels."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 _SAMPLES = 3  # along each side of a pixel
+_OVERHANG = 0.05  # the share of a hole that may lie outside its outline, as drawn by hand
 
 
-def coverage(polygons: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
-    """The share of each pixel that lies inside an odd number of ``polygons``."""
-    fine = _filled([(polygon + 0.5) * _SAMPLES - 0.5 for polygon in polygons], np.multiply(shape, _SAMPLES))
+def coverage(polygons: Sequence[np.ndarray], shape: Sequence[int], cancel: bool = False) -> np.ndarray:
+    """The share of each pixel that ``polygons`` enclose.
+
+    One that lies inside another is a hole, and two that cross are joined. If they ``cancel``, any overlap is a hole.
+    """
+    polygons = [(polygon + 0.5) * _SAMPLES - 0.5 for polygon in polygons]
+    fine = (_filled if cancel or len(polygons) == 1 else _nested)(polygons, np.multiply(shape, _SAMPLES))
     counts = sum(fine[i::_SAMPLES, j::_SAMPLES] for i, j in np.ndindex(_SAMPLES, _SAMPLES))
     return np.divide(counts, _SAMPLES**2, dtype=np.float32)
+
+
+def between(first: np.ndarray, second: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """``(*shape, N)``: the sections at ``places`` from 0 to 1 between two, by their blended distances to the outline.
+
+    This is the shape-based interpolation of Raya and Udupa (1990).
+    """
+    from scipy.ndimage import distance_transform_edt as distances
+
+    start, end = (
+        np.where(x, distances(x) - 0.5, 0.5 - distances(~x))[..., None] for x in (first >= 0.5, second >= 0.5)
+    )
+    return (start + places * (end - start) + 0.5).clip(0, 1)
 
 
 def outlines(shares: np.ndarray) -> list[np.ndarray]:
@@ -26,6 +44,19 @@ def outlines(shares: np.ndarray) -> list[np.ndarray]:
 def area(polygon: np.ndarray) -> float:
     x, y = polygon.T
     return abs(float(x @ np.roll(y, -1) - y @ np.roll(x, -1))) / 2
+
+
+def _nested(polygons: Sequence[np.ndarray], shape: np.ndarray) -> np.ndarray:
+    """From the largest to the smallest, each lies one level deeper than what holds all of it. Odd levels are filled."""
+    depths = np.zeros(shape, np.uint8)
+    distinct = {np.unique(polygon.round(2), axis=0).tobytes(): polygon for polygon in polygons}
+    for polygon in sorted(distinct.values(), key=area, reverse=True):
+        start, stop = np.clip([np.floor(polygon.min(axis=0)), np.ceil(polygon.max(axis=0)) + 1], 0, shape).astype(int)
+        box = depths[start[0] : stop[0], start[1] : stop[1]]
+        inside = _filled([polygon - start], stop - start).view(bool)
+        if inside.any():
+            box[inside] = np.maximum(box[inside], np.quantile(box[inside], _OVERHANG, method="lower") + 1)
+    return depths % 2
 
 
 def _filled(polygons: Sequence[np.ndarray], shape: np.ndarray) -> np.ndarray:

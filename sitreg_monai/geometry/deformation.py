@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .chains import through
 from .grid import Grid
-from .steps import Affine, Dense, Solved, Spline, Step
+from .steps import Affine, Dense, Holes, Solved, Spline, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +125,16 @@ def with_inverse(deformation: Deformation, name: str) -> Deformation:
     def undone(step: Step) -> Step:
         if isinstance(step, Affine | Spline):
             return step.inverse()
+        if isinstance(step, Holes):
+            return step
         return step.step if isinstance(step, Solved) else Solved(step, name)
 
     return Deformation(deformation.steps, tuple(map(undone, reversed(deformation.steps))))
+
+
+def marking(deformation: Deformation) -> Deformation:
+    """The same way forward, on which a point becomes NaN where a numerical inverse has no solution."""
+    return Deformation(tuple(replace(x, marks=True) if isinstance(x, Solved) else x for x in deformation.steps), None)
 
 
 def is_linear(deformation: Deformation) -> bool:

@@ -13,7 +13,7 @@ from ..ops.sampling import identity_grid
 from ..runtime.devices import HOST, explaining_gpu_memory
 from .chains import through
 from .deformation import Deformation, on_device
-from .grid import Grid, homogeneous, transform_points
+from .grid import Grid, homogeneous, nearest_orthonormal, transform_points
 from .steps import Affine, Dense, ThinPlate, fitted_matrix
 from .volume import Volume
 
@@ -92,16 +92,25 @@ class DenseMap:
 
     def volume_change(self) -> Volume:
         """The Jacobian determinant in world space, by central differences."""
-        shape = self.source.shape
-        axes = tuple(range(2, 2 + len(shape)))
         scale = np.linalg.det(self.target.affine) / np.linalg.det(self.source.affine)
-        change = np.empty(shape, np.float32)
+        change = np.empty(self.source.shape, np.float32)
         for slab in slab_slices(self.source):
-            first = max(slab.start - 2, 0)  # a last plane's one-sided difference takes two neighbours
-            points = self.points[:, :, first : slab.stop + 1].contiguous()
-            columns = torch.gradient(points, dim=axes, edge_order=1 + (min(shape) > 2))
-            change[slab] = scale * determinant(list(columns))[0, slab.start - first : slab.stop - first].numpy()
+            change[slab] = scale * determinant(self._derivatives(slab))[0].numpy()
         return Volume(change, self.source)
+
+    def rotations(self, slab: slice, where: np.ndarray) -> np.ndarray:
+        """``(N, n, n)``: the rotation in the Jacobian, in world space, at the voxels ``where`` of some planes."""
+        in_voxels = torch.stack(self._derivatives(slab), dim=-1)[0].movedim(0, -2).numpy()[where]
+        jacobians = self.target.affine[:-1, :-1] @ in_voxels @ np.linalg.inv(self.source.affine[:-1, :-1])
+        return nearest_orthonormal(np.nan_to_num(jacobians))
+
+    def _derivatives(self, slab: slice) -> list[Tensor]:
+        """Of :attr:`points`, along each axis."""
+        shape = self.source.shape
+        first = max(slab.start - 2, 0)  # a last plane's one-sided difference takes two neighbours
+        points = self.points[:, :, first : slab.stop + 1].contiguous()
+        columns = torch.gradient(points, dim=tuple(range(2, 2 + len(shape))), edge_order=1 + (min(shape) > 2))
+        return [column[:, :, slab.start - first : slab.stop - first] for column in columns]
 
 
 def slab_slices(grid: Grid) -> list[slice]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.orientations import inv_ornt_aff, io_orientation
@@ -79,6 +79,9 @@ class Grid:
         plane: for a 2D slice through 3D space, where it lies there.
         space_code: NIfTI's name for the world, such as 1 for a scanner's and 4 for MNI 152. Written files keep it.
         frame_of_reference: DICOM's name for the world.
+        in_itk: where ITK places the same voxels, if it reads their NIfTI header differently.
+        fsl_steps: what FSL takes for the voxel sizes, if that does not follow from the affine. The first is negative
+            if FSL reverses that axis.
     """
 
     shape: tuple[int, ...]
@@ -86,6 +89,8 @@ class Grid:
     plane: Plane | None = None
     space_code: int = 1
     frame_of_reference: str | None = None
+    in_itk: "Grid | None" = None
+    fsl_steps: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
@@ -183,6 +188,14 @@ class Grid:
         """Voxel coordinates of RAS ``points`` ``(..., n)``."""
         return transform_points(np.linalg.inv(self.affine), points)
 
+    def holds(self, points: ArrayLike) -> np.ndarray:
+        """For each of the RAS ``points`` ``(..., n)``, whether it lies in one of the voxels."""
+        return (np.abs(self.to_voxels(points) - np.subtract(self.shape, 1) / 2) <= np.divide(self.shape, 2)).all(-1)
+
+    def to_itk(self) -> np.ndarray:
+        """The matrix from this world to the one in which ITK and 3D Slicer place the same voxels."""
+        return self.in_itk.affine @ np.linalg.inv(self.affine) if self.in_itk else np.eye(self.ndim + 1)
+
     def positions(self) -> np.ndarray:
         """``(*shape, n)``: each voxel in RAS millimetres."""
         return self.to_world(np.moveaxis(np.indices(self.shape), 0, -1))
@@ -227,6 +240,17 @@ class Grid:
         """The part of ``shape`` whose first voxel has the index ``start``."""
         return Grid(tuple(shape), self.affine @ homogeneous(np.eye(self.ndim), start))
 
+    def upright(self) -> "Grid":
+        """A grid with its axes at right angles that covers this one. It is this one, unless that is sheared."""
+        if not self.is_sheared:
+            return self
+        axes, lengths = np.linalg.qr(self.affine[:-1, :-1])
+        box = Grid(self.shape, homogeneous(axes * lengths.diagonal(), self.affine[:-1, -1]))
+        corners = box.to_voxels(self.to_world(self.some_voxels(2)))
+        start = np.floor(corners.min(axis=0) + 1e-6)
+        shape = np.ceil(corners.max(axis=0) - start - 1e-6).astype(int) + 1
+        return replace(box.cropped(start, shape), space_code=self.space_code)
+
     def canonical(self) -> tuple["Grid", np.ndarray]:
         """The same voxels with their axes closest to RAS, and nibabel's orientation that reorders an array so."""
         orientation = io_orientation(self.affine)
@@ -236,6 +260,11 @@ class Grid:
     @property
     def _embedding(self) -> np.ndarray:
         return _AXIAL_PLANE if self.plane is None else self.plane.embedding
+
+
+def is_same_grid(first: Grid, second: Grid) -> bool:
+    """Whether they hold the same voxels, in any order of their axes."""
+    return first.ndim == second.ndim and first.canonical()[0].matches(second.canonical()[0])
 
 
 def nearest_orthonormal(matrix: np.ndarray) -> np.ndarray:

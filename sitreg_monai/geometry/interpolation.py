@@ -27,7 +27,10 @@ def interpolated(volume: Volume, points: Tensor, interpolation: str, fill: Array
 
 
 def _cubic(values: np.ndarray, coordinates: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """A B-spline through the voxels, as in ITK. It takes the nearest values for those that are not finite."""
+    """A B-spline through the voxels, as in ITK, but kept within their range, so that a dose stays positive.
+
+    It takes the nearest values for those that are not finite.
+    """
     from scipy import ndimage
 
     if not (finite := np.isfinite(values)).all():
@@ -37,7 +40,7 @@ def _cubic(values: np.ndarray, coordinates: np.ndarray, linear: np.ndarray) -> n
         cubic = fused.cubic_spline_at(coefficients, coordinates)
     else:
         cubic = ndimage.map_coordinates(coefficients, coordinates, np.float32, mode="mirror", prefilter=False)
-    return np.where(np.isfinite(linear), cubic, linear)
+    return np.where(np.isfinite(linear), cubic.clip(values.min(), values.max()), linear)
 
 
 def _most_present(labels: np.ndarray, coordinates: np.ndarray, nearest: np.ndarray) -> np.ndarray:

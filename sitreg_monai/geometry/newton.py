@@ -17,12 +17,12 @@ _MOST_STEPS = 60
 _CHUNK = 1 << 18  # points
 
 
-def preimages(forward: Map, targets: Tensor, guesses: Tensor) -> tuple[Tensor, int]:
-    """For float64 points ``(1, n, *any)``: the best that were found, and how many of those miss their ``targets``."""
+def preimages(forward: Map, targets: Tensor, guesses: Tensor) -> tuple[Tensor, Tensor]:
+    """For float64 points ``(1, n, *any)``: the best that were found, and which of those miss their ``targets``."""
     n = targets.shape[1]
     rows = (points.reshape(1, n, *[1] * (n - 1), -1).split(_CHUNK, dim=-1) for points in (targets, guesses))
     found, unsolved = zip(*(_solved(forward, *chunks) for chunks in zip(*rows, strict=True)), strict=True)
-    return torch.cat(found, dim=-1).reshape(targets.shape), sum(unsolved)
+    return torch.cat(found, dim=-1).reshape(targets.shape), torch.cat(unsolved, dim=-1).reshape(targets[:, :1].shape)
 
 
 def derivatives(forward: Map, points: Tensor, values: Tensor) -> list[Tensor]:
@@ -32,7 +32,7 @@ def derivatives(forward: Map, points: Tensor, values: Tensor) -> list[Tensor]:
     return [(forward(points + offset) - values) / _DIFFERENCE for offset in offsets]
 
 
-def _solved(forward: Map, targets: Tensor, guesses: Tensor) -> tuple[Tensor, int]:
+def _solved(forward: Map, targets: Tensor, guesses: Tensor) -> tuple[Tensor, Tensor]:
     """Each point halves its step while that brings it no nearer, and leaves the work once it has arrived."""
     points = guesses.clone()
     found = points.clone()
@@ -54,7 +54,9 @@ def _solved(forward: Map, targets: Tensor, guesses: Tensor) -> tuple[Tensor, int
         values = torch.where(is_nearer, reached, values)
         damping = torch.where(is_nearer, (2 * damping).clamp(max=1), damping / 2)
         found[..., places] = points
-    return found, int((_length(values - targets) > 1000 * _TOLERANCE).sum())
+    is_unsolved = torch.zeros_like(found[:, :1], dtype=torch.bool)
+    is_unsolved[..., places] = _length(values - targets) > 1000 * _TOLERANCE
+    return found, is_unsolved
 
 
 def _length(vectors: Tensor) -> Tensor:

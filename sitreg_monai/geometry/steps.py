@@ -12,7 +12,7 @@ from ..errors import warn
 from ..ops.inversion import undisplace
 from ..ops.jacobian import jacobian_determinant
 from ..ops.matrices import determinant
-from ..ops.sampling import apply_matrix, displace
+from ..ops.sampling import apply_matrix, displace, sample_nearest
 from ..ops.splines import spline_upsample
 from ..ops.tensors import converted_like
 from .grid import least_squares_matrix
@@ -111,21 +111,24 @@ class ThinPlate:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """The inverse of a ``step`` that came without one, found for each point. Warnings call it ``name``."""
+    """The inverse of a ``step`` that came without one, found for each point. Warnings call it ``name``.
+
+    A point without a solution becomes NaN if it ``marks``. Otherwise it goes to the nearest that was found, which
+    is good enough to start a registration from.
+    """
 
     step: Dense | ThinPlate
     name: str
+    marks: bool = False
 
     def __call__(self, points: Tensor) -> Tensor:
         step = Dense(self.step.field.to(points.device, torch.float64)) if isinstance(self.step, Dense) else self.step
         targets = points.double()
-        found, unsolved = preimages(step, targets, self._guess(targets))
-        if unsolved:
-            warn(
-                self.name,
-                f"could not be inverted at {unsolved} of {points[:, 0].numel()} points, which are wrong in the "
-                "result; it folds or tears there",
-            )
+        found, is_unsolved = preimages(step, targets, self._guess(targets))
+        if count := int(is_unsolved.sum()):
+            warn(self.name, f"has no inverse at {count} of {is_unsolved.numel()} points, since it folds or tears there")
+        if self.marks:
+            found = found.masked_fill(is_unsolved, torch.nan)
         return found.to(points.dtype)
 
     @cached_property
@@ -143,7 +146,17 @@ class Solved:
         return Affine(np.linalg.pinv(matrix))
 
 
-Step = Affine | Spline | Dense | ThinPlate | Solved
+@dataclass(frozen=True, eq=False)
+class Holes:
+    """Makes NaN of the points whose nearest voxel is set in ``mask`` ``(1, 1, *spatial)``, and keeps the others."""
+
+    mask: Tensor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return points.masked_fill(sample_nearest(self.mask.to(points.device), points), torch.nan)
+
+
+Step = Affine | Spline | Dense | ThinPlate | Solved | Holes
 
 
 def fitted_matrix(step: Dense | ThinPlate) -> np.ndarray:
@@ -153,6 +166,8 @@ def fitted_matrix(step: Dense | ThinPlate) -> np.ndarray:
 
 
 def is_finite(step: Step) -> bool:
+    if isinstance(step, Holes):
+        return False
     if isinstance(step, Solved):
         return is_finite(step.step)
     if isinstance(step, Affine | ThinPlate):

@@ -1,6 +1,7 @@
 """Reading that blames the file, and writing that never leaves half of one."""
 
 import csv
+import errno
 import hashlib
 import json
 import math
@@ -17,6 +18,7 @@ from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
 _PARTIAL = ".partial-"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def split_choice(path: PathLike) -> tuple[Path, str | None]:
@@ -46,7 +48,10 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path, for a file or a folder, that takes the place of ``path`` when the block succeeds."""
+    """A scratch path, for a file or a folder, that takes the place of ``path`` when the block succeeds.
+
+    If the disk is full, the error names ``path``, which stays as it was.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = _scratch_beside(path)
@@ -56,6 +61,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.filename is not None and error.errno not in _NO_ROOM:
+            raise
+        raise OSError(error.errno, f"cannot be written: {error.strerror or error}", final_name(path)) from error
     finally:
         remove(scratch)
 
@@ -107,6 +116,11 @@ def read_json_object(path: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:

@@ -5,6 +5,7 @@ MONAI's ``bundle.load`` and ``ckpt_export`` expect nothing but tensors under the
 """
 
 import hashlib
+import io
 import zipfile
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
@@ -20,7 +21,7 @@ from ..networks.kinds import NETWORKS, OwnNetwork
 from ..networks.wrapped import WrappedNetwork
 from .bundle import shipped_model
 from .claims import claimed_file
-from .files import PathLike, reading, replacing
+from .files import PathLike, reading, write_bytes
 
 Network = OwnNetwork | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
@@ -93,13 +94,18 @@ class Model:
             digest.update(weights.cpu().float().numpy().tobytes())
         return digest.hexdigest()
 
-    def warn_of_missing_transforms(self, name: str = "model", applied: Sequence[str] = ()) -> None:
-        if missing := [transform.partition(" ")[0] for transform in self.transforms if transform not in applied]:
-            warn(
-                name,
-                f"was trained on scans that had been through {', '.join(missing)}. That is not done here with the same "
-                "settings; add it to the workflow's preprocessing, unless the scans have been through it already",
+    def check_transforms(self, name: str = "model", applied: Sequence[str] = ()) -> None:
+        """Refuse scans that have not been through the transforms that it was trained with."""
+        if missing := [transform for transform in self.transforms if transform not in applied]:
+            raise InputError(
+                f"{name}: {_trained_with(missing)}. That is not done here with the same settings; add it to the "
+                "workflow's preprocessing. If the scans have been through it already, save a copy of the model whose "
+                "`transforms` are empty"
             )
+
+
+def _trained_with(transforms: Sequence[str]) -> str:
+    return f"was trained on scans that had been through {', '.join(x.partition(' ')[0] for x in transforms)}"
 
 
 def is_from_file(network: torch.nn.Module) -> bool:
@@ -202,7 +208,8 @@ def load_model(name_or_path: PathLike) -> Model:
         InputError: if the file is damaged, or its weights do not fit the architecture that it describes.
     """
     model = read_model(name_or_path)
-    model.warn_of_missing_transforms(str(name_or_path))
+    if model.transforms:
+        warn(str(name_or_path), f"{_trained_with(model.transforms)}, which its network expects of all scans")
     return model
 
 
@@ -242,8 +249,9 @@ def _check_finite(state: Mapping[str, Any], path: PathLike) -> None:
 
 
 def save_tensors(path: PathLike, content: Any) -> None:
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        torch.save(content, file)
+    file = io.BytesIO()  # PyTorch would report a full disk as an internal error
+    torch.save(content, file)
+    write_bytes(path, file.getbuffer())
 
 
 def load_tensors(path: Path, what: str) -> Any:

@@ -1,6 +1,7 @@
 """Regional volumes and their change, from finished registrations."""
 
 import logging
+import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -32,6 +33,7 @@ def measure_volumes(
     without_affine: bool = False,
     jobs: int = 1,
     overwrite: bool = False,
+    max_memory: float | None = None,
 ) -> list[dict[str, Any]]:
     """What ``sitreg measure`` does: write each label's volume in both scans, and the logarithm of the Jacobian.
 
@@ -42,9 +44,10 @@ def measure_volumes(
         labels: a label map of the fixed image. By default a template's, or those that ``pairs`` names.
         pairs: the list whose results are measured, with each pair's own labels.
         inverse: the labels are the moving image's, which then takes the place of the fixed one.
-        without_affine: leave out the change of volume that the affine part makes everywhere.
+        without_affine: leave out the overall change of volume: that of the affine map nearest to the transform.
         jobs: processes that share the results of a folder.
         overwrite: replace measures of other inputs or options.
+        max_memory: gigabytes above which a result is refused. By default all that the run may use.
 
     Returns:
         The rows of ``volumes.csv``.
@@ -64,9 +67,11 @@ def measure_volumes(
     folder = Path(output_dir)
     with Claim(_place(folder, list(cases)), overwrite, [made_from, options], Inputs([pairs]), sources) as claim:
         record = claim.done
+        for note in record["warnings"] if record else ():
+            _logger.warning(note)
         if record is None:
             staged = claim.stage()
-            work = partial(_measure, staged, inverse, without_affine)
+            work = partial(_measure, staged, inverse, without_affine, max_memory)
             headline = None if "" in cases else _headline
             records = [work(cases[""])[0]] if "" in cases else Workload(work, cases, jobs, headline).run()
             raise_failures(records, "results")
@@ -76,7 +81,7 @@ def measure_volumes(
             notes = [note for x in records for note in x["warnings"]]
             record = claim.commit({"options": options, "warnings": notes, "volumes": rows})
     _logger.info(f"The measures are in {folder / _TABLE if record['volumes'] else folder}.")
-    return record["volumes"]
+    return [{name: math.nan if cell is None else cell for name, cell in row.items()} for row in record["volumes"]]
 
 
 def _place(folder: Path, ids: Sequence[str]) -> Place:
@@ -86,9 +91,11 @@ def _place(folder: Path, ids: Sequence[str]) -> Place:
     return Place(folder, [*maps, _TABLE], _RECORD, "measures")
 
 
-def _measure(folder: Path, inverse: bool, without_affine: bool, case: Case) -> tuple[Record, None]:
+def _measure(
+    folder: Path, inverse: bool, without_affine: bool, max_memory: float | None, case: Case
+) -> tuple[Record, None]:
     with noted_warnings() as notes:
-        rows, log_jacobian = measured(case, inverse, without_affine)
+        rows, log_jacobian = measured(case, inverse, without_affine, max_memory)
     write_image(folder / case.id / _MAP, log_jacobian)
     return {"rows": rows, "warnings": notes}, None
 

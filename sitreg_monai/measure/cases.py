@@ -14,11 +14,15 @@ from ..io.transforms.per_volume import transforms_by_volume
 
 @dataclass(frozen=True)
 class Case:
-    """One chain of ``transforms``. Its ``id`` is empty if it is the only one that was asked for."""
+    """One chain of ``transforms``. Its ``id`` is empty if it is the only one that was asked for.
+
+    ``images`` are the fixed and the moving one, where a list names them.
+    """
 
     id: str
     transforms: Sequence[Path]
     labels: Path | None
+    images: tuple[Path | None, Path | None] = (None, None)
 
 
 def cases_of(
@@ -44,7 +48,7 @@ def cases_of(
 
 def _results_in(folder: Path) -> dict[str, Path]:
     """Those of a list, a template or a motion correction. A folder that is itself a result has none."""
-    if by_volume := transforms_by_volume(folder):
+    if (by_volume := transforms_by_volume(folder)) and by_volume[0].suffix == ".npz":
         return {file.stem: file for file in by_volume}
     if not folder.is_dir() or transform_files(folder):
         return {}
@@ -56,5 +60,7 @@ def _of_list(pairs: Path, folder: Path, results: dict[str, Path], given: Path | 
     for pair in read_pairs(pairs):
         if pair.id not in results:
             raise InputError(f"{folder}: has no result in {pair.id}, which {pairs} lists")
-        cases[pair.id] = Case(pair.id, [results[pair.id]], given or (pair.moving if inverse else pair.fixed).label)
+        labels = given or (pair.moving if inverse else pair.fixed).label
+        fixed, moving = (x.files[0] if x.files[0].exists() else None for x in (pair.fixed, pair.moving))
+        cases[pair.id] = Case(pair.id, [results[pair.id]], labels, (fixed, moving))
     return cases

@@ -26,8 +26,10 @@ def dice_scores(first: np.ndarray, second: np.ndarray, labels: Sequence[int]) ->
 
 
 def hausdorff_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[int], axes: np.ndarray) -> np.ndarray:
-    """For each label, the larger of the two directed 95th percentiles of surface distance; NaN if a map lacks it.
+    """For each label, the larger of the two directed 95th percentiles of surface distance.
 
+    A label that only one map has was lost, and gets the maps' diagonal, which no distance in them exceeds. One that
+    neither has gets NaN.
     The columns of ``axes`` are the steps along the array axes, in the unit of the result.
     """
     return surface_distances(first, second, labels, axes)[0]
@@ -41,6 +43,8 @@ def surface_distances(first: np.ndarray, second: np.ndarray, labels: Sequence[in
         if len(a) and len(b):
             both_ways = _nearest(a @ axes.T, b @ axes.T), _nearest(b @ axes.T, a @ axes.T)
             distances[:, index] = max(np.percentile(x, 95) for x in both_ways), np.concatenate(both_ways).mean()
+        elif len(a) or len(b):
+            distances[:, index] = np.linalg.norm(axes * first.shape)
     return distances
 
 

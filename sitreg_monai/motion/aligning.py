@@ -15,15 +15,22 @@ from ..io.files import PathLike
 from ..io.images import read_mask
 from ..io.images.header import Header
 from ..io.models import Preprocessing
-from ..registration import Tracker, findings_of, prepare_scan
+from ..registration import Tracker, findings_of, is_chance, prepare_scan
+
+_LIKE_ITS_NEIGHBOUR = "so it is moved as the nearest volume is"
+_BY_CHANCE = f"it agrees with the reference no better than by chance, {_LIKE_ITS_NEIGHBOUR}"
 
 
 class Aligned(NamedTuple):
-    """``deformation`` leads from the reference's world to the volume's. ``doubt`` says why it may be wrong."""
+    """``deformation`` leads from the reference's world to the volume's, or is ``None`` if the volume does not tell.
 
-    deformation: Deformation
+    ``doubt`` says why it may be wrong. ``undetermined`` counts the degrees of freedom that were kept still.
+    """
+
+    deformation: Deformation | None
     agreement: float
     doubt: str | None = None
+    undetermined: int = 0
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,15 @@ class Aligning:
         if given and not self.is_deformable:
             raise InputError(f"{', '.join(given)}: would have no effect on a rigid correction; add --deformable")
 
+    def mask_of(self, reference: Volume) -> Volume | None:
+        return None if self.mask is None else read_mask(self.mask, as_header(reference))
+
     def onto(self, reference: Volume) -> Callable[[Volume], Aligned]:
-        """A volume that cannot be aligned stays where it is, with a doubt."""
-        mask = None if self.mask is None else read_mask(self.mask, as_header(reference))
+        mask = self.mask_of(reference)
         if self.is_deformable:
-            return partial(_or_unmoved, partial(_deformed, self.method, reference, mask))
+            return partial(_unless_blank, partial(_deformed, self.method, reference, mask))
         tracker = Tracker.of(prepare_scan(reference, None, Preprocessing()), mask, self.method.options)
-        return partial(_or_unmoved, partial(_moved_rigidly, tracker))
+        return partial(_unless_blank, partial(_moved_rigidly, tracker))
 
 
 def as_header(volume: Volume) -> Header:
@@ -62,9 +71,9 @@ def is_blank(volume: Volume) -> bool:
     return not values.size or values.min() == values.max()
 
 
-def _or_unmoved(align: Callable[[Volume], Aligned], volume: Volume) -> Aligned:
+def _unless_blank(align: Callable[[Volume], Aligned], volume: Volume) -> Aligned:
     if is_blank(volume):
-        return Aligned(Deformation.from_matrix(np.eye(volume.grid.ndim + 1)), 0.0, "it is blank, and was not moved")
+        return Aligned(None, 0.0, f"it is blank, {_LIKE_ITS_NEIGHBOUR}")
     with noted_warnings(logged=False):  # or each would be given for every volume
         return align(volume)
 
@@ -74,12 +83,15 @@ def _moved_rigidly(tracker: Tracker, volume: Volume) -> Aligned:
         pose = tracker(prepare_scan(volume, None, Preprocessing()))
     except InputError as error:
         raise InputError(f"{volume.name}: {error}") from error
-    doubt = "it agrees with the reference no better than by chance" if pose.is_chance else None
-    return Aligned(Deformation.from_matrix(pose.matrix), pose.agreement, doubt)
+    if pose.is_chance:
+        return Aligned(None, pose.agreement, _BY_CHANCE)
+    return Aligned(Deformation.from_matrix(pose.matrix), pose.agreement, None, pose.undetermined)
 
 
 def _deformed(method: Method, reference: Volume, mask: Volume | None, volume: Volume) -> Aligned:
     item = {"fixed": as_header(reference), "moving": as_header(volume), "fixed_mask": mask and as_header(mask)}
     registration = method.register(item)
     findings = findings_of(registration)
+    if findings.doubts and is_chance(findings.evidence):
+        return Aligned(None, findings.evidence["agreement_at_start"], _BY_CHANCE)
     return Aligned(registration.deformation, findings.evidence["agreement_after"], next(iter(findings.doubts), None))

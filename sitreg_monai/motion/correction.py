@@ -20,12 +20,15 @@ from ..geometry.volume import Volume
 from ..io.claims import Claim, Place
 from ..io.files import PathLike, content_digest, write_csv
 from ..io.images import image_digest, image_files, nifti, open_as_stored, read_image, write_image
-from ..io.images.series import Series, is_nifti
+from ..io.images.series import Series
 from ..io.inputs import Inputs
 from ..io.models import Preprocessing
+from ..io.transforms import StoredTransform
 from ..io.transforms.itk import write_itk_affine
 from ..io.transforms.npz import read_transform, write_transform
 from ..io.transforms.per_volume import FORMAT, RECORD, VERSION, transform_name
+from ..io.transforms.transform import for_itk
+from ..ops.sampling import within
 from ..registration import finite, memory_needed, open_pair, prepare_scan, resample
 from ..report.motion_page import Glimpses, write_motion_page
 from ..runtime.processes import in_processes, suitable_jobs
@@ -43,12 +46,26 @@ _logger = logging.getLogger(__name__)
 
 
 class _Found(NamedTuple):
-    """The rigid ``pose`` that is nearest to a volume's transform, and the mean millimetres that are left over."""
+    """The rigid ``pose`` that is nearest to a volume's transform, and the mean millimetres that are left over.
+
+    A volume that says nothing of its own place has ``is_borrowed`` its neighbour's transform.
+    """
 
     pose: np.ndarray
     deformation_mm: float
     agreement: float
     doubt: str | None
+    undetermined: int
+    is_borrowed: bool = False
+
+
+class _Corrected(NamedTuple):
+    """Where a volume has no data, its ``values`` are its ``background``."""
+
+    values: np.ndarray
+    has_data: np.ndarray
+    background: float
+    glimpse: list[np.ndarray]
 
 
 class Correction:
@@ -112,12 +129,12 @@ class Correction:
 
     def _written(self, folder: Path, notes: list[str]) -> dict[str, Any]:
         reference = self._reference()
-        found = list(self._aligned(reference, folder))
+        found = self._aligned(reference, folder)
         sure = [x.pose for x in found if x.doubt is None] or [x.pose for x in found]
         is_named = self.reference is not None
         centring = np.eye(len(sure[0])) if is_named else np.linalg.inv(mean_pose(sure, reference.grid))
-        glimpses = Glimpses(reference, len(self.series))
-        mean = self._resample(folder, reference.grid, Deformation.from_matrix(centring), glimpses)
+        glimpses = Glimpses(reference, len(self.series), self.aligning.mask_of(reference))
+        mean = self._resample(folder, reference.grid, Deformation.from_matrix(centring), glimpses, found)
         write_image(folder / _REFERENCE, reference if is_named else mean)
 
         parameters = np.array([parameters_of(x.pose @ centring, reference.grid) for x in found])
@@ -126,7 +143,9 @@ class Correction:
         columns["agreement"] = np.array([x.agreement for x in found])
         if self.aligning.is_deformable:
             columns["deformation"] = np.array([x.deformation_mm for x in found])
-        outliers = self._outliers(columns, found)
+        doubts = {index: x.doubt for index, x in enumerate(found) if x.doubt}
+        self._warn(doubts, found)
+        outliers = self._outliers(columns, doubts)
         rows = [
             {name: round(float(values[index]), 7) + 0.0 for name, values in columns.items()}
             | {"outlier": int(index in outliers)}
@@ -142,6 +161,7 @@ class Correction:
             "mean_framewise_displacement_mm": float(columns["framewise_displacement"][1:].mean()),
             "max_framewise_displacement_mm": float(columns["framewise_displacement"].max()),
             "outliers": {str(index): reason for index, reason in outliers.items()},
+            "doubts": {str(index): doubt for index, doubt in doubts.items()},
             "warnings": notes,
         }
         write_motion_page(folder / _PAGE, record, columns, glimpses)
@@ -158,48 +178,73 @@ class Correction:
             raise InputError(f"{reference.name}: is blank, so it cannot be the reference")
         return reference
 
-    def _aligned(self, reference: Volume, folder: Path) -> Iterator[_Found]:
+    def _aligned(self, reference: Volume, folder: Path) -> list[_Found]:
         """Each transform goes to its file at once, so that memory does not grow."""
         points = prepare_scan(finite(reference), None, Preprocessing()).samples
-        aligned = self._over_volumes("Aligning", self.aligning.onto(reference), self.series)
-        for index, (grid, (deformation, agreement, doubt)) in enumerate(zip(self._grids(), aligned, strict=True)):
-            write_transform(folder / transform_name(index), deformation, reference.grid, grid)
+        found = {}
+        unplaced = {}
+        for index, aligned in enumerate(self._over_volumes("Aligning", self.aligning.onto(reference), self.series)):
+            if (deformation := aligned.deformation) is None:
+                unplaced[index] = aligned
+                continue
+            self._write_transform(folder, index, deformation, reference.grid)
             reached = deformation.map_points(points)
             pose = deformation.matrix if is_linear(deformation) else rigid_pose(points, reached)
             left = np.linalg.norm(reached - transform_points(pose, points), axis=1).mean()
-            yield _Found(pose, float(left), agreement, doubt)
+            found[index] = _Found(pose, float(left), aligned.agreement, aligned.doubt, aligned.undetermined)
+        if not found:
+            raise InputError(f"{self.series.name}: no volume agrees with {reference.name} better than by chance")
+        placed = np.array(list(found))
+        for index, aligned in unplaced.items():
+            nearest = int(placed[np.abs(placed - index).argmin()])
+            deformation = read_transform(folder / transform_name(nearest)).deformation
+            self._write_transform(folder, index, deformation, reference.grid)
+            found[index] = found[nearest]._replace(
+                agreement=aligned.agreement, doubt=aligned.doubt, undetermined=0, is_borrowed=True
+            )
+        return [found[index] for index in range(len(self.series))]
 
-    def _resample(self, folder: Path, grid: Grid, centring: Deformation, glimpses: Glimpses) -> Volume:
-        """Write the corrected series and its directions, and return its mean."""
+    def _write_transform(self, folder: Path, index: int, deformation: Deformation, grid: Grid) -> None:
+        write_transform(folder / transform_name(index), StoredTransform(deformation, grid, self.series.grids[index]))
+
+    def _resample(
+        self, folder: Path, grid: Grid, centring: Deformation, glimpses: Glimpses, found: list[_Found]
+    ) -> Volume:
+        """Write the corrected series and its directions, and return its mean over the volumes that show each voxel."""
         total = np.zeros(grid.shape)
+        counts = np.zeros(grid.shape, int)
         work = partial(_resampled, folder, centring, self.interpolation, glimpses)
+        outside = []
 
         def each_corrected() -> Iterator[np.ndarray]:
-            for index, (values, glimpse) in enumerate(self._over_volumes("Resampling", work, enumerate(self.series))):
-                np.add(total, np.nan_to_num(values, posinf=0, neginf=0), out=total)
-                glimpses.add(index, glimpse)
-                yield values
+            for index, result in enumerate(self._over_volumes("Resampling", work, enumerate(self.series))):
+                if not found[index].is_borrowed:
+                    np.add(total, result.values, out=total, where=result.has_data)
+                    np.add(counts, result.has_data, out=counts)
+                    outside.append(result.background)
+                glimpses.add(index, result.glimpse)
+                yield result.values
 
-        first = self.series.files[0]
-        timed = first if is_nifti(first) and self.series.counts[0] > 1 else None
-        if timed is None and self.series.counts[0] > 1:
-            warn(str(first), "its volumes are written without their times")
-        nifti.write_series(folder / _CORRECTED, each_corrected(), grid, len(self.series), timed)
+        first = open_as_stored(self.series.files[0])
+        nifti.write_series(folder / _CORRECTED, each_corrected(), grid, len(self.series), first)
         if self.gradients:
             stored = (read_transform(folder / transform_name(index)) for index in range(len(self.series)))
             self.gradients.write_turned(folder, (x.deformation for x in stored), grid)
-        return Volume((total / len(self.series)).astype(np.float32), grid)
+        return Volume(np.where(counts > 0, total / counts.clip(1), np.mean(outside)).astype(np.float32), grid)
 
-    def _outliers(self, columns: dict[str, np.ndarray], found: list[_Found]) -> dict[int, str]:
-        shells = self.gradients.shells() if self.gradients else [0.0] * len(found)
-        doubts = {index: x.doubt for index, x in enumerate(found) if x.doubt}
+    def _warn(self, doubts: dict[int, str], found: list[_Found]) -> None:
         for index, doubt in doubts.items():
             warn(f"{self.series.name}, volume {index}", doubt)
+        if count := sum(x.undetermined > 0 for x in found):
+            warn(
+                self.series.name,
+                f"in {count} of its volumes, nothing shows motion in some direction, so that is kept still",
+            )
+
+    def _outliers(self, columns: dict[str, np.ndarray], doubts: dict[int, str]) -> dict[int, str]:
+        shells = self.gradients.shells() if self.gradients else [0.0] * len(self.series)
         outliers = {} if self.aligning.is_deformable else jumps(columns["framewise_displacement"])
         return dict(sorted((outliers | mismatches(columns["agreement"], shells) | doubts).items()))
-
-    def _grids(self) -> list[Grid]:
-        return [grid for grid, count in zip(self.series.grids, self.series.counts, strict=True) for _ in range(count)]
 
     def _over_volumes(self, title: str, work: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
         with progress_bar(title, len(self.series), self.progress) as bar:
@@ -210,16 +255,17 @@ class Correction:
 
 def _resampled(
     folder: Path, centring: Deformation, interpolation: str, glimpses: Glimpses, numbered: tuple[int, Volume]
-) -> tuple[np.ndarray, list[np.ndarray]]:
+) -> _Corrected:
     """The volume's transform gains the ``centring``, and takes its final place."""
     index, volume = numbered
     stored = read_transform(folder / transform_name(index))
     assert stored.fixed is not None
     deformation = centring.then(stored.deformation)
-    write_transform(folder / transform_name(index), deformation, stored.fixed, volume.grid)
+    write_transform(folder / transform_name(index), replace(stored, deformation=deformation))
     if is_linear(deformation):
-        write_itk_affine(folder / transform_name(index, ".mat"), deformation.matrix)
+        write_itk_affine(folder / transform_name(index, ".mat"), for_itk(deformation, stored.fixed, volume.grid).matrix)
     volume = replace(volume, values=volume.values.astype(np.float32))
     mapping = DenseMap(deformation, stored.fixed, volume.grid)
     corrected = resample(mapping, volume, interpolation, volume.background, may_be_empty=True)
-    return corrected.values, glimpses.of(volume, corrected)
+    has_data = within(mapping.points, list(volume.grid.shape))[0, 0].numpy() & np.isfinite(corrected.values)
+    return _Corrected(corrected.values, has_data, float(volume.background[0]), glimpses.of(volume, corrected))

@@ -27,7 +27,7 @@ def grid_of(series: Series) -> Grid:
     first = series.grids[0]
     if all(first.matches(grid) for grid in series.grids):
         return first
-    shift = np.average([grid.centre for grid in series.grids], axis=0, weights=series.counts) - first.centre
+    shift = np.mean([grid.centre for grid in series.grids], axis=0) - first.centre
     return Grid(first.shape, homogeneous(np.eye(first.ndim), shift) @ first.affine).in_plane_of(first)
 
 
@@ -44,8 +44,12 @@ def average_of(series: Series, aligning: Aligning, jobs: int) -> Volume:
     scaled = [_scaled(volume) for volume in volumes]
     typical = volumes[_most_typical(scaled)]
     aligned = list(in_processes(aligning.onto(typical), volumes, jobs))
-    is_sure = [x.doubt is None or volume is typical for x, volume in zip(aligned, volumes, strict=True)]
-    kept = [(x.deformation, volume) for x, volume, sure in zip(aligned, scaled, is_sure, strict=True) if sure]
+    still = Deformation.from_matrix(np.eye(grid.ndim + 1))
+    kept = [
+        (found.deformation or still, own)
+        for found, volume, own in zip(aligned, volumes, scaled, strict=True)
+        if found.doubt is None or volume is typical
+    ]
     back = _undoing_the_mean([deformation for deformation, _ in kept], typical.grid)
     moved = [_continued(volume, back.then(deformation), grid) for deformation, volume in kept]
     return Volume(np.median(moved, axis=0), grid, f"the average of {series.name}")

@@ -12,6 +12,7 @@ from ..registration import robust_deviation
 PARAMETERS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HEAD_RADIUS = 50.0  # millimetres, as in Power et al. (2012)
 _LEAST_JUMP = 0.5  # millimetres; fMRIPrep flags the same framewise displacement
+_CERTAIN_JUMP = 2.5  # millimetres, about a voxel of fMRI; the head then moved within the volume too
 _LEAST_DROP = 0.05  # of the median agreement, since volumes without noise hardly differ
 _LEAST_GROUP = 4
 
@@ -33,8 +34,8 @@ def framewise_displacement(parameters: np.ndarray) -> np.ndarray:
 
 
 def jumps(displacements: np.ndarray) -> dict[int, str]:
-    """By volume, the framewise displacements that are large, and far beyond the series' usual one."""
-    limit = max(_LEAST_JUMP, 3 * float(np.median(displacements[1:])))
+    """By volume, the framewise displacements that are far beyond the series' usual one, or are large in any series."""
+    limit = np.clip(3 * np.median(displacements[1:]), _LEAST_JUMP, _CERTAIN_JUMP)
     return {
         index: f"it moved by {value:.2g} mm since the volume before"
         for index, value in enumerate(displacements.tolist())

@@ -7,19 +7,20 @@ from .halves import Halves, rotation_and_scales, shift
 from .memory import memory_needed
 from .options import Options
 from .preparation import prepare_scan
-from .quality.cohort import has_sure_pose, is_matched, outliers, robust_deviation
+from .quality.cohort import has_sure_pose, is_chance, is_matched, outliers, robust_deviation, strangers
 from .quality.record import error_figures, error_volume
-from .recipe import FITTED, RECIPE_FILE
-from .result import (
-    Registration,
-    chosen_interpolation,
-    findings_of,
-    images_of,
+from .recipe import FITTED, RECIPE_FILE, Recipe, parse_recipe
+from .resampling import (
+    Resampling,
+    check_undirected,
+    is_modulated,
+    local_rotations,
+    modulated,
+    modulation,
     nothing_reached,
-    read_to_resample,
     resample,
-    write_exact,
 )
+from .result import Registration, findings_of, images_of, warped_volume, write_exact
 from .scan import Scan
 from .sources import Source
 from .tracking import Tracker
@@ -29,35 +30,44 @@ __all__ = [
     "RECIPE_FILE",
     "Halves",
     "Options",
+    "Recipe",
     "Registration",
+    "Resampling",
     "Scan",
     "Source",
     "Tracker",
     "as_model",
+    "check_undirected",
     "check_units",
-    "chosen_interpolation",
     "error_figures",
     "error_volume",
     "findings_of",
     "finite",
     "has_sure_pose",
     "images_of",
+    "is_chance",
     "is_matched",
+    "is_modulated",
+    "local_rotations",
     "measured_voxels",
     "memory_needed",
+    "modulated",
+    "modulation",
     "nothing_reached",
     "open_pair",
     "outliers",
+    "parse_recipe",
     "prealignment",
     "prepare_scan",
-    "read_to_resample",
     "register",
     "register_with",
     "resample",
     "robust_deviation",
     "rotation_and_scales",
     "shift",
+    "strangers",
     "typical_spacing",
+    "warped_volume",
     "working_grid",
     "write_exact",
 ]

@@ -34,7 +34,8 @@ from .quality.record import Quality
 from .quality.signals import Signals
 from .quality.verdict import doubts, gather_evidence
 from .recipe import FITTED, Level, Recipe
-from .result import Findings, Registration, evaluated_on, findings_of, found, images_of
+from .resampling import brightness
+from .result import Findings, Registration, evaluated_on, findings_of, found, images_of, of_an_epi
 from .scan import Scan
 from .sources import Source, read_pair
 from .stages.bspline import SplineFit
@@ -88,7 +89,7 @@ def register(
         fixed_label: the fixed image's label map. Labels that the other map lacks are ignored.
         moving_label: likewise.
         fixed_points: landmarks in the fixed image: a point file, or RAS points ``(N, n)``.
-        moving_points: the same landmarks in the moving image, in the same order.
+        moving_points: the same landmarks in the moving image, with the same names or in the same order.
         points_space: the space of point files that do not state theirs.
         refine: optimise the pair after the model's prediction.
         prealign: ``none``, ``centre``, ``rigid`` or ``affine``. By default the model's. Without a model,
@@ -157,7 +158,8 @@ def register_with(
     options: Options, model: Model | None, fixed_source: Source, moving_source: Source, progress: bool = False
 ) -> Registration:
     """:func:`register`, with its arguments in groups."""
-    pair, (fixed, moving) = read_pair(fixed_source, moving_source, model, options)
+    pair, (fixed, moving), masks = read_pair(fixed_source, moving_source, model, options)
+    options = options.placed(fixed.grid, moving.grid)
     names = f"{fixed.name} and {moving.name}"
     try:
         with explaining_gpu_memory():
@@ -167,7 +169,8 @@ def register_with(
     for reason in findings.doubts:
         warn(names, reason)
     registration = Registration(deformation, fixed.grid, moving.grid, (finite(fixed), finite(moving)))
-    return evaluated_on(usable_device(options.device), found(registration, findings))
+    registration = of_an_epi(registration, brightness(moving) if options.axis else None)
+    return evaluated_on(usable_device(options.device), found(registration, findings._replace(masks=masks)))
 
 
 def prealignment(moving: Scan, fixed: Scan, kind: str) -> Halves:
@@ -238,7 +241,7 @@ def _register_pair(
     reasons = doubts(evidence, pair.ndim, recipe, options.similarity, is_searched)
     halves = deformable.then(start.affines)
     errors = ErrorMap(compared, halves, signals, stored=fixed)
-    quality = Quality(reasons, errors.regions(), errors.error, errors.typical)
+    quality = Quality(reasons, errors.regions(), errors.error, errors.typical, errors.coverage)
     is_halved = options.initial_deformation is None and bool(deformable.fixed.steps) == bool(deformable.moving.steps)
     half_way = HalfWay.of(pair, start.affines, deformable) if is_halved else None
     return pair.as_given(halves).joined(), Findings(quality, asdict(evidence), recipe, half_way)

@@ -64,9 +64,9 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
     if options.initial is None:
         check_units((fixed.name, moving.name), (fixed.grid, moving.grid), options.prealign == "none")
     if model is not None:
-        model.warn_of_missing_transforms()
-    if model is None and (options.refine, options.variant, options.precision) != (False, "complete", "auto"):
-        warn("refine, variant and precision", "belong to a network, and there is none without --model")
+        model.check_transforms()
+    if model is None and (options.refine or options.variant != "complete" or options.precision == "bfloat16"):
+        raise InputError("refine, variant and precision: belong to a network, and there is none without --model")
     learnt = getattr(model and model.network, "stiffness_range", None)
     if learnt and not learnt[0] <= options.smoothness <= learnt[1]:
         raise InputError(
@@ -74,11 +74,11 @@ def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Opt
         )
     is_tuned = options.preset != "accurate" or (options.smoothness != 1 and not learnt)
     if model is not None and not options.refine and is_tuned:
-        warn("smoothness and preset", "belong to the optimisation, which with a model runs only on --refine")
+        raise InputError("smoothness and preset: belong to the optimisation, which with a model runs only on --refine")
     if model is not None and not options.refine and options.similarity != "auto":
         aligns = (options.prealign or model.preprocessing.prealign) in ("rigid", "affine")
         if not aligns and options.similarity != "correlation":  # which released configs name by default
-            warn("similarity", "belongs to the pre-alignment and the optimisation, and neither runs here")
+            raise InputError("similarity: belongs to the pre-alignment and the optimisation, and neither runs here")
     check_memory(fixed, moving, model, options)
 
 

@@ -5,16 +5,14 @@ from types import MappingProxyType
 
 import numpy as np
 
-from ..errors import InputError
 from ..io.images.header import Header
 from ..io.models import Model, Network
 from ..networks import CLapIRNBaseline, ICONBaseline, SITReg
-from ..runtime.memory import Limit, process_limit
+from ..runtime.memory import PROGRAM_BYTES, allowed_memory, too_large
 from .options import Options
 from .tuning import MOST_VOXELS, NETWORK_VOXELS
 
 # Bytes at the peak, fitted to what benchmarks/large_pair.py, large_picture.py and comparison.py measure.
-_PROGRAM = 550e6
 _PER_NATIVE_VOXEL = MappingProxyType({2: 36, 3: 50})
 _PER_WORKING_VOXEL = 90
 _MORE_FOR_MI = 150
@@ -26,15 +24,15 @@ _PER_BASELINE_VOXEL: Mapping[type, int] = MappingProxyType({ICONBaseline: 700, C
 
 def memory_needed(fixed: Header, moving: Header, model: Model | None, options: Options) -> float:
     """An estimate of the process's peak, in bytes."""
-    return _PROGRAM + sum(_needs(fixed, moving, model, options))
+    return PROGRAM_BYTES + sum(_needs(fixed, moving, model, options))
 
 
 def check_memory(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
     native, working = _needs(fixed, moving, model, options)
-    limit, source = Limit(options.max_memory * 1e9, "--max-memory") if options.max_memory else process_limit()
-    if _PROGRAM + native + working <= limit:
+    limit = allowed_memory(options.max_memory)
+    if PROGRAM_BYTES + native + working <= limit.size:
         return
-    if (left := limit - _PROGRAM - native) > 0:
+    if (left := limit.size - PROGRAM_BYTES - native) > 0:
         spacing = _working_spacing(fixed, moving, model, options) * (working / left) ** (1 / fixed.grid.ndim)
         remedy = f"pass --spacing {1.05 * spacing:.3g} or more"
     elif levels := [*fixed.levels, *moving.levels]:
@@ -42,11 +40,8 @@ def check_memory(fixed: Header, moving: Header, model: Model | None, options: Op
         remedy = f"pass the --spacing of a coarser level of its pyramid: {sizes}"
     else:
         remedy = "no --spacing helps, since results are on the scans' own grids: crop or downsample the scans"
-    raise InputError(
-        f"{max(fixed, moving, key=lambda header: header.grid.voxels).name}: registering this pair needs about "
-        f"{(_PROGRAM + native + working) / 1e9:.3g} GB of memory, above the {limit / 1e9:.3g} GB of "
-        f"{source}; {remedy}"
-    )
+    larger = max(fixed, moving, key=lambda header: header.grid.voxels)
+    raise too_large(larger.name, "registering this pair", PROGRAM_BYTES + native + working, limit, remedy)
 
 
 def _needs(fixed: Header, moving: Header, model: Model | None, options: Options) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """The options of a registration, the same for the library, the command line and the workflows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice, check_positive
-from ..geometry import Deformation
+from ..geometry import Deformation, Grid
 from ..geometry.deformation import linear_part
 from ..io.files import PathLike
 from ..io.models import PREALIGNMENTS
@@ -42,7 +42,7 @@ class Options:
     max_memory: float | None = None
     linear_only: bool = False
     initial: PathLike | ArrayLike | Deformation | None = None
-    recipe: PathLike | None = None
+    recipe: PathLike | Recipe | None = None
     guide: Sequence[str] = ()
     axis: str | None = None
 
@@ -105,12 +105,18 @@ class Options:
     @cached_property
     def given_recipe(self) -> Recipe | None:
         """What the file ``recipe`` holds."""
-        return None if self.recipe is None else read_recipe(self.recipe)
+        return self.recipe if isinstance(self.recipe, Recipe | None) else read_recipe(self.recipe)
 
     @cached_property
     def initial_transform(self) -> Deformation | None:
         """What ``initial`` holds, from the fixed world to the moving one."""
         return None if self.initial is None else read_initial(self.initial)
+
+    def placed(self, fixed: Grid, moving: Grid) -> "Options":
+        """With an initial transform of ITK's as it acts on these two scans, which ITK may place elsewhere."""
+        if self.initial is None or not (fixed.in_itk or moving.in_itk):
+            return self
+        return replace(self, initial=read_initial(self.initial, fixed, moving))
 
     @property
     def initial_pose(self) -> np.ndarray | None:

@@ -105,7 +105,7 @@ def _share_in_blank(scan: Scan, pose: np.ndarray, other: Scan) -> float:
     points = transform_points(pose, scan.samples)
     inwards = other.centroid - points
     inwards *= BLANK_DEPTH * other.side / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-9)
-    points = (points + inwards)[_contains(other.grid, points)]
+    points = (points + inwards)[other.grid.holds(points)]
     voxels = other.grid.to_voxels(points).round().astype(int).clip(0, np.array(other.grid.shape) - 1)
     steps = np.array(other.grid.shape) // 100 + 1
     thinned = other.image[0].numpy()[(slice(None), *(slice(None, None, step) for step in steps))]
@@ -116,9 +116,4 @@ def _share_in_blank(scan: Scan, pose: np.ndarray, other: Scan) -> float:
 
 
 def _share_inside(scan: Scan, pose: np.ndarray, other: Scan) -> float:
-    return float(_contains(other.grid, transform_points(pose, scan.samples)).mean())
-
-
-def _contains(grid: Grid, points: np.ndarray) -> np.ndarray:
-    voxels = grid.to_voxels(points)
-    return ((voxels > -0.5) & (voxels < np.array(grid.shape) - 0.5)).all(axis=1)
+    return float(other.grid.holds(transform_points(pose, scan.samples)).mean())

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..geometry import Grid
-from ..geometry.volume import Volume
+from ..geometry.volume import Volume, border_value
 from ..io.models import Preprocessing
 from ..ops.separable import gaussian_filter
 from .background import foreground_mass, has_data
@@ -24,7 +24,7 @@ def prepare_scan(
     if excluded and excluded.values.any():
         return _excluding(volume, mask, excluded, preprocessing)
     if mask is None and preprocessing.apply_mask:
-        warn(volume.name, "has no mask, but this preprocessing expects images that are blank outside one")
+        _check_blank_around(volume)
     volume = volume.canonical()
     mask = None if mask is None else mask.canonical()
     parts = [_normalised(channel, mask, preprocessing) for channel in volume.split()]
@@ -146,3 +146,11 @@ def _outline(foreground: np.ndarray, grid: Grid) -> np.ndarray:
 def _centroid(mass: np.ndarray, grid: Grid) -> np.ndarray:
     profiles = [mass.sum(tuple(set(range(grid.ndim)) - {axis}), dtype=np.float64) for axis in range(grid.ndim)]
     return grid.to_world([np.average(np.arange(len(profile)), weights=profile) for profile in profiles])
+
+
+def _check_blank_around(volume: Volume) -> None:
+    """A scan that has been masked already needs no mask."""
+    if border_value(volume.values.reshape(*volume.grid.shape, -1), 0) is None:
+        raise InputError(
+            f"{volume.name}: has no mask, but this preprocessing expects images that are blank outside one"
+        )

@@ -121,19 +121,24 @@ def read_recipe(path: PathLike) -> Recipe:
     """From its file, or from a result folder."""
     path = Path(path, RECIPE_FILE) if Path(path).is_dir() else Path(path)
     with reading(path, "a recipe"):
-        content = dict(json.loads(path.read_bytes()))
-        kind = content.pop("format", None)
-        version = content.pop("version", 0)
-        if kind != _FORMAT or version > _VERSION:
-            raise ValueError(f"expected the {RECIPE_FILE} of a result, up to version {_VERSION}")
         try:
-            initialisation = _initialisation(content.pop("initialisation"))
-            levels = tuple(map(_level, content.pop("levels")))
-            for name in ("spacing", "stiffness"):
-                check_positive(name, content.get(name))
+            return parse_recipe(json.loads(path.read_bytes()))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        return Recipe(initialisation, levels, **content)
+
+
+def parse_recipe(stored: Mapping[str, Any]) -> Recipe:
+    """The way back from :meth:`Recipe.as_json`."""
+    content = dict(stored)
+    kind = content.pop("format", None)
+    version = content.pop("version", 0)
+    if kind != _FORMAT or version > _VERSION:
+        raise ValueError(f"expected the {RECIPE_FILE} of a result, up to version {_VERSION}")
+    initialisation = _initialisation(content.pop("initialisation"))
+    levels = tuple(map(_level, content.pop("levels")))
+    for name in ("spacing", "stiffness"):
+        check_positive(name, content.get(name))
+    return Recipe(initialisation, levels, **content)
 
 
 def _initialisation(entry: dict[str, Any]) -> Initialisation:

@@ -1,6 +1,7 @@
 """What a registration found."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,37 +9,46 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, check_choice
+from ..errors import InputError
 from ..geometry import Deformation, Grid
+from ..geometry.deformation import is_linear, linear_part
 from ..geometry.fields import DenseMap
-from ..geometry.interpolation import INTERPOLATIONS, interpolated
 from ..geometry.volume import Volume
 from ..io.claims import claimed_file
 from ..io.files import PathLike
-from ..io.images import ImageSource, open_as_stored, read_image, read_labels
+from ..io.images import ImageSource, open_as_stored
 from ..io.images.arrays import on_grid
 from ..io.images.meta_tensor import meta_tensor_of
-from ..io.transforms import open_transform
+from ..io.transforms import StoredTransform, open_transform
 from ..io.transforms.npz import read_assessment, write_transform
 from .half_way import HalfWay
 from .quality.record import Quality, packed_quality, unpacked_quality
 from .recipe import Recipe
+from .resampling import Resampling, check_undirected, is_modulated, modulated, modulation
 
 if TYPE_CHECKING:
     from monai.data import MetaTensor
 
 
 class Findings(NamedTuple):
-    """What a registration says of itself, the figures behind that, and the choices that it made."""
+    """What a registration says of itself, the figures behind that, the choices that it made, and the given masks."""
 
     quality: Quality | None
     evidence: dict[str, float]
     recipe: Recipe | None
     half_way: HalfWay | None = None
+    masks: tuple[Volume | None, Volume | None] = (None, None)
 
     @property
     def doubts(self) -> list[str]:
         return self.quality.reasons if self.quality else []
+
+
+class Distortion(NamedTuple):
+    """Of an EPI whose brightness is ``signal``. ``undistorted`` is the transform without it."""
+
+    signal: float
+    undistorted: Deformation
 
 
 class Registration:
@@ -65,6 +75,7 @@ class Registration:
         self.inverse = DenseMap(deformation.inverse(), moving, fixed)
         self._images = images
         self._findings: Findings | None = None
+        self._distortion: Distortion | None = None
 
     @property
     def verdict(self) -> str | None:
@@ -89,7 +100,8 @@ class Registration:
         if fixed is None or moving is None:
             raise InputError(f"{path}: does not hold both directions on their own grids; `sitreg apply` takes it")
         stored = read_assessment(Path(path))
-        return found(cls(deformation, fixed, moving), Findings(unpacked_quality(*stored) if stored else None, {}, None))
+        registration = of_an_epi(cls(deformation, fixed, moving), transform.signal)
+        return found(registration, Findings(unpacked_quality(*stored) if stored else None, {}, None))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the exact transform as an ``.npz`` file. :func:`sitreg_monai.save_result` writes a whole folder.
@@ -106,8 +118,7 @@ class Registration:
     @property
     def warped(self) -> "MetaTensor":
         """The moving image on the fixed grid."""
-        moving = images_of(self)[1]
-        return meta_tensor_of(self.forward.resample(moving, fill=moving.background))
+        return meta_tensor_of(warped_volume(self))
 
     def apply(
         self,
@@ -117,28 +128,47 @@ class Registration:
         inverse: bool = False,
         interpolation: str | None = None,
         fill: float | None = None,
+        directions: str | None = None,
+        modulate: bool | None = None,
     ) -> "MetaTensor":
         """Take an image from the moving space onto the fixed grid, with one interpolation.
 
         Args:
             image: anything that :func:`sitreg_monai.register` takes, on any grid. A series' volumes become channels.
                 A plain tensor or array lies on the moving image's grid.
-            labels: it is a label map, whose values are copied.
+            labels: it is a label map, whose values are copied. One that plainly is needs no such word.
             inverse: go from the fixed space onto the moving grid.
             interpolation: ``linear``, ``nearest``, ``cubic``, or ``label`` for labels with smooth outlines.
             fill: the value outside the image. By default its background, which for labels is 0.
+            directions: ``fsl`` or ``mrtrix``, for vectors or tensors whose file does not declare them; or ``none``.
+            modulate: after ``axis``, whether to undo the piling up of signal. By default, for the EPI's own signal.
         """
-        interpolation, labels = chosen_interpolation(interpolation, labels)
         mapping = self.inverse if inverse else self.forward
-        volume = read_to_resample(on_grid(image, mapping.target, "image"), labels)
-        outside = fill if fill is not None else 0 if labels else volume.background
-        return meta_tensor_of(resample(mapping, volume, interpolation, outside))
+        header = open_as_stored(on_grid(image, mapping.target, "image"))
+        header = replace(header, load=cache(header.load))
+        how = Resampling.of(header, labels, interpolation, fill, directions)
+        distortion = self._distortion
+        turning = distortion.undistorted if distortion else self.deformation
+        turning = turning.inverse() if inverse else turning
+        moved = how.moved(mapping, how.read(header))
+        if how.directions:
+            moved = how.turn(moved, header.grid, turning, how.directions)
+        elif directions is None and not how.is_labels:
+            check_undirected(header, turning, mapping.source)
+        if is_modulated(header, how, distortion.signal if distortion and not inverse else None, modulate):
+            moved = modulated(moved, modulation(mapping, turning), fill)
+        return meta_tensor_of(moved)
 
     def then(self, other: "Registration") -> "Registration":
         """The chain that takes an image through this registration and then through ``other``, in one interpolation."""
         if other.forward.source.ndim != self.forward.source.ndim:
             raise InputError("other: a 2D and a 3D registration do not make a chain")
-        return Registration(other.deformation.then(self.deformation), other.forward.source, self.inverse.source)
+        chain = Registration(other.deformation.then(self.deformation), other.forward.source, self.inverse.source)
+        if own := self._distortion:
+            chain._distortion = own._replace(undistorted=other.deformation.then(own.undistorted))
+        elif later := other._distortion:
+            chain._distortion = later._replace(undistorted=later.undistorted.then(self.deformation))
+        return chain
 
     def apply_to_points(self, points: ArrayLike, *, inverse: bool = False) -> np.ndarray:
         """Take RAS ``points`` ``(N, n)`` from the moving space to the fixed one, or with ``inverse`` the other way."""
@@ -150,9 +180,25 @@ class Registration:
 
 def write_exact(path: PathLike, registration: Registration) -> None:
     assessment = packed_quality(registration.quality) if registration.quality else None
-    write_transform(
-        path, registration.deformation, registration.forward.source, registration.inverse.source, assessment
-    )
+    distortion = registration._distortion
+    # A chain is stored as one transform, in which the distortion can no longer be told from the rest.
+    signal = distortion.signal if distortion and is_linear(distortion.undistorted) else None
+    grids = registration.forward.source, registration.inverse.source
+    write_transform(path, StoredTransform(registration.deformation, *grids, signal=signal), assessment)
+
+
+def of_an_epi(registration: Registration, signal: float | None) -> Registration:
+    """With a ``signal``, all of it that is not linear is the distortion of a moving scan of that brightness."""
+    if signal:
+        registration._distortion = Distortion(signal, Deformation.from_matrix(linear_part(registration.deformation)))
+    return registration
+
+
+def warped_volume(registration: Registration) -> Volume:
+    moving = images_of(registration)[1]
+    warped = registration.forward.resample(moving, fill=moving.background)
+    distortion = registration._distortion
+    return modulated(warped, modulation(registration.forward, distortion.undistorted)) if distortion else warped
 
 
 def found(registration: Registration, findings: Findings) -> Registration:
@@ -176,38 +222,3 @@ def images_of(registration: Registration) -> tuple[Volume, Volume]:
     if registration._images is None:
         raise InputError("a loaded registration holds no images; use its apply() on them")
     return registration._images
-
-
-def resample(
-    mapping: DenseMap, volume: Volume, interpolation: str, fill: ArrayLike, may_be_empty: bool = False
-) -> Volume:
-    if volume.grid.ndim != mapping.source.ndim:
-        raise InputError(f"{volume.name}: is {volume.grid.ndim}D, but the transform is {mapping.source.ndim}D")
-    if interpolation in ("nearest", "label") and volume.values.dtype.kind != "f":
-        fill = np.round(np.asarray(fill)) if np.ndim(fill) else fill
-        with np.errstate(invalid="ignore"):
-            if not np.array_equal(np.array(fill, float).astype(volume.values.dtype), fill):
-                raise InputError(f"fill: {fill} does not fit the {volume.values.dtype} values of {volume.name}")
-    values = interpolated(volume, mapping.points_in(volume.grid), interpolation, fill)
-    if not may_be_empty and not np.any(values != np.array(fill).astype(values.dtype)) and np.any(volume.values != fill):
-        raise nothing_reached(volume.name)
-    return replace(volume, values=values, grid=mapping.source)
-
-
-def nothing_reached(name: str) -> InputError:
-    return InputError(
-        f"{name}: lies outside what the transform reaches, so the result would be empty; "
-        "does it belong to the other image (--inverse)?"
-    )
-
-
-def chosen_interpolation(interpolation: str | None, labels: bool) -> tuple[str, bool]:
-    """The interpolation, and whether the image is a label map."""
-    check_choice("interpolation", interpolation, (None, "nearest", "label") if labels else (None, *INTERPOLATIONS))
-    return interpolation or ("nearest" if labels else "linear"), labels or interpolation == "label"
-
-
-def read_to_resample(image: ImageSource, labels: bool) -> Volume:
-    """With all its channels, and in colour."""
-    header = open_as_stored(image)
-    return read_labels(header) if labels else read_image(header.without_alpha() if header.kind == "colour" else header)

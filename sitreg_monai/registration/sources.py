@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,8 @@ from ..io.images import ImageSource, read_image, read_mask
 from ..io.images.header import Header
 from ..io.images.label_pairs import read_label_pair
 from ..io.models import Model, Preprocessing
-from ..io.points import as_positions
+from ..io.points import as_landmarks
+from ..io.points.pairing import paired
 from ..metrics.overlap import shared_labels
 from .checks import open_pair, warn_if_unlike_training
 from .distortion import direction_of
@@ -45,12 +46,20 @@ class Source:
         return cls(item[key], **parts, points_space=item.get("points_space"))
 
 
-def read_pair(fixed: Source, moving: Source, model: Model | None, options: Options) -> tuple[ImagePair, list[Volume]]:
-    """The pair in its own order, and the fixed and the moving image as they were read."""
+class ReadPair(NamedTuple):
+    """The ``pair`` in its own order; and the fixed and the moving image and mask, as they were read."""
+
+    pair: ImagePair
+    volumes: list[Volume]
+    masks: tuple[Volume | None, Volume | None]
+
+
+def read_pair(fixed: Source, moving: Source, model: Model | None, options: Options) -> ReadPair:
     sources = fixed, moving
     headers = open_pair(fixed.image, moving.image, model, options)
     volumes = [read_image(header) for header in headers]
-    scans = [_scan(*parts, model, options) for parts in zip(sources, headers, volumes, strict=True)]
+    masks = _mask(fixed, headers[0]), _mask(moving, headers[1])
+    scans = [_scan(*parts, model) for parts in zip(sources, headers, volumes, masks, strict=True)]
     if options.axis:
         scans[1] = replace(scans[1], distorted_along=direction_of(options.axis, headers[1].grid, headers[1].name))
     if "labels" in options.guide:
@@ -58,13 +67,16 @@ def read_pair(fixed: Source, moving: Source, model: Model | None, options: Optio
     if "points" in options.guide:
         scans = _with_landmarks(scans, sources, headers)
     pair = ImagePair(scans[0], scans[1]).in_own_order()
-    return (
-        _without_contradictions(pair, _name_of_points(fixed, headers[0])) if "points" in options.guide else pair
-    ), volumes
+    if "points" in options.guide:
+        pair = _without_contradictions(pair, _name_of_points(fixed, headers[0]))
+    return ReadPair(pair, volumes, masks)
 
 
-def _scan(source: Source, header: Header, volume: Volume, model: Model | None, options: Options) -> Scan:
-    region = None if source.mask is None else read_mask(source.mask, header, f"the mask of {header.name}")
+def _mask(source: Source, header: Header) -> Volume | None:
+    return None if source.mask is None else read_mask(source.mask, header, f"the mask of {header.name}")
+
+
+def _scan(source: Source, header: Header, volume: Volume, region: Volume | None, model: Model | None) -> Scan:
     role = f"what is excluded from {header.name}"
     excluded = None if source.exclude is None else read_mask(source.exclude, header, role, may_be_empty=True)
     preprocessing = model.preprocessing if model else Preprocessing()
@@ -87,17 +99,13 @@ def _with_structures(scans: list[Scan], sources: tuple[Source, ...], headers: tu
 
 
 def _with_landmarks(scans: list[Scan], sources: tuple[Source, ...], headers: tuple[Header, ...]) -> list[Scan]:
-    points = []
-    for source, header in zip(sources, headers, strict=True):
+    sets = []
+    for source, header, other in zip(sources, headers, headers[::-1], strict=True):
         if source.points is None:
             raise InputError(f"{header.name}: has no landmarks, and --guide points needs them for each scan")
-        points.append(as_positions(source.points, header.grid, source.points_space, _name_of_points(source, header)))
-    fixed, moving = (_name_of_points(*parts) for parts in zip(sources, headers, strict=True))
-    if len(points[0]) != len(points[1]):
-        raise InputError(f"{fixed}: has {len(points[0])} points, but {moving} has {len(points[1])}")
-    if not np.isfinite(points[0] + points[1]).all(axis=1).any():
-        raise InputError(f"{fixed}: none of its points is placed in {moving} too")
-    return [replace(scan, landmarks=own) for scan, own in zip(scans, points, strict=True)]
+        name = _name_of_points(source, header)
+        sets.append(as_landmarks(source.points, header.grid, other.grid, source.points_space, name))
+    return [replace(scan, landmarks=own.positions) for scan, own in zip(scans, paired(*sets), strict=True)]
 
 
 def _without_contradictions(pair: ImagePair, name: str) -> ImagePair:

@@ -15,8 +15,9 @@ from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..ops.separable import gaussian_filter
 from . import tuning
-from .agreement import agreement
+from .agreement import agreement, log_odds
 from .candidates import Candidates
+from .determinacy import determined_motions, nearest_among
 from .guidance.terms import GUIDE_OF
 from .halves import Halves, pose_distance
 from .options import Options
@@ -31,14 +32,19 @@ _CURVATURE = 0.6  # twice that between two people, since nearly every gradient h
 
 
 class Pose(NamedTuple):
-    """A ``matrix`` from the reference's world to a scan's, and how well they then agree, from 0 to 1."""
+    """A ``matrix`` from the reference's world to a scan's, and how well they then agree, from 0 to 1.
+
+    ``undetermined`` counts the degrees of freedom that the scans say nothing about, and that were kept still.
+    """
 
     matrix: np.ndarray
     agreement: float
+    undetermined: int = 0
 
     @property
     def is_chance(self) -> bool:
-        return not self.agreement > tuning.CHANCE_AGREEMENT
+        n = len(self.matrix) - 1
+        return not self.agreement > tuning.CHANCE_AGREEMENT or self.undetermined == n * (n + 1) // 2
 
 
 class Tracker:
@@ -63,28 +69,49 @@ class Tracker:
         return cls(reference, mask, plan_initialisation("rigid", options, for_a_network=False))
 
     def __call__(self, scan: Scan) -> Pose:
-        pair = ImagePair(self.reference, scan)
-        with suppress(InputError):  # the headers may place the scans apart
-            if (pose := self.refined(scan, self._near_the_headers(pair))).agreement > tuning.CONVINCING_SCORE:
-                return pose
-        return self.refined(scan, Candidates(pair, self.how, None).affines("rigid"))
+        """Along a motion that the scans do not determine, the scan stays where its header places it."""
+        pose = self._found(scan)
+        if pose.is_chance:
+            return pose
+        smooth = self._blurred(scan, tuning.LIKE_BLUR)
+        motions = determined_motions(smooth, self._halves(pose.matrix), tuning.LIKE_STEP * self.voxel)
+        undetermined = scan.grid.ndim * (scan.grid.ndim + 1) // 2 - len(motions)
+        if undetermined and len(motions):
+            start = self._halves(nearest_among(motions, pose.matrix, self.reference.samples))
+            pose = self.refined(scan, start, motions)
+        return pose._replace(undetermined=undetermined)
 
-    def refined(self, scan: Scan, start: Halves) -> Pose:
+    def refined(self, scan: Scan, start: Halves, motions: np.ndarray | None = None) -> Pose:
         pair = ImagePair(self.reference, scan)
         smooth = self._blurred(scan, tuning.LIKE_BLUR)
-        if self.is_automatic and _correlation(smooth, start) > tuning.LIKE_CONTRAST:
+        alike = tuning.LIKE_CONTRAST if motions is None else tuning.LIKE_IN_NOISE
+        if self.is_automatic and _correlation(smooth, start) > alike:
             step = tuning.LIKE_STEP * self.voxel
             terms: Sequence[Term] = [LocalCorrelation(1, tuning.LIKE_VARIANCE)]
         else:
             smooth = self._blurred(scan, tuning.UNLIKE_BLUR)
             step = self.voxel
             terms = self.how.terms
-        affines = fit_affine(smooth, start, step, terms, True, 15, precise=True, curvature=_CURVATURE)
+        affines = fit_affine(smooth, start, step, terms, True, 15, precise=True, curvature=_CURVATURE, motions=motions)
         return Pose(affines.pose, agreement(pair, affines, pair.coarse_spacing()))
+
+    def _found(self, scan: Scan) -> Pose:
+        """A pose from the search has to be clearly better than the one near the headers, or noise would choose."""
+        pair = ImagePair(self.reference, scan)
+        near = None
+        with suppress(InputError):  # the headers may place the scans apart
+            near = self.refined(scan, self._near_the_headers(pair))
+        if near and near.agreement > tuning.CONVINCING_SCORE:
+            return near
+        far = self.refined(scan, Candidates(pair, self.how, None).affines("rigid"))
+        return near if near and log_odds(far.agreement) < log_odds(near.agreement) + tuning.CLEAR_GAIN else far
+
+    def _halves(self, pose: np.ndarray) -> Halves:
+        return Halves.of_pose(pose, self.reference.grid.middle_voxel)
 
     def _near_the_headers(self, pair: ImagePair) -> Halves:
         """Only near enough for the fine fit to take over."""
-        before = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
+        before = self._halves(np.eye(pair.ndim + 1))
         steps = affine_steps(pair, before, pair.coarse_spacing(), self.how.terms, True, curvature=_CURVATURE)
         for affines in islice(steps, 10):
             if pose_distance(before.pose, affines.pose, pair.fixed.samples) < self.voxel / 4:

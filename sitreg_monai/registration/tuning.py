@@ -36,6 +36,7 @@ BLANK_DEPTH = 0.08  # of a scan's side; outlines of unlike anatomy differ by les
 # A series. Sizes here are in the scans' own voxels.
 TRACKING_VOXELS = 72  # along a side; a finer scan is thinned, since six parameters gain nothing from more
 LIKE_CONTRAST = 0.996  # the correlation of two blurred volumes that differ by noise alone lies above this
+LIKE_IN_NOISE = 0.85  # and above this if noise hides a whole direction of motion, where blurring gains the most
 LIKE_BLUR = 0.7  # removes the detail whose place interpolation gets wrong
 LIKE_STEP = 1.6  # between samples, which is all that this blur leaves to see
 LIKE_VARIANCE = 0.015  # below it a window counts for less, so that strong edges decide and not noise

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from ..geometry import Grid
+from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
 from ..io.files import write_text
 from .pages import page_template
 from .pictures import View, drawn, edges_of, grey_at, middle_of, window_of
 from .planes import Plane, planes_through
+from .privacy import only_within, shown_region
 
 Record = Mapping[str, Any]
 _DOUBT = np.array([255, 60, 0])
@@ -24,7 +27,12 @@ def write_template_page(
     labels: Volume | None,
     records: Sequence[Record],
     outliers: Record,
+    mask: Volume | None,
 ) -> None:
+    """What lies well outside a ``mask`` of the template is not shown."""
+    if mask:
+        region = shown_region(mask)
+        rounds = [(only_within(_moved_with(region, mask, x), x.split()[0]), record) for x, record in rounds]
     template = rounds[-1][0].split()[0]
     middle = middle_of(template, labels)
     views = []
@@ -51,6 +59,12 @@ def write_segmentation_report(path: Path, scan: Volume, labels: Volume, confiden
         views.append(View(plane, {"Scan": drawn(grey), "Labels": _coloured(scan, labels, plane), "Doubt": unsure}))
     colours = {row["label"]: "#{:02x}{:02x}{:02x}".format(*_colour(row["label"])) for row in record["labels"]}
     write_text(path, page_template("segmentation.html").render(record=record, views=views, colours=colours))
+
+
+def _moved_with(region: Volume, template: Volume, average: Volume) -> Volume:
+    """A ``region`` of the template's world, in that of an earlier round's ``average``."""
+    shift = homogeneous(np.eye(region.grid.ndim), average.grid.centre - template.grid.centre)
+    return Volume(region.values, Grid(region.grid.shape, shift @ region.grid.affine))
 
 
 def _grey(volume: Volume, plane: Plane) -> np.ndarray:

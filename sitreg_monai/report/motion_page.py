@@ -16,6 +16,7 @@ from ..io.files import write_text
 from .pages import page_template
 from .pictures import Film, View, drawn, grey_at, middle_of, window_of
 from .planes import planes_through
+from .privacy import shown_region
 
 _MOST_FRAMES = 24
 _AXES = ("x, to the right", "y, to the front", "z, up")
@@ -24,10 +25,12 @@ _AXES = ("x, to the right", "y, to the front", "z, up")
 class Glimpses:
     """Planes through a series before and after: some volumes as the frames of a film, and the moments of all."""
 
-    def __init__(self, reference: Volume, count: int) -> None:
+    def __init__(self, reference: Volume, count: int, mask: Volume | None) -> None:
         self.planes = planes_through(reference.grid, middle_of(reference, None))
         self.grid = reference.grid
         self.points = [plane.in_voxels(reference.grid) for plane in self.planes]
+        region = mask and shown_region(mask)
+        self.is_shown = [region.at(x.in_voxels(region.grid), nearest=True) if region else True for x in self.planes]
         self.count = count
         self.shown = set(np.linspace(0, count - 1, _MOST_FRAMES).round().tolist())
         self.frames: list[list[np.ndarray]] = []
@@ -40,8 +43,8 @@ class Glimpses:
         both = finite, Volume(np.nan_to_num(after.values, posinf=0, neginf=0), after.grid)
         to_before = Deformation().between(self.grid, before.grid)
         greys = [
-            np.stack([grey_at(both[0], to_before(points), window), grey_at(both[1], points, window)])
-            for points in self.points
+            np.stack([grey_at(both[0], to_before(points), window), grey_at(both[1], points, window)]) * is_shown
+            for points, is_shown in zip(self.points, self.is_shown, strict=True)
         ]
         return [x.reshape(2, *plane.points.shape[:2]) for x, plane in zip(greys, self.planes, strict=True)]
 

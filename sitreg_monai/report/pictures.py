@@ -11,6 +11,7 @@ from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..ops import sample
 from .planes import Plane, planes_through
+from .privacy import only_within, shown_regions
 
 _FIXED_OUTLINE = (255, 214, 0)
 _MOVING_OUTLINE = (0, 200, 255)
@@ -34,13 +35,29 @@ class View(NamedTuple):
 
 @dataclass(frozen=True)
 class Scene:
-    """A registration with its images and any label maps."""
+    """A registration with its images and any label maps. ``region`` is what may be shown of the fixed world."""
 
     forward: DenseMap
     fixed: Volume
     moving: Volume
     fixed_label: Volume | None = None
     moving_label: Volume | None = None
+    region: Volume | None = None
+
+    @classmethod
+    def of(
+        cls,
+        forward: DenseMap,
+        inverse: DenseMap,
+        images: tuple[Volume, Volume],
+        labels: tuple[Volume | None, Volume | None],
+        masks: tuple[Volume | None, Volume | None],
+    ) -> "Scene":
+        """Without what lies well outside the ``masks``. Each pair is the fixed scan's and the moving scan's."""
+        regions = shown_regions(masks, forward, inverse)
+        fixed, moving = (only_within(region, image) for region, image in zip(regions, images, strict=True))
+        fixed_label, moving_label = (x and only_within(region, x, 0) for region, x in zip(regions, labels, strict=True))
+        return cls(forward, fixed, moving, fixed_label, moving_label, regions[0])
 
     @property
     def starts_apart(self) -> bool:

@@ -14,6 +14,7 @@ from ..metrics.overlap import label_positions, labels_in
 from ..ops.separable import gaussian_filter
 from .pictures import Scene, middle_of, window_of
 from .planes import VIEWS, normal_of
+from .privacy import only_within
 
 _MOST_VOXELS = 6_000_000  # keeps the page under about 15 MB
 _MOST_NODES = 300_000  # of the displacements, which are smooth
@@ -21,6 +22,10 @@ _MOST_NODES = 300_000  # of the displacements, which are smooth
 
 def viewer_data(scene: Scene, warped: Volume, warped_label: Volume | None, error: Volume | None) -> dict[str, Any]:
     """``warped`` and ``warped_label`` lie on the fixed grid, and ``error`` on any grid of the fixed world."""
+    if scene.region:  # of the moving scan, too, only what the scene shows
+        warped = only_within(scene.region, scene.forward.resample(scene.moving, fill=scene.moving.values.min()))
+        warped_label = warped_label and only_within(scene.region, warped_label, 0)
+        error = error and only_within(scene.region, error)
     fixed = _thinned(scene.fixed)
     layers = {"fixed": _grey(fixed, window_of(scene.fixed)), "warped": _grey(_thinned(warped), window_of(scene.moving))}
     for name, labels in (("fixed_label", scene.fixed_label), ("warped_label", warped_label)):

@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import psutil
 
+from ..errors import InputError, check_positive
+
+PROGRAM_BYTES = 550e6  # before any scan is read
 _OWN_PROCESS = Path("/proc/self")
 _LIMIT_FILES = MappingProxyType({"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"})
 
@@ -29,6 +32,26 @@ def shared_limit() -> Limit:
 def process_limit() -> Limit:
     """Bytes for one process."""
     return min([shared_limit(), *_ulimits()])
+
+
+def allowed_memory(max_memory: float | None) -> Limit:
+    """That of one process, unless ``max_memory`` gives it in gigabytes."""
+    check_positive("max_memory", max_memory)
+    return Limit(max_memory * 1e9, "--max-memory") if max_memory else process_limit()
+
+
+def too_large(name: str, work: str, needed: float, limit: Limit, remedy: str) -> InputError:
+    return InputError(
+        f"{name}: {work} needs about {needed / 1e9:.3g} GB of memory, above the {limit.size / 1e9:.3g} GB of "
+        f"{limit.source}; {remedy}"
+    )
+
+
+def check_fits(name: str, work: str, array_bytes: float, max_memory: float | None, remedy: str) -> None:
+    """Refuse ``work`` on the file ``name`` before it runs out of memory."""
+    limit = allowed_memory(max_memory)
+    if PROGRAM_BYTES + array_bytes > limit.size:
+        raise too_large(name, work, PROGRAM_BYTES + array_bytes, limit, remedy)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

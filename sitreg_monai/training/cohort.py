@@ -15,6 +15,7 @@ from ..geometry import Deformation
 from ..geometry.grid import homogeneous, nearest_orthonormal
 from ..io.files import PathLike, settings_digest, write_json
 from ..io.images import open_image
+from ..io.images.label_pairs import check_numbering
 from ..io.lists import cases_of, find_list, pairs_of, read_pairs
 from ..io.lists.cases import SIDES, Item, Pair, Subject
 from ..io.locks import make_once
@@ -139,6 +140,7 @@ def load_cohort(
         known_by = split_by_rows(training, held_out)
         training, validation = split_by_subjects(training, held_out, rule)
     check_files([*training, *validation])
+    check_numbering(subject.label for subject in subjects_of([*training, *validation]))
 
     pipeline = Pipeline(transform)
     val_pipeline = Pipeline(val_transform)

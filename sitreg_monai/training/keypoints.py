@@ -15,7 +15,8 @@ from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..io.images import open_as_stored
 from ..io.lists.cases import Subject
-from ..io.points import read_points
+from ..io.points import as_landmarks
+from ..io.points.pairing import in_one_order
 from ..ops import identity_grid
 
 _SPATIAL_MODULES = ("monai.transforms.spatial", "monai.transforms.croppad", "sitreg_monai.transforms")
@@ -33,17 +34,14 @@ def point_out_unused_landmarks(scans: Sequence[Subject], needs_landmarks: bool) 
 
 
 def subject_landmarks(scans: Sequence[Subject], space: str | None) -> list[np.ndarray | None]:
-    """In RAS. Any two scans may meet, so all must list the same landmarks."""
-    landmarks = {
-        scan.points: read_points(scan.points, open_as_stored(scan.image).grid, scan.points_space or space).positions
-        for scan in scans
-        if scan.points
-    }
-    by_count = {len(points): file for file, points in landmarks.items()}
-    if len(by_count) > 1:
-        (count, file), (other_count, other), *_ = by_count.items()
-        raise InputError(f"{file}: has {count} points, but {other} has {other_count}; list pairs if they do not match")
-    return [landmarks[scan.points] if scan.points else None for scan in scans]
+    """In RAS. Any two scans may meet, so all list their landmarks in one order."""
+    sets = {}
+    for scan in scans:
+        if scan.points:
+            grid = open_as_stored(scan.image).grid
+            sets[scan.points] = as_landmarks(scan.points, grid, grid, scan.points_space or space, "points")
+    ordered = dict(zip(sets, in_one_order(list(sets.values())), strict=True)) if sets else {}
+    return [ordered[scan.points].positions if scan.points else None for scan in scans]
 
 
 def spatial_twin(step: Callable) -> Callable:

@@ -57,7 +57,7 @@ def inherited_preprocessing(given: Preprocessing, pretrained: PathLike | None, a
     if pretrained is None:
         return given
     model = load_pretrained(pretrained)
-    model.warn_of_missing_transforms(str(pretrained), added)
+    model.check_transforms(str(pretrained), added)
     if model.is_general:
         return given
     inherited = replace(model.preprocessing, spacing=given.spacing or model.preprocessing.spacing)

@@ -22,6 +22,7 @@ from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.arrays import on_grid
 from ..io.images.meta_tensor import meta_field_of, meta_tensor_of
 from ..io.models import Model
+from ..io.transforms import StoredTransform
 from ..io.transforms.npz import packed, unpacked
 from ..ops import sample
 from ..registration import Options, Registration, Source, as_model, error_volume, register_with, resample
@@ -117,7 +118,7 @@ class Registerd(MapTransform, InvertibleTransform):
             source = data[key] if isinstance(data[key], MetaTensor) else meta_tensor_of(volume)
             how = ("nearest", 0) if are_labels else ("linear", volume.background)
             moved = _in_place_of(fixed, resample(registration.forward, volume, *how), source)
-            way = packed(registration.deformation, registration.forward.source, volume.grid)
+            way = packed(StoredTransform(registration.deformation, registration.forward.source, volume.grid))
             way_back = torch.frombuffer(bytearray(way), dtype=torch.uint8)
             mode = interpolation_mode(are_labels)
             result[key] = recorded(self, moved, source, chain=way_back, mode=mode, meta_before=dict(source.meta))

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from monai.bundle import ConfigParser, ConfigWorkflow
 
-from ..errors import InputError, InputWarning, causes_of, warn
+from ..errors import InputError, InputWarning, causes_of
 from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.locks import check_unlocked
@@ -64,7 +64,7 @@ def _prepare_for(weights: str, network: torch.nn.Module) -> None:
         return
     mark_as_from_file(network, stored)
     if getattr(network, "architecture", None) != stored.network.architecture:
-        warn(weights, "is of another architecture than network_def, so weights may be skipped; try load_model instead")
+        raise InputError(f"{weights}: is of another architecture than network_def; open it with load_model instead")
 
 
 def _restore_nulls(parser: ConfigParser, overrides: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ import torch
 from monai.inferers import Inferer
 
 from ..batch.tasks import Method
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..io.bundle import bundle_file
 from ..io.files import PathLike
 from ..io.lists.cases import Item, Pair
@@ -104,7 +104,7 @@ class PairInferer(Method, Inferer):
         ):
             inputs = plain(inputs).movedim(-1, 1)  # as MONAI Deploy hands it over
         if inputs.min() < -1 or inputs.max() > 2:
-            warn("inferer", f"expected intensities in [0, 1], got {inputs.min():.3g} to {inputs.max():.3g}")
+            raise InputError(f"inferer: expected intensities in [0, 1], got {inputs.min():.3g} to {inputs.max():.3g}")
         with autocast(self.options.precision, inputs.device):
             return like(network(plain(inputs).float()), inputs)
 

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from helpers import TORCHRUN, affine, load, run, save, save_phantom, sitreg
 
-from sitreg_monai import Registration, build_template
+from sitreg_monai import Registration, build_template, measure_volumes
 from sitreg_monai.atlas import template
+from sitreg_monai.atlas.members import left_out
+from sitreg_monai.io.images import read_image
 from sitreg_monai.metrics.overlap import dice_scores
-from sitreg_monai.registration import memory, outliers, robust_deviation
+from sitreg_monai.registration import outliers, robust_deviation
+from sitreg_monai.runtime import memory
 
 NAMES = [f"s{seed}" for seed in range(6)]
 
@@ -67,7 +70,7 @@ def test_two_sizes_and_places_meet_half_way_and_a_turn_does_not_shrink():
 
 
 def test_max_memory_holds_in_every_round(monkeypatch):
-    monkeypatch.setattr(memory, "process_limit", lambda: (1e6, "this machine"))
+    monkeypatch.setattr(memory, "process_limit", lambda: memory.Limit(1e6, "this machine"))
     assert build_template(["s0.nii.gz", "s1.nii.gz"], rounds=1, max_memory=8).max() > 0.5
 
 
@@ -160,3 +163,37 @@ def test_a_template_covers_what_only_one_subject_covers():
     area = (warped.get_fdata() == 6).sum() * np.prod(warped.header.get_zooms())
     assert area == pytest.approx(16 * (load("s0_label.nii.gz") == 6).sum(), rel=0.3)
     assert load("cut/label_probabilities/6.nii.gz").max() == 1
+
+
+def test_one_recipe_serves_the_cohort():
+    recipes = [json.loads(Path("out", name, "recipe.json").read_text()) for name in (*NAMES, ".")]
+    assert all(recipe["levels"] == recipes[-1]["levels"] != [] for recipe in recipes)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_scan_of_other_anatomy_leaves_no_trace_even_in_a_small_cohort(count, caplog):
+    scan = nib.load("s0.nii.gz")
+    x, y = np.indices(scan.shape)
+    stripes = (2 + np.sin(x / 1.5 + y / 4)) * (np.hypot(x - 15, y - 30) > 8)
+    save("other.nii.gz", stripes.astype("f4"), affine(origin=(300, -200, 0)) @ scan.affine)
+    save("other_label.nii.gz", np.full(scan.shape, 9, "u1"), nib.load("other.nii.gz").affine)
+    clean = build_template(write_list(NAMES[:count], "clean.csv"), rounds=1)
+    build_template(write_list([*NAMES[:count], "other"], "mixed.csv"), f"mixed{count}", rounds=1)
+    found = read_image(f"mixed{count}/template.nii.gz").resampled(read_image(clean).grid)
+    assert np.abs(found.values - clean[0].numpy().squeeze()).mean() < 0.01
+    assert list(json.loads(Path(f"mixed{count}/template.json").read_text())["outliers"]) == ["other"]
+    assert f"A template of {count} scans" in Path(f"mixed{count}/index.html").read_text()
+    assert not Path(f"mixed{count}/label_probabilities/9.nii.gz").exists()
+    rows = measure_volumes(f"mixed{count}", f"volumes{count}")
+    assert "other" in {row["id"] for row in rows if row.get("verdict") == "check"}
+    assert "other: is an outlier, and is left out" in caplog.text
+
+
+def test_only_a_minority_is_left_out():
+    def record(name, agreement, doubts=()):
+        return {"id": name, "evidence": {"agreement_at_start": agreement}, "correlation": 0.9, "doubts": doubts}
+
+    usual = [record("a", 0.6), record("b", 0.62), record("c", 0.58, ["poor"]), record("d", 0.6)]
+    assert list(left_out([*usual, record("e", 0.2)], is_deformable=False)) == ["c", "e"]
+    assert list(left_out([*usual[1:], record("e", 0.2)], is_deformable=False)) == ["e"]
+    assert left_out([usual[0], record("e", 0.2)], is_deformable=False) == {}

@@ -210,7 +210,7 @@ def test_every_volume_of_a_series_gets_the_interpolation(interpolation):
 )
 def test_points_space_serves_a_mesh_that_states_none(stated, given, is_ras):
     Path("in.vtk").write_text(MESH.format(stated, " ".join(map(str, VERTICES.ravel()))))
-    shift = transform("a", affine(origin=(-1, -2, -3)))
+    shift = transform("a", affine(origin=(-1, -2, -3)), grid_of("RAS", (30, 30, 30), (1, 1, 1)))
     moved = mesh_of(applied("in.vtk", "--transform", shift, "--points-space", given, output="out.vtk"))
     np.testing.assert_allclose(
         vtk_to_numpy(moved.GetPoints().GetData()) - VERTICES, [[1, 2, 3] if is_ras else [-1, -2, 3]] * 3

@@ -76,7 +76,7 @@ def test_our_2d_fields_suit_itk_and_pictures():
     np.testing.assert_allclose(np.array(Image.open("w.png")).T, load("out/warped.nii.gz"), atol=0.7)
 
 
-def test_nan_does_not_spread_and_labels_get_a_hint(capsys):
+def test_nan_does_not_spread(capsys):
     sitk.WriteTransform(sitk.TranslationTransform(2, (0.25, 0.25)), "shift.tfm")
     values = np.full((9, 9), 7.5)
     values[4, 4] = np.nan
@@ -95,9 +95,6 @@ def test_nan_does_not_spread_and_labels_get_a_hint(capsys):
     assert sitreg("apply", *flags) == 0
     np.testing.assert_allclose(load("out.nii"), values, rtol=1e-6)
     assert capsys.readouterr().err == ""
-    save("in.nii", load("a_label.nii.gz"))
-    assert sitreg("apply", *flags) == 0
-    assert "pass --labels" in capsys.readouterr().err
 
 
 def test_a_landmark_that_one_scan_lacks_is_left_out_of_both():

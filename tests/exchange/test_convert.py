@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose
 
-from sitreg_monai import InputError, InputWarning, Registration, convert_transforms
+from sitreg_monai import InputError, InputWarning, Registration, apply_transforms, convert_transforms
 from sitreg_monai.geometry import Grid
 from sitreg_monai.geometry.deformation import with_inverse
 from sitreg_monai.geometry.fields import from_displacements
@@ -158,10 +158,11 @@ def test_a_deformable_object_has_matrices_before_and_after_and_may_have_holes():
     )
     tags.DeformableRegistrationSequence = [item(SourceFrameOfReferenceUID="1.1"), entry]
     tags.save_as("reg", implicit_vr=True, enforce_file_format=True)
-    with pytest.warns(InputWarning, match="is not defined at 4.2%"):
-        found = mapped("reg")
+    Path("hole.csv").write_text("l,p,s\n-8,-8,-8\n")
+    with pytest.raises(InputError, match="1 of its points lie where the transform is not defined"):
+        apply_transforms("reg", "hole.csv", "out.csv", inverse=True)
     assert_allclose(
-        found * LPS, apply_affine(after, apply_affine(before, POINTS * LPS) + vectors[-1, -1, -1]), atol=1e-4
+        mapped("reg") * LPS, apply_affine(after, apply_affine(before, POINTS * LPS) + vectors[-1, -1, -1]), atol=1e-4
     )
 
 
@@ -267,7 +268,7 @@ def test_a_field_that_folds_is_inverted_with_a_warning():
     folded = with_inverse(from_displacements(6 * np.sin(grid.positions() / 3) * [1, 0, 0], grid), "a.nii")
     with pytest.warns(InputWarning) as said:
         folded.inverse().map_points(grid.positions().reshape(-1, 3))
-    assert [str(x.message)[:16] for x in said] == ["a.nii: folds in ", "a.nii: could not"]
+    assert [str(x.message)[:16] for x in said] == ["a.nii: folds in ", "a.nii: has no in"]
 
 
 @pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")

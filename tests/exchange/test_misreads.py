@@ -21,7 +21,6 @@ from sitreg_monai.geometry import Deformation
 from sitreg_monai.io.images import open_as_stored, read_image, read_labels
 from sitreg_monai.io.points import read_points
 from sitreg_monai.io.transforms import open_transform
-from sitreg_monai.io.transforms.fields import write_field
 from sitreg_monai.io.transforms.itk import write_itk_affine
 
 GRID = grid_of("oblique", (20, 22, 18), (2, -2.5, 3))
@@ -75,7 +74,6 @@ def test_a_matrix_is_read_without_loading_itk():
 
 @pytest.mark.parametrize("name", ["a.tfm", "a.mat"])
 def test_a_cut_transform_is_never_another_one(name):
-    warnings.filterwarnings("ignore", ".*its last number may be cut")
     transform = sitk.AffineTransform(MATRIX[:3, :3].ravel(), (4, 5, 6), (1, 2, 3))
     sitk.WriteTransform(transform, name)
     content = Path(name).read_bytes()
@@ -189,7 +187,6 @@ def test_a_chain_whose_grids_meet_only_in_the_other_order_is_refused():
 
 @pytest.mark.parametrize("output", ["out.nii", "out.mgz"])
 def test_each_volume_of_a_series_has_its_own_background(output):
-    warnings.filterwarnings("ignore", ".*without their times")
     blob = np.exp(-np.square(GRID.positions()).sum(axis=-1) / 60)
     corner = np.zeros(GRID.shape)
     corner[0, 0, 0] = 0.5
@@ -214,15 +211,6 @@ def test_diffusion_directions_turn_with_their_series(start, end):
     )
     assert_allclose(MATRIX[:3, :3] @ in_world("out.bvec", target), in_world("dwi.bvec", source), atol=1e-5)
     assert Path("out.bval").read_text() == "0 1000 1000 1000\n"
-
-
-def test_other_directions_are_said_to_be_unturned():
-    vectors = smooth(3, GRID.shape)[0].movedim(0, -1).numpy()
-    write_field(Path("marked.nii"), vectors, GRID)
-    nrrd.write("tensors.nrrd", np.ones((6, 5, 5, 5)), {"kinds": ["3D-symmetric-matrix", *["domain"] * 3]})
-    for name in ("marked.nii", "tensors.nrrd", save("dti_V1.nii", vectors, GRID.affine)):
-        with pytest.warns(InputWarning, match="not rotated"):
-            apply_transforms("marked.nii", name, "out.nii", fill=0, interpolation="linear", overwrite=True)
 
 
 @pytest.mark.parametrize("image_type", ["LOCALIZER", "OTHER"])

@@ -85,7 +85,7 @@ def test_polygons_fill_as_in_matplotlib_and_come_back_with_their_area(seed):
     polygons = [random.uniform(-5, 45, (3, 2)) for _ in range(3)]
     pixels = np.indices((40, 36)).reshape(2, -1).T
     inside = np.bitwise_xor.reduce([Polygon(x).contains_points(pixels) for x in polygons]).reshape(40, 36)
-    shares = coverage(polygons, (40, 36))
+    shares = coverage(polygons, (40, 36), cancel=True)
     assert inside[shares == 1].all()
     assert not inside[shares == 0].any()
     if traced := outlines(shares):
@@ -118,7 +118,7 @@ def test_structures_are_masks_and_labels_with_holes_and_overlaps():
         assert_array_equal(read_labels("RS.dcm", scan).values, np.where(rod, 2, 7 * tube))
     with pytest.raises(InputError, match="no structure 'Liver'; it has 7 Tube, 2 Rød"):
         read_mask("RS.dcm#Liver", scan)
-    with pytest.warns(InputWarning, match="another frame of reference"):
+    with pytest.raises(InputError, match="another frame of reference"):
         read_mask("RS.dcm", open_as_stored("fixed"))
 
 

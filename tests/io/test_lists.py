@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sitreg_monai import InputError, InputWarning
+from sitreg_monai import InputError
 from sitreg_monai.io.lists import read_pairs, read_training_list
 from sitreg_monai.io.lists.cases import Pair, Subject
 
@@ -51,10 +51,12 @@ def test_refusals(tmp_path, rows, cause):
         read_pairs(tmp_path / "l.csv")
 
 
-def test_a_mistyped_column_is_pointed_out(tmp_path):
+def test_a_mistyped_column_is_refused(tmp_path):
     (tmp_path / "l.csv").write_text("fixed,moving,fixed_lable,age\na,b,c,40\n")
-    with pytest.warns(InputWarning, match="did you mean 'fixed_label'"):
+    with pytest.raises(InputError, match="did you mean 'fixed_label'"):
         read_pairs(tmp_path / "l.csv")
+    (tmp_path / "l.csv").write_text("fixed,moving,fixed_label,fixed_label2\na,b,c,d\n")
+    assert read_pairs(tmp_path / "l.csv")[0].fixed.label.name == "c"
 
 
 def test_missing_ids_are_made_unique(tmp_path):

@@ -169,14 +169,28 @@ def test_output_that_would_lose_something_is_refused_or_warned_of(tmp_path):
             write_image(tmp_path / "a.png", Volume(values, upright))
     with pytest.warns(InputWarning, match="rounded"):
         write_image(tmp_path / "a.png", Volume(STACK[0] / 300, upright))
-    with pytest.warns(InputWarning, match="no origin or orientation"):
-        write_image(tmp_path / "a.tif", read_image(save(tmp_path / "a.nii", STACK, affine(origin=(10, 20, 30)))))
+    with pytest.raises(InputError, match=r"a\.bmp: .*cannot hold its pixel size and place"):
+        write_image(tmp_path / "a.bmp", Volume(STACK[0] // 300, Grid.from_lps(STACK[0].shape, (5, 0), np.eye(2))))
 
 
-def test_labels_of_their_images_shape_with_another_header_cause_a_warning(tmp_path):
+@pytest.mark.filterwarnings("ignore:.*JPEG changes")
+@pytest.mark.parametrize("name", ["stack.tif", "a.tif", "a.png", "a.jpg"])
+def test_a_picture_keeps_its_place(tmp_path, name):
+    values = (STACK // 300).astype("u1") if name == "stack.tif" else (STACK[:1] // 300).astype("u1")
+    source = read_image(save(tmp_path / "a.nii", values, affine((0.7, -2, 3), (5, 10, 15), (10, 20, 30))))
+    write_image(tmp_path / name, source)
+    assert_same = np.testing.assert_allclose
+    assert_same(read_image(tmp_path / name).grid.stored_affine, source.grid.stored_affine, atol=1e-9)
+    if name == "stack.tif":
+        plane = tifffile.xml2dict(tifffile.tiffcomment(tmp_path / name))["OME"]["Image"]["Pixels"]["Plane"][1]
+        assert_same([plane[f"Position{axis}"] for axis in "XYZ"], source.grid.to_world([0, 0, 1]) * [-1, -1, 1])
+
+
+def test_labels_of_their_images_shape_with_another_header_take_its_place_or_are_refused(tmp_path):
     image = open_image(save(tmp_path / "a.nii", STACK, affine(origin=(1, 1, 1))))
     with pytest.warns(InputWarning, match="no position of its own"):
         np.testing.assert_array_equal(read_labels(save(tmp_path / "b.nii", STACK), image).values, STACK)
-    with pytest.warns(InputWarning, match="another header"):
-        shifted = read_labels(save(tmp_path / "b.nii", STACK, affine(origin=(2, 1, 1))), image)
-    np.testing.assert_array_equal(shifted.values[1:], STACK[:-1])
+    with pytest.raises(InputError, match=r"b\.nii: has the shape of its image .* but lies elsewhere"):
+        read_labels(save(tmp_path / "b.nii", STACK, affine(origin=(2, 1, 1))), image)
+    rounded = read_labels(save(tmp_path / "b.nii", STACK, affine(origin=(1.01, 1, 1))), image)
+    np.testing.assert_array_equal(rounded.values, STACK)

@@ -9,7 +9,7 @@ import pytest
 import SimpleITK as sitk
 from helpers import affine, smooth
 
-from sitreg_monai import InputError, InputWarning
+from sitreg_monai import InputError
 from sitreg_monai.geometry.grid import flip_lps_ras
 from sitreg_monai.io.transforms import open_transform
 
@@ -100,9 +100,9 @@ def test_no_transform_in_a_folder_is_passed_over(name, cause):
         open_transform(".")
 
 
-def test_a_missing_stage_causes_a_warning():
+def test_a_missing_stage_is_refused():
     write({"o1Warp.nii.gz": field()})
-    with pytest.warns(InputWarning, match="stage 0"):
+    with pytest.raises(InputError, match="stage 0"):
         open_transform(".")
 
 

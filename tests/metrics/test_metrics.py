@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from sitreg_monai import metrics, ops
 from sitreg_monai.geometry import Deformation
+from sitreg_monai.metrics.overlap import surface_distances
 from sitreg_monai.metrics.regularity import sampled_determinants
 from sitreg_monai.networks.updates import random_deformation, symmetric_update
 from sitreg_monai.ops import identity_grid
@@ -98,3 +99,12 @@ def test_the_kernels_determinants_equal_those_of_perturbed_points(shape):
     assert (right < 0).any()
     # The few others lie within the inversion's tolerance of a cell's face, where the derivative jumps.
     assert np.isclose(found, right, atol=0.01, rtol=0.01).mean() > 0.97
+
+
+def test_losing_a_label_is_worse_than_misplacing_it():
+    target = np.zeros((30, 40), int)
+    target[:3, :3] = 1
+    misplaced, lost = (surface_distances(target, x, [1, 2], np.diag([1, 2])) for x in (target[::-1, ::-1], 0 * target))
+    np.testing.assert_allclose(lost[:, 0], np.hypot(30, 80))
+    assert (lost[:, 0] > misplaced[:, 0]).all()
+    assert np.isnan(lost[:, 1]).all()

@@ -65,7 +65,7 @@ def test_the_gradient_of_a_guides_term_is_that_of_its_value(term, orientation):
         Source(fixed[0], label=fixed[1], points=points),
         Source(moving[0], label=moving[1], points=points + [[6], [1]]),
     )
-    pair, _ = read_pair(*sources, None, Options(guide="points,labels"))
+    pair = read_pair(*sources, None, Options(guide="points,labels")).pair
     affines = Halves.of_pose(np.eye(4), np.zeros(3))
     region = pair.region(affines, 8)
     views = Views.of(pair, region.matching_grid(np.array([3.0, 2.5, 2.5])), affines)

@@ -7,7 +7,7 @@ from helpers import FIXTURES, affine, grid_of, load, save, sitreg
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from sitreg_monai import InputError, register
+from sitreg_monai import InputError, Registration, apply_transforms, register
 from sitreg_monai.geometry import Grid
 from sitreg_monai.geometry.deformation import linear_part
 from sitreg_monai.geometry.grid import transform_points
@@ -87,3 +87,28 @@ def test_what_would_move_other_axes_is_refused(options):
     scan = save("scan.nii", phantom(1, 2)[0].values)
     with pytest.raises(InputError, match=r"^axis: "):
         register(scan, scan, **{"axis": "j"} | options)
+
+
+def test_the_piled_up_signal_of_an_epi_is_spread_again_and_a_map_is_left_alone():
+    image = phantom(1, 2)[0]
+    matrix = image.grid.stored_affine
+    truth = 500 * ndimage.gaussian_filter(image.values, 0.7) / image.values.max()
+    moved, _, bump = distorted(truth, image.grid, 1, 18)
+    piled = moved * (1 + np.gradient(bump, image.grid.spacing[1], axis=1))
+    save("fixed.nii", truth, matrix), save("epi.nii", piled, matrix), save("map.nii", moved / 500, matrix)
+    save("bold.nii", np.stack([piled, piled / 2], -1)[:, :, None], matrix)
+    assert sitreg("register", "--fixed", "fixed.nii", "--moving", "epi.nii", "--axis", "j", "--output-dir", "out") == 0
+    strong = (np.abs(np.gradient(bump, image.grid.spacing[1], axis=1)) > 0.12) & (truth > 100)
+
+    def error(values):
+        return np.abs(values / truth - 1)[strong].mean()
+
+    apply_transforms("out", "epi.nii", "plain.nii", modulate=False)
+    assert error(load("out/warped.nii.gz")) < error(load("plain.nii")) / 2
+    apply_transforms("out", "bold.nii", "series.nii")
+    assert_allclose(2 * load("series.nii")[:, :, 0, 1], load("out/warped.nii.gz"), atol=0.05)
+    assert_allclose(Registration.load("out").apply("epi.nii")[0], load("out/warped.nii.gz"), atol=0.05)
+    apply_transforms("out", "map.nii", "moved_map.nii")
+    assert error(500 * load("moved_map.nii")) < error(load("plain.nii")) / 2
+    with pytest.raises(InputError, match="modulate: has no effect"):
+        apply_transforms("out/affine.mat", "epi.nii", "never.nii", reference="fixed.nii", modulate=True)

@@ -22,7 +22,7 @@ from sitreg_monai.io.transforms.itk import write_itk_affine
 from sitreg_monai.training.phantoms import phantom
 
 GRID = grid_of("oblique", (14, 16, 12), (2, 2.5, 3), (10, -20, 5))
-OTHER = grid_of("LAS", (9, 9, 9), (4, 4, 4))
+OTHER = grid_of("LAS", (9, 9, 9), (16, 16, 16), GRID.centre)
 
 
 def two_labels(grid=GRID, name="labels.nii"):
@@ -112,7 +112,7 @@ def test_a_folder_of_results_gives_a_row_for_each_label_of_each():
     assert Path("out/volumes.csv").read_text().splitlines()[1].startswith("'=a,7,")
     assert_allclose(load("out/b/log_jacobian.nii.gz"), np.log(0.8), atol=1e-4)
 
-    save("own.nii", np.full(OTHER.shape, 4, "u1"), OTHER.affine)
+    save("own.nii", np.pad(np.full((1, 1, 1), 4, "u1"), 4), OTHER.affine)
     Path("pairs.csv").write_text("id,fixed,moving,fixed_label,moving_label\nb,f.nii,m.nii,labels.nii,own.nii\n")
     with pytest.raises(InputError, match="holds measures from other inputs"):
         measure_volumes("results", "out", pairs="pairs.csv")
@@ -144,16 +144,15 @@ def test_structures_are_measured_whole_and_by_name():
     assert {row["name"]: row["moving_ml"] for row in rows} == pytest.approx({"Body": 16.6, "Core": 9.33}, rel=0.05)
 
 
-def test_doubts_are_warned_of(caplog):
+def test_labels_beyond_the_fixed_scan_and_folds_are_warned_of(caplog):
     scaling(1.2, "result/transform.npz")
-    Path("result/metrics.json").write_text('{"doubts": ["they do not match"]}')
     wide = grid_of("RAS", (30, 8, 8), (2, 2, 2), GRID.centre)
     save("wide.nii", np.where(np.abs(np.indices(wide.shape)[0] - 15) < 3, 1, 2).astype("u1"), wide.affine)
     assert_allclose(changes(measure_volumes("result", "out", labels="wide.nii")), [20, np.nan], atol=0.01)
     write_field(Path("folded.nii"), 6 * np.sin(GRID.positions() / 3) * [1, 0, 0], GRID)
     measure_volumes("folded.nii", "folded")
     assert 0.1 < np.isnan(load("folded/log_jacobian.nii.gz")).mean() < 0.5
-    for text in ("they do not match", "their change is left empty: 2", "folded.nii: folds at"):
+    for text in ("their change is left empty: 2", "folded.nii: folds at"):
         assert text in caplog.text
 
 
@@ -235,3 +234,61 @@ def test_both_scans_deform_half_of_the_way(capsys):
         assert after < before / 2
     assert sitreg(*pair, "further", "--initial", "out") == 1
     assert "there is no half-way space" in capsys.readouterr().err
+
+
+def test_a_label_beyond_the_moving_scan_has_its_volume_and_no_change():
+    right = grid_of("RAS", (10, 20, 20), (4, 4, 4), GRID.centre + [19, 0, 0])
+    Registration(Deformation.from_matrix(np.diag([1, 1, 1.1, 1])), GRID, right).save("cut.npz")
+    left_of, right_of = measure_volumes("cut.npz", "out", labels=two_labels())
+    assert_allclose(changes([left_of, right_of]), [np.nan, 10], atol=0.01)
+    assert left_of["fixed_ml"] == pytest.approx(np.count_nonzero(load("labels.nii") == 7) * 0.015)
+    assert np.isnan(load("out/log_jacobian.nii.gz")[GRID.positions()[..., 0] < GRID.centre[0] - 1.01]).all()
+    assert Path("out/volumes.csv").read_text().splitlines()[1].endswith(",,,")
+    again = measure_volumes("cut.npz", "out", labels="labels.nii")
+    assert_allclose(changes(again), [np.nan, 10], atol=0.01)
+
+
+def test_a_structure_that_the_grid_cuts_or_misses_keeps_its_whole_volume():
+    grid = grid_of("LPS", (30, 30, 8), (2, 2, 3))
+    drawn = {"Cut": range(4, 12), "Inside": range(2, 6), "Beyond": range(10, 14)}
+    write_structures("RS.dcm", {(n, x): circles(grid, (15, 15), 10, drawn[x]) for n, x in enumerate(drawn, 1)})
+    Registration(Deformation.from_matrix(np.diag([1.1, 1, 1, 1])), grid, OTHER).save("transform.npz")
+    rows = measure_volumes("transform.npz", "out", labels="RS.dcm")
+    assert_allclose([row["fixed_ml"] for row in rows], np.pi * 0.3 * np.array([8, 4, 4]), rtol=0.01)
+    assert_allclose(changes(rows), [np.nan, 10, np.nan], atol=0.01)
+
+
+@pytest.mark.parametrize("how", [{"moving_mask": "half.nii"}, {"fixed_exclude": "other_half.nii"}])
+def test_what_was_masked_gets_no_change(how):
+    image = phantom(1, 2)[0]
+    matrix = image.grid.stored_affine
+    is_kept = np.indices(image.grid.shape)[0] < image.grid.shape[0] // 2
+    for name, values in (("half", is_kept), ("other_half", ~is_kept)):
+        save(f"{name}.nii", values.astype("u1"), matrix)
+    labels = np.zeros(image.grid.shape, "u1")
+    labels[10:14, 20:26], labels[-14:-10, 20:26] = 1, 2
+    scan = save("scan.nii", image.values, matrix)
+    register(scan, scan, prealign="none", **how).save("result.npz")
+    rows = measure_volumes("result.npz", "out", labels=save("labels.nii", labels, matrix))
+    assert_allclose(changes(rows), [0, np.nan], atol=0.1)
+
+
+@pytest.mark.parametrize("start", ["none", "rigid", "affine"])
+def test_without_affine_leaves_out_a_change_of_size_whichever_start_was_kept(start):
+    image, labels = phantom(1)
+    centred = affine(origin=image.grid.centre)
+    larger = centred @ affine((1.03, 1.03, 1.03)) @ np.linalg.inv(centred)
+    scans = [save(f"{n}.nii", image.values, x @ image.grid.affine) for n, x in enumerate((np.eye(4), larger))]
+    save_result(register(*scans, prealign=start), "result")
+    body = save("body.nii", (labels.values > 0).astype("u1"), image.grid.affine)
+    assert changes(measure_volumes("result", "whole", labels=body)) == [pytest.approx(9.3, abs=1.5)]
+    for transform in ("result", "result/forward.nii.gz"):
+        rows = measure_volumes(transform, "local", labels=body, without_affine=True, overwrite=True)
+        assert changes(rows) == [pytest.approx(0, abs=0.7)]
+
+
+def test_without_affine_refuses_a_result_that_knows_neither_a_scale_nor_its_anatomy():
+    found = register(*(FIXTURES / f"scans/phantom_{n}.nii.gz" for n in (0, 1)), prealign="rigid")
+    Registration(found.deformation, found.forward.source, found.forward.target).save("bare.npz")
+    with pytest.raises(InputError, match=r"bare\.npz: has no change of size .* register the pair again"):
+        measure_volumes("bare.npz", "out", without_affine=True)

@@ -165,7 +165,8 @@ def test_the_average_favours_no_volume_and_jobs_change_nothing():
     assert (
         mean_error(poses(), [pose_of(row, GRID) for row in MOTION], GRID.centre + 40 * np.eye(3)) < 5 / 50
     )  # of a voxel
-    assert_allclose(load("out/reference.nii.gz"), load("out/corrected.nii.gz").mean(axis=-1), atol=1e-4)
+    inner = (slice(2, -2),) * 3
+    assert_allclose(load("out/reference.nii.gz")[inner], load("out/corrected.nii.gz")[inner].mean(axis=-1), atol=1e-4)
 
 
 def test_volumes_that_are_not_in_the_average_count_in_its_position_too(monkeypatch):
@@ -271,6 +272,7 @@ def test_a_volume_stands_out_only_among_its_own_kind():
     assert list(mismatches(agreements, [0, 1, 1, 1, 1, 1, 1, 0])) == [4]
     assert list(jumps(np.array([0, 0.05, 0.4, 0.04, 0.6, 0.05]))) == [4]
     assert jumps(np.array([0, 1, 1.2, 2.5, 0.9])) == {}
+    assert list(jumps(np.array([0, 6, 9, 2, 7]))) == [1, 2, 4]
 
 
 def test_a_version_1_folder_still_moves_each_volume():

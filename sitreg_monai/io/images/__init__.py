@@ -15,18 +15,20 @@ import torch
 from nibabel.spatialimages import SpatialImage
 
 from ...errors import InputError, warn
+from ...geometry import Grid
 from ...geometry.segments import Patch
 from ...geometry.volume import Volume
 from ..files import PathLike, content_digest, final_name, is_litter, reading, split_choice
 from . import dicom, nrrd, picture, tiff
 from .arrays import is_plain, on_grid
 from .header import Header
-from .itk import open_itk_image, write_itk
+from .itk import open_itk_image
 from .meta_tensor import open_meta_tensor
-from .metaimage import open_metaimage
+from .metaimage import open_metaimage, write_metaimage
+from .nifti import LABELS, in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 from .nifti import SUFFIXES as _NIFTI
-from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
-from .structures import as_label_map
+from .seg_nrrd import open_with_segments
+from .structures import Structures, as_label_map
 
 ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
@@ -39,7 +41,7 @@ _READERS = MappingProxyType(
         (*_NIFTI, *_MGH): open_nibabel_file,
         _PAIRED: open_pair,
         (".mha", ".mhd"): open_metaimage,
-        nrrd.SUFFIXES: nrrd.open_nrrd,
+        nrrd.SUFFIXES: open_with_segments,
         (*tiff.SUFFIXES, *tiff.SLIDES): tiff.open_tiff,
         picture.SUFFIXES: picture.open_picture,
         dicom.SUFFIXES: dicom.open_dicom,
@@ -125,12 +127,6 @@ def read_image(source: ImageSource, role: str = "image") -> Volume:
     values = header.load()
     if values.dtype.kind not in "biuf":
         raise InputError(f"{header.name}: holds {values.dtype} values; expected real numbers")
-    if header.grid.is_sheared:
-        warn(
-            header.name,
-            "its axes are not at right angles (tilted slices or shear). That is honoured here, but ITK and ANTs "
-            "cannot place a NIfTI field on such a grid; use `sitreg apply`",
-        )
     native = np.dtype(np.uint8) if values.dtype == bool else values.dtype.newbyteorder("=")
     is_colour = header.kind == "colour" and header.channels == 3
     shape = header.grid.shape + (header.channels,) * (header.channels > 1)
@@ -189,14 +185,20 @@ def overlay_of(image: Header, source: ImageSource, role: str, is_mask: bool) -> 
 
 def patches_of(header: Header, image: Header) -> list[Patch]:
     """The structures of ``header`` on the grid of the ``image`` that they are said to belong to."""
-    assert header.structures is not None
-    frames = {header.grid.frame_of_reference, image.grid.frame_of_reference}
-    if len(frames) > 1 and None not in frames:
-        warn(header.name, f"was drawn in another frame of reference than that of {image.name}; is it that scan's?")
-    patches = header.structures.patches(image.grid)
-    if not patches and any(segment.shares(image.grid) for segment in header.structures.segments):
+    structures = header.structures or Structures(header.name, header.segments, {})
+    check_same_world(header.name, header.grid, image)
+    patches = structures.patches(image.grid)
+    if not patches and any(segment.shares(image.grid) for segment in structures.segments):
         raise InputError(f"{header.name}: misses its image {image.name}: they do not overlap in world space")
     return patches
+
+
+def check_same_world(name: str, grid: Grid, image: Header) -> None:
+    if len({grid.frame_of_reference, image.grid.frame_of_reference} - {None}) > 1:
+        raise InputError(
+            f"{name}: lies in another frame of reference than {image.name}, so it belongs to another scan. Register "
+            "that scan to this one, and move it with `sitreg apply`"
+        )
 
 
 def check_writable(path: PathLike) -> None:
@@ -204,24 +206,29 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"{path}: cannot write this type of image; use one of {', '.join(_WRITABLE)}")
 
 
-def write_image(path: PathLike, volume: Volume) -> None:
+def write_image(path: PathLike, volume: Volume, like: Header | None = None) -> None:
+    """As far as the format can, it keeps the times and the palette of ``like``, and that it is a label map."""
     check_writable(path)
-    name = str(path).lower()
+    path = Path(path)
+    name = path.name.lower()
     grid = volume.grid
+    time_step = like.time_step if like and volume.channels > 1 else None
+    shape = (*grid.stored_shape, 1)[:3] + (volume.channels,) if volume.channels > 1 else grid.stored_shape
     try:
         if name.endswith(_NIFTI) and volume.is_colour and volume.values.min() >= 0 and 2 < volume.values.max() < 255.5:
-            write_nifti(Path(path), in_rgb(volume.values).reshape(grid.stored_shape), grid)
-        elif name.endswith((*_NIFTI, *_MGH)):
-            shape = (*grid.stored_shape, 1)[:3] + (volume.channels,) if volume.channels > 1 else grid.stored_shape
-            (write_nifti if name.endswith(_NIFTI) else write_mgh)(Path(path), volume.values.reshape(shape), grid)
+            write_nifti(path, in_rgb(volume.values).reshape(grid.stored_shape), grid)
+        elif name.endswith(_NIFTI):
+            write_nifti(path, volume.values.reshape(shape), grid, LABELS if like and like.is_labels else 0, time_step)
+        elif name.endswith(_MGH):
+            write_mgh(path, volume.values.reshape(shape), grid, time_step)
         elif name.endswith(tiff.SUFFIXES):
-            tiff.write_tiff(Path(path), volume)
+            tiff.write_tiff(path, volume, time_step)
         elif name.endswith(picture.SUFFIXES):
-            picture.write_picture(Path(path), volume)
+            picture.write_picture(path, volume, like.palette if like and volume.channels == 1 else None)
         elif volume.channels > 1:
             raise ValueError(f"{volume.name} has {volume.channels} channels; use NIfTI or TIFF")
         else:
-            write_itk(Path(path), volume)
+            (write_metaimage if name.endswith(".mha") else nrrd.write_nrrd)(path, volume)
     except ValueError as error:
         raise InputError(f"{final_name(path)}: cannot be written: {error}") from error
 
@@ -287,9 +294,12 @@ def _blaming(path: Path, header: Header) -> Header:
 
         return guarded
 
-    levels = [_blaming(path, level) for level in header.levels]
     return replace(
-        header, load=guarding(header.load), as_labels=header.as_labels and guarding(header.as_labels), levels=levels
+        header,
+        load=guarding(header.load),
+        as_labels=header.as_labels and guarding(header.as_labels),
+        levels=[_blaming(path, level) for level in header.levels],
+        volumes=[_blaming(path, volume) for volume in header.volumes],
     )
 
 
@@ -313,23 +323,17 @@ def _on_grid_of(image: Header, overlay: Volume, nearest: bool = True) -> Volume:
         raise InputError(f"{overlay.name}: is empty: every voxel is 0")
     if overlay.grid.ndim != image.grid.ndim:
         raise InputError(f"{overlay.name}: is {overlay.grid.ndim}D, but its image {image.name} is {image.grid.ndim}D")
-    if overlay.grid.matches(image.grid):
+    check_same_world(overlay.name, overlay.grid, image)
+    if overlay.grid.matches(image.grid) or (image.grid.in_itk and overlay.grid.matches(image.grid.in_itk)):
         return Volume(overlay.values, image.grid, overlay.name)
-    if (
-        nearest
-        and overlay.grid.shape == image.grid.shape
-        and not overlay.grid.canonical()[0].matches(image.grid.canonical()[0])
-    ):
-        if np.allclose(np.abs(overlay.grid.affine), np.eye(image.grid.ndim + 1)):
-            warn(
-                overlay.name,
-                f"has the shape of its image {image.name} but no position of its own, so it is given the image's",
+    if nearest and overlay.grid.shape == image.grid.shape and not _hold_the_same_voxels(overlay.grid, image.grid):
+        if not np.allclose(np.abs(overlay.grid.affine), np.eye(image.grid.ndim + 1)):
+            raise InputError(
+                f"{overlay.name}: has the shape of its image {image.name}, but lies elsewhere. If its header was lost "
+                "on saving, copy the image's. If it was drawn on another scan, move it with `sitreg apply`"
             )
-            return Volume(overlay.values, image.grid, overlay.name)
-        warn(
-            overlay.name,
-            f"has the shape of its image {image.name} but another header, which is trusted; was that lost on saving?",
-        )
+        warn(overlay.name, f"has the shape of {image.name} but no position of its own, so it is given that image's")
+        return Volume(overlay.values, image.grid, overlay.name)
     resampled = overlay.resampled(image.grid, nearest=nearest)
     if not resampled.values.any():
         raise InputError(f"{overlay.name}: misses its image {image.name}: they do not overlap in world space")
@@ -337,3 +341,10 @@ def _on_grid_of(image: Header, overlay: Volume, nearest: bool = True) -> Volume:
     if kept < whole / 2:
         warn(overlay.name, f"only {kept / whole:.0%} of it lies within its image {image.name}")
     return resampled
+
+
+def _hold_the_same_voxels(first: Grid, second: Grid) -> bool:
+    """In any order of the axes, and but for the rounding of their headers."""
+    first, second = first.canonical()[0], second.canonical()[0]
+    corners = first.some_voxels(2)
+    return first.shape == second.shape and np.abs(second.to_voxels(first.to_world(corners)) - corners).max() < 0.5

@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...geometry import Grid
+from ...geometry.directions import Directions
+from ...geometry.grid import flip_lps_ras
+from ...geometry.segments import Segment
 
 if TYPE_CHECKING:
     from .dicom.stack import Stack
@@ -37,11 +40,20 @@ _UNITS = MappingProxyType(
 class Header:
     """``load`` returns the array as it is stored; reshaped, it is ``(*grid.shape, channels)``.
 
-    ``kind`` says what several values in a voxel are. A ``series`` is a further axis of a file, which may be time.
-    ``as_labels`` loads a label map from a file that holds one in a way of its own, such as a palette picture.
-    ``vectors_to_ras`` is the matrix to RAS millimetres, for a file that says how its vectors are meant.
-    ``is_directed`` says that it holds vectors or tensors. ``levels`` are the coarser ones of a pyramid. ``stack`` and
-    ``structures`` are what a DICOM scan or a DICOM file of structures consists of.
+    Attributes:
+        kind: what several values in a voxel are. A ``series`` is a further axis of a file, which may be time.
+        as_labels: loads a label map from a file that holds one in a way of its own, such as a palette picture.
+        is_labels: the file says that it is a label map.
+        segments: the named structures of 3D Slicer's segmentation.
+        palette: the colours ``(N, 3)`` of a palette picture.
+        vectors_to_ras: the matrix to RAS millimetres, for a file that says how its vectors are meant.
+        directions: how its values make vectors or tensors, if the file says that they do.
+        has_gradients: its own header holds diffusion directions.
+        time_step: the seconds from one volume to the next, if the file gives them.
+        levels: the coarser ones of a pyramid.
+        volumes: those of a DICOM series in time, each with its own grid.
+        stack: what a DICOM scan consists of.
+        structures: what a DICOM file of structures consists of.
     """
 
     name: str
@@ -50,11 +62,32 @@ class Header:
     channels: int = 1
     kind: Kind = "channels"
     as_labels: Callable[[], np.ndarray] | None = None
+    is_labels: bool = False
+    segments: Sequence[Segment] = ()
+    palette: np.ndarray | None = None
     vectors_to_ras: np.ndarray | None = None
-    is_directed: bool = False
+    directions: Directions | None = None
+    has_gradients: bool = False
+    time_step: float | None = None
     levels: Sequence["Header"] = ()
+    volumes: Sequence["Header"] = ()
     stack: "Stack | None" = None
     structures: "Structures | None" = None
+
+    @property
+    def label_names(self) -> dict[int, str]:
+        """By label, if the file names them."""
+        segments = self.structures.segments if self.structures else self.segments
+        return {segment.number: segment.name for segment in segments}
+
+    @property
+    def is_dose(self) -> bool:
+        return self.stack is not None and self.stack.tags.get("Modality") == "RTDOSE"
+
+    @property
+    def is_acquired(self) -> bool:
+        """Whether DICOM says that it is a scan or a dose, however flat its values are."""
+        return self.stack is not None and self.stack.tags.get("Modality") in ("CT", "MR", "PT", "NM", "RTDOSE")
 
     def at_spacing(self, spacing: float | None) -> "Header":
         """The coarsest level of a pyramid whose pixels are no larger."""
@@ -88,6 +121,12 @@ def spatial_shape(shape: Sequence[int], name: str) -> tuple[int, ...]:
 
 def lps_grid(size: Sequence[int], origin: ArrayLike, axes: ArrayLike, name: str) -> Grid:
     return Grid.from_lps(spatial_shape(size, name), np.asarray(origin)[:3], np.asarray(axes)[:3, :3])
+
+
+def lps_placement(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The way back from :func:`lps_grid`: the origin, and the step along each stored axis as rows."""
+    affine = grid.stored_affine if len(grid.stored_shape) == 3 else grid.affine
+    return flip_lps_ras(affine[:-1, -1]), flip_lps_ras(affine[:-1, :-1].T)
 
 
 def millimetres_in(unit: str) -> float:

@@ -1,4 +1,4 @@
-"""What only ITK reads or writes. It takes seconds to load, so it is imported when it is needed."""
+"""What only ITK reads. It takes seconds to load, so it is imported when it is needed."""
 
 import math
 import re
@@ -10,9 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry.grid import flip_lps_ras
-from ...geometry.volume import Volume
-from ..files import replacing
 from .header import Header, lps_grid
 
 IMAGE_IO = MappingProxyType(
@@ -93,29 +90,6 @@ def first_axis_first(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(values.reshape(*size[::-1], -1).T, 0, -1)
 
 
-def write_itk(path: Path, volume: Volume) -> None:
-    import itk
-
-    values = volume.values.reshape(*volume.grid.stored_shape, -1)
-    affine = volume.grid.stored_affine
-    n = values.ndim - 1
-    image_io = IMAGE_IO[path.suffix.lower()]
-    lps = flip_lps_ras(affine.T).T
-    spacing = np.linalg.norm(lps[:n, :n], axis=0)
-    values = np.moveaxis(_in_a_wrapped_type(values).T, 0, -1)
-    is_vector = volume.channels > 1
-    image = itk.image_from_array(np.ascontiguousarray(values if is_vector else values[..., 0]), is_vector=is_vector)
-    with itk_errors(), replacing(path) as scratch:
-        image.SetOrigin(lps[:n, 3].tolist())
-        image.SetSpacing(spacing.tolist())
-        image.SetDirection(itk.matrix_from_array(np.ascontiguousarray(lps[:n, :n] / spacing)))
-        # ITK's writers go by the extension, and know it in lower case only.
-        lower_case = scratch.with_suffix(scratch.suffix.lower())
-        settings = {"FileName": str(lower_case), "ImageIO": getattr(itk, image_io).New(), "UseCompression": True}
-        itk.ImageFileWriter[type(image)].New(Input=image, **settings).Update()
-        lower_case.replace(scratch)
-
-
 @contextmanager
 def itk_errors() -> Iterator[None]:
     try:
@@ -123,11 +97,3 @@ def itk_errors() -> Iterator[None]:
     except RuntimeError as error:
         reason = re.sub(r".*ERROR: (\w+\(\w+\): )?", "", str(error).strip().splitlines()[-1])
         raise ValueError(f"it is truncated, damaged or incomplete ({reason})") from error
-
-
-def _in_a_wrapped_type(values: np.ndarray) -> np.ndarray:
-    if values.dtype not in (np.int8, np.int64, np.uint64, np.float16):
-        return values
-    return next(
-        (values.astype(t) for t in ("i2", "i4") if np.array_equal(values.astype(t), values)), values.astype("f8")
-    )

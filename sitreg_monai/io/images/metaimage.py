@@ -1,13 +1,18 @@
-"""MetaImage files. ITK takes seconds to load, and only prints that compressed voxels are damaged."""
+"""MetaImage files. ITK takes seconds to load, and only prints that voxels are damaged or that the disk is full."""
 
 import math
+import sys
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 
 import numpy as np
 
-from .header import Header, lps_grid
+from ...geometry.directions import Directions
+from ...geometry.volume import Volume
+from ..files import write_bytes
+from .header import Header, lps_grid, lps_placement
 from .itk import first_axis_first, open_itk_file
 
 _TYPES = MappingProxyType(
@@ -74,9 +79,36 @@ def open_metaimage(path: Path) -> Header:
         )
 
     grid = lps_grid(size, numbers("Offset", np.zeros(n))[:n], axes, str(path))
-    return Header(
-        str(path), grid, load, components * math.prod(size[3:]), "series", is_directed=components > 1 and kind[0] == "f"
-    )
+    header = Header(str(path), grid, load, components * math.prod(size[3:]), "series")
+    if kind[0] == "f" and n <= 3:
+        layout = "vectors" if components <= 3 else "upper"
+        return replace(header, directions=Directions.if_possible(layout, components, "lps", grid))
+    return replace(header, time_step=float(spacing[3]) if n == 4 else None)
+
+
+def write_metaimage(path: Path, volume: Volume) -> None:
+    values = volume.values.astype(np.float32) if volume.values.dtype == np.float16 else volume.values
+    shape = volume.grid.stored_shape
+    origin, steps = lps_placement(volume.grid)
+    spacing = np.linalg.norm(steps, axis=1)
+    voxels = zlib.compress(np.moveaxis(values.reshape(*shape, -1), -1, 0).tobytes("F"), 1)
+    fields = {
+        "ObjectType": "Image",
+        "NDims": len(shape),
+        "BinaryData": True,
+        "BinaryDataByteOrderMSB": sys.byteorder == "big",
+        "CompressedData": True,
+        "CompressedDataSize": len(voxels),
+        "TransformMatrix": steps / spacing[:, None],
+        "Offset": origin,
+        "ElementSpacing": spacing,
+        "DimSize": shape,
+        "ElementNumberOfChannels": volume.channels,
+        "ElementType": next(f"MET_{name}" for name, kind in _TYPES.items() if kind == values.dtype),
+        "ElementDataFile": "LOCAL",
+    }
+    lines = [f"{name} = {' '.join(map(str, np.ravel(value).tolist()))}\n" for name, value in fields.items()]
+    write_bytes(path, "".join(lines).encode() + voxels)
 
 
 def _fields(path: Path) -> tuple[dict[str, str], int]:

@@ -1,33 +1,33 @@
-"""NRRD files, 3D Slicer's segmentations among them. pynrrd reads them."""
+"""NRRD files, through pynrrd."""
 
+import io
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from ...errors import warn
 from ...geometry import Grid
-from ...geometry.grid import flip_lps_ras
-from ...geometry.segments import Patch, Segment, Slices, in_layers, label_map
-from ..files import replacing
-from .header import Header, lps_grid, millimetres_in
+from ...geometry.directions import Directions
+from ...geometry.grid import flip_lps_ras, nearest_orthonormal
+from ...geometry.volume import Volume
+from ..files import write_bytes
+from .header import Header, lps_grid, lps_placement, millimetres_in
 from .itk import header_reader, read_voxels
 
 SUFFIXES = (".nrrd", ".nhdr")
 _TO_LPS = MappingProxyType({"ras": (-1, -1, 1), "las": (1, -1, 1)})  # any other space is taken as LPS, as in ITK
+_LAYOUTS = MappingProxyType({"masked": "masked", "symmetric": "upper", "matrix": "full"})  # by a word of the kind
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
 
 
 def open_nrrd(path: Path) -> Header:
     import nrrd
 
-    if not path.stat().st_size:
-        raise ValueError("it is empty")
-    fields: dict[str, Any] = nrrd.read_header(str(path))
+    fields = read_fields(path)
     sizes = fields["sizes"]
     kinds = [kind.lower() for kind in fields.get("kinds", [])]
     spatial, origin, axes = _placement(fields, kinds or ["domain"] * len(sizes))
@@ -52,53 +52,83 @@ def open_nrrd(path: Path) -> Header:
         axes = np.column_stack([axes, np.zeros(n)])
     grid = lps_grid(size, to_lps @ origin, to_lps @ axes, str(path))
     frame = np.transpose(fields.get("measurement frame", np.eye(n)))[:n, :n]
+    vectors_to_ras = flip_lps_ras((to_lps @ frame).T).T
     return Header(
         str(path),
         grid,
         load,
         channels,
         "colour" if {"rgb-color", "rgba-color", "3-color"} & set(kinds) else "series",
-        (
-            _segments(str(path), fields, load)
-            if channels > 1 and any(re.match(r"Segment\d+_", x) for x in fields)
-            else None
-        ),
-        flip_lps_ras((to_lps @ frame).T).T,
-        is_directed=any(re.search("vector|matrix|normal|gradient", x) for x in kinds) or "DWMRI_b-value" in fields,
+        vectors_to_ras=vectors_to_ras,
+        directions=_directions(fields, kinds, channels, vectors_to_ras, grid),
+        has_gradients="DWMRI_b-value" in fields,
+        time_step=_time_step(fields, kinds, others),
     )
+
+
+def read_fields(path: Path) -> dict[str, Any]:
+    """Those of the header. pynrrd alone would drop from a name each letter that is not ASCII."""
+    import nrrd
+
+    if not path.stat().st_size:
+        raise ValueError("it is empty")
+    with path.open("rb") as file:
+        return nrrd.read_header(line.decode(errors="replace") for line in file)
 
 
 def is_modeling_field(path: Path) -> bool:
     """Whether 3D Slicer has marked it as leading from the moving image to the fixed one."""
-    import nrrd
-
-    kind = nrrd.read_header(str(path)).get("displacement field type", "resampling").strip().lower()
+    kind = read_fields(path).get("displacement field type", "resampling").strip().lower()
     if kind not in ("modeling", "resampling"):
         raise ValueError(f"its displacement field type {kind!r} is neither modeling nor resampling")
     return kind == "modeling"
 
 
-def write_segments(path: Path, segments: Sequence[Segment], patches: Sequence[Patch], grid: Grid) -> None:
-    """As 3D Slicer's ``.seg.nrrd``, which keeps names and overlaps."""
+def write_nrrd(path: Path, volume: Volume, kind: str = "vector", notes: Mapping[str, str] | None = None) -> None:
+    """``kind`` is NRRD's word for what several channels are. ``notes`` are further fields of the header."""
     import nrrd
 
-    volume = Slices.of(grid).grid
-    layers = in_layers(patches)
-    values = np.stack([label_map([x for x in patches if x.number in layer], volume.shape) for layer in layers])
-    steps = flip_lps_ras(volume.affine[:3, :3].T)
-    fields = {"space": "left-posterior-superior", "space origin": flip_lps_ras(volume.affine[:3, 3])}
-    fields |= {"kinds": ["list", *["domain"] * 3], "space directions": np.vstack([np.full(3, np.nan), steps])}
-    if len(layers) == 1:
-        values = values[0]
-        fields |= {"kinds": ["domain"] * 3, "space directions": steps}
-    places = {number: index for index, layer in enumerate(layers) for number in layer}
-    for index, segment in enumerate(x for x in segments if x.number in places):
-        name = " ".join(segment.name.encode("ascii", "replace").decode().split())  # pynrrd writes nothing else
-        colour = " ".join(f"{x / 255:.3f}" for x in segment.colour or (128, 174, 128))
-        parts = {"ID": f"Segment_{segment.number}", "Name": name, "Color": colour, "LabelValue": segment.number}
-        fields |= {f"Segment{index}_{key}": str(x) for key, x in (parts | {"Layer": places[segment.number]}).items()}
-    with replacing(path) as scratch:
-        nrrd.write(str(scratch), values, fields, compression_level=3)
+    shape = volume.grid.stored_shape
+    origin, steps = lps_placement(volume.grid)
+    values = volume.values.astype(np.float32) if volume.values.dtype == np.float16 else volume.values
+    fields: dict[str, Any] = {"space": "left-posterior-superior"} if len(shape) == 3 else {"space dimension": 2}
+    fields |= {"space origin": origin, "space directions": steps, "kinds": ["domain"] * len(shape)}
+    if volume.channels > 1:
+        values = np.moveaxis(values.reshape(*shape, -1), -1, 0)
+        fields["space directions"] = np.vstack([np.full(len(shape), np.nan), steps])
+        fields["kinds"].insert(0, kind)
+    else:
+        values = values.reshape(shape)
+    content = io.BytesIO()
+    nrrd.write(content, values, fields, compression_level=3)
+    # pynrrd writes only ASCII.
+    lines = "".join(f"\n{key}:={' '.join(text.splitlines())}" for key, text in (notes or {}).items())
+    write_bytes(path, content.getvalue().replace(b"\n\n", lines.encode() + b"\n\n", 1))
+
+
+def _directions(
+    fields: dict[str, Any], kinds: list[str], channels: int, to_ras: np.ndarray, grid: Grid
+) -> Directions | None:
+    """ITK calls any channels a vector, so only floating-point numbers count as one."""
+    kind = next((kind for kind in kinds if re.search("vector|matrix|normal|gradient", kind)), None)
+    if kind is None or fields["type"] not in ("float", "double") or "DWMRI_b-value" in fields:
+        return None
+    layout = next((layout for word, layout in _LAYOUTS.items() if word in kind), "vectors")
+    frame = nearest_orthonormal(to_ras) if len(to_ras) == 3 else "lps"
+    return Directions.if_possible(layout, channels, frame, grid)
+
+
+def _time_step(fields: dict[str, Any], kinds: list[str], others: list[int]) -> float | None:
+    """Time has a spacing of its own, or is the fourth axis of ITK's space."""
+    if len(others) != 1:
+        return None
+    (axis,) = others
+    if fields.get("space dimension") == 4:
+        return float(np.nan_to_num(fields["space directions"][axis][-1])) or None
+    if "spacings" not in fields or kinds[axis : axis + 1] != ["time"]:
+        return None
+    unit = fields.get("units", [""] * len(kinds))[axis].strip('"')
+    return float(np.nan_to_num(fields["spacings"][axis])) / (1000 if unit in ("ms", "msec") else 1) or None
 
 
 def _placement(fields: dict[str, Any], kinds: list[str]) -> tuple[list[int], np.ndarray, np.ndarray]:
@@ -117,29 +147,3 @@ def _placement(fields: dict[str, Any], kinds: list[str]) -> tuple[list[int], np.
     steps = np.where(np.isnan(steps), (high - low) / (fields["sizes"][spatial] - 1 + is_cell), steps)
     steps = np.nan_to_num(steps, nan=1.0)
     return spatial, np.nan_to_num(low + is_cell * steps / 2), np.diag(steps)
-
-
-def _segments(name: str, fields: dict[str, Any], load: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
-    """Slicer keeps segments that overlap in layers. Its older files have a layer for each, and give no values."""
-
-    def merged() -> np.ndarray:
-        layers = load()
-        indices = sorted({int(found[1]) for x in fields if (found := re.match(r"Segment(\d+)_", x))})
-        values = [int(fields.get(f"Segment{i}_LabelValue", 1)) for i in indices]
-        regions = [
-            layers[..., int(fields.get(f"Segment{i}_Layer", i))] == x for i, x in zip(indices, values, strict=True)
-        ]
-        if len(set(values)) < len(values):
-            values = list(range(1, len(values) + 1))
-            listing = ", ".join(
-                f"{x} {fields.get(f'Segment{i}_Name', '')}".strip() for i, x in zip(indices, values, strict=True)
-            )
-            warn(name, f"its layers share label values, so its segments are numbered in their order: {listing}")
-        whole = tuple(map(slice, [0] * regions[0].ndim, regions[0].shape))
-        patches = [Patch(value, whole, region) for value, region in zip(values, regions, strict=True)]
-        labels = label_map(sorted(patches, key=lambda patch: np.count_nonzero(patch.mask))[::-1], regions[0].shape)
-        if np.count_nonzero(labels) < sum(map(np.count_nonzero, regions)):
-            warn(name, "has overlapping segments, and a label map cannot; where they overlap, the smaller one is kept")
-        return labels
-
-    return merged

@@ -1,20 +1,28 @@
-"""PNG, JPEG and BMP files, placed as ITK places them: columns along L and rows along P, from the origin."""
+"""PNG, JPEG and BMP files, placed as ITK places them: columns along L and rows along P, from the origin.
+
+These formats have no place for an origin or an orientation, so ours carry theirs in a comment.
+"""
 
 import io
+import json
 import struct
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from ...errors import warn
+from ...geometry import Grid
 from ...geometry.volume import Volume
-from ..files import final_name, replacing
+from ..files import final_name, write_bytes
 from .header import Header, lps_grid
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
 _ORIENTATION = 274  # EXIF's tag
+_NOTE = "sitreg-monai, voxels to RAS: "
 _AFTER_HEADER = 33  # bytes of a PNG
 
 
@@ -24,6 +32,8 @@ def open_picture(path: Path) -> Header:
         mode = picture.mode
         spacing = _spacing(path, picture)
         is_png = picture.format == "PNG"
+        comment = picture.info.get("Comment") or picture.info.get("comment", b"").decode(errors="replace")
+        palette = np.reshape(picture.getpalette() or [], (-1, 3)).astype(np.uint8) if mode == "P" else None
         if getattr(picture, "n_frames", 1) > 1 and is_png:
             raise ValueError("it is an animation; extract one frame")
         if not is_png and picture.getexif().get(_ORIENTATION, 1) > 1:
@@ -44,13 +54,15 @@ def open_picture(path: Path) -> Header:
             picture.info.pop("transparency", None)
             return np.array(picture.convert(mode)).swapaxes(0, 1)
 
-    grid = lps_grid(size, (0, 0), np.diag(spacing), str(path))
+    grid = noted_grid(comment, size) or lps_grid(size, (0, 0), np.diag(spacing), str(path))
+    if shown != "RGB":
+        return Header(str(path), grid, load)
     indices = (lambda: load("P")) if mode == "P" else None
-    return Header(str(path), grid, load, *((3, "colour") if shown == "RGB" else (1, "channels")), as_labels=indices)
+    return Header(str(path), grid, load, 3, "colour", as_labels=indices, palette=palette)
 
 
-def write_picture(path: Path, volume: Volume) -> None:
-    """Whole numbers keep their width of 8 or 16 bits."""
+def write_picture(path: Path, volume: Volume, palette: np.ndarray | None = None) -> None:
+    """Whole numbers keep their width of 8 or 16 bits. With a ``palette``, they are its indices."""
     values = volume.values.swapaxes(0, 1)
     suffix = path.suffix.lower()
     if volume.grid.ndim != 2 or (volume.channels > 1 and not volume.is_colour):
@@ -64,17 +76,27 @@ def write_picture(path: Path, volume: Volume) -> None:
         warn(final_name(path), "holds only whole numbers, so the values were rounded; TIFF and NIfTI keep fractions")
     is_wide = values.max() > 255 or (suffix == ".png" and values.dtype.kind in "iu" and values.itemsize == 2)
     pixels = np.ascontiguousarray(values.round(), np.uint16 if is_wide else np.uint8)
-    warn_of_lost_placement(path, volume)
-    with replacing(path) as scratch:
-        scratch.write_bytes((_png if suffix == ".png" else _other)(path, pixels, volume.grid.spacing))
+    write_bytes(path, (_png if suffix == ".png" else _other)(path, pixels, volume.grid, palette))
 
 
-def warn_of_lost_placement(path: Path, volume: Volume) -> None:
-    grid = volume.grid
-    if not grid.matches(lps_grid(grid.shape, np.zeros(grid.ndim), np.diag(grid.spacing), str(path))):
-        warn(
-            final_name(path), "holds no origin or orientation, so it will not overlay the fixed image; NIfTI keeps them"
-        )
+def placement_note(grid: Grid) -> str:
+    """A comment that says where ``grid`` lies. It is empty if that is where any picture does."""
+    if grid.matches(lps_grid(grid.shape, np.zeros(grid.ndim), np.diag(grid.spacing), "picture")):
+        return ""
+    return _note_of(grid)
+
+
+def _note_of(grid: Grid) -> str:
+    return _NOTE + json.dumps({"shape": grid.stored_shape, "affine": grid.stored_affine.tolist()})
+
+
+def noted_grid(comment: str, size: Sequence[int]) -> Grid | None:
+    """What a :func:`placement_note` says, unless the picture has another ``size`` by now."""
+    if not comment.startswith(_NOTE):
+        return None
+    note = json.loads(comment.removeprefix(_NOTE))
+    grid = Grid.from_3d(note["shape"], np.array(note["affine"]))
+    return grid if grid.shape == tuple(size) else None
 
 
 def _spacing(path: Path, picture: Image.Image) -> np.ndarray:
@@ -90,24 +112,37 @@ def _spacing(path: Path, picture: Image.Image) -> np.ndarray:
     return (25.4 if unit == 1 else 10) / per_unit if unit in (1, 2) and per_unit.all() else np.ones(2)
 
 
-def _png(_: Path, pixels: np.ndarray, spacing: np.ndarray) -> bytes:
+def _png(_: Path, pixels: np.ndarray, grid: Grid, palette: np.ndarray | None) -> bytes:
     import imagecodecs
 
-    content = bytes(imagecodecs.png_encode(pixels))
-    scale = b"sCAL\1" + "\0".join(f"{x:.9g}" for x in spacing).encode()
-    chunk = struct.pack(">I", len(scale) - 4) + scale + struct.pack(">I", zlib.crc32(scale))
-    return content if np.allclose(spacing, 1) else content[:_AFTER_HEADER] + chunk + content[_AFTER_HEADER:]
+    content = bytes(imagecodecs.png_encode(pixels)) if palette is None else _by_pillow(pixels, palette, "PNG")
+    chunks = []
+    if not np.allclose(grid.spacing, 1):
+        chunks.append(b"sCAL\1" + "\0".join(f"{x:.9g}" for x in grid.spacing).encode())
+    if note := placement_note(grid):
+        chunks.append(b"tEXtComment\0" + note.encode())
+    added = b"".join(struct.pack(">I", len(x) - 4) + x + struct.pack(">I", zlib.crc32(x)) for x in chunks)
+    return content[:_AFTER_HEADER] + added + content[_AFTER_HEADER:]
 
 
-def _other(path: Path, pixels: np.ndarray, spacing: np.ndarray) -> bytes:
+def _other(path: Path, pixels: np.ndarray, grid: Grid, palette: np.ndarray | None) -> bytes:
+    dpi = np.round(25.4 / grid.spacing)
+    has_dpi = dpi.max() < 2**16 and np.allclose(dpi * grid.spacing, 25.4, rtol=1e-4)
+    note = placement_note(grid)
+    if path.suffix.lower() == ".bmp":
+        if note or not np.allclose(grid.spacing, 1):
+            raise ValueError("BMP cannot hold its pixel size and place; use PNG or TIFF")
+        return _by_pillow(pixels, palette, "BMP")
+    warn(final_name(path), "JPEG changes the values slightly; PNG keeps them")
+    if not has_dpi and not np.allclose(grid.spacing, 1):
+        note = _note_of(grid)
+    return _by_pillow(pixels, None, "JPEG", quality=95, subsampling=0, dpi=tuple(dpi * has_dpi), comment=note)
+
+
+def _by_pillow(pixels: np.ndarray, palette: np.ndarray | None, kind: str, **settings: Any) -> bytes:
+    picture = Image.fromarray(pixels)
+    if palette is not None:
+        picture.putpalette(palette.tobytes())
     file = io.BytesIO()
-    dpi = np.round(25.4 / spacing)
-    is_jpeg = path.suffix.lower() != ".bmp"
-    has_dpi = is_jpeg and dpi.max() < 2**16 and np.allclose(dpi * spacing, 25.4, rtol=1e-4)
-    if is_jpeg:
-        warn(str(path), "JPEG changes the values slightly; PNG keeps them")
-    if not has_dpi and not np.allclose(spacing, 1):
-        warn(final_name(path), "cannot hold this pixel size; PNG and TIFF can")
-    settings = {"quality": 95, "subsampling": 0, "dpi": tuple(dpi * has_dpi)} if is_jpeg else {}
-    Image.fromarray(pixels).save(file, "JPEG" if is_jpeg else "BMP", **settings)
+    picture.save(file, kind, **settings)
     return file.getvalue()

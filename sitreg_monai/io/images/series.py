@@ -1,6 +1,5 @@
 """The volumes of a series, read one at a time."""
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,37 +11,38 @@ from ...geometry.volume import Volume
 from ..files import PathLike
 from . import image_files, nifti, open_as_stored, read_image
 from .header import Header
+from .nifti import is_nifti
 
 
 @dataclass(frozen=True)
 class Series:
-    """The volumes of all ``files`` in turn. Messages count them from 0."""
+    """The volumes of all ``files`` in turn, each with one of the ``grids``. Messages count them from 0."""
 
     name: str
     files: Sequence[Path]
     grids: Sequence[Grid]
-    counts: Sequence[int]
 
     @classmethod
     def of(cls, name: str, files: Sequence[PathLike]) -> "Series":
         headers = [open_as_stored(file) for file in files]
         for header in headers:
-            if header.is_directed or header.structures:
+            check_no_gradients(header)
+            if header.directions or header.structures:
                 raise InputError(f"{header.name}: holds vectors, tensors or structures, and not a series of scans")
             if header.grid.ndim != headers[0].grid.ndim:
                 raise InputError(f"{header.name}: is {header.grid.ndim}D, unlike {headers[0].name}")
         if any(header.kind == "colour" for header in headers):
             warn(name, "is in colour, and is turned to grey")
-        counts = [header.in_grey().channels for header in headers]
-        if sum(counts) < 2:
+        grids = [x.grid for header in headers for x in header.volumes or [header] * header.in_grey().channels]
+        if len(grids) < 2:
             raise InputError(
                 f"{name}: is a single image, and a series needs two or more. If its slices are the frames of a 2D "
                 "series, store them as X × Y × 1 × T, or give a file for each"
             )
-        return cls(name, [Path(file) for file in files], [header.grid for header in headers], counts)
+        return cls(name, [Path(file) for file in files], grids)
 
     def __len__(self) -> int:
-        return sum(self.counts)
+        return len(self.grids)
 
     def __iter__(self) -> Iterator[Volume]:
         for file in self.files:
@@ -53,9 +53,9 @@ class Series:
 
 
 def each_volume(header: Header) -> Iterator[Header]:
-    """Only a NIfTI file is never whole in memory."""
-    if header.channels == 1:
-        yield header
+    """Only NIfTI and DICOM are never whole in memory."""
+    if header.channels == 1 or header.volumes:
+        yield from header.volumes or [header]
         return
     if is_nifti(header.name):
         arrays = nifti.each_volume(Path(header.name))
@@ -65,8 +65,12 @@ def each_volume(header: Header) -> Iterator[Header]:
         yield Header(f"{header.name}, volume {index}", header.grid, values.view)
 
 
-def is_nifti(path: PathLike) -> bool:
-    return str(path).lower().endswith(nifti.SUFFIXES) and not os.path.isdir(path)  # noqa: PTH112
+def check_no_gradients(header: Header) -> None:
+    if header.has_gradients:
+        raise InputError(
+            f"{header.name}: keeps its diffusion directions in its header, where they would be lost. Convert it to "
+            "NIfTI with a .bvec file, by dcm2niix or DWIConvert; that table is then turned with the volumes"
+        )
 
 
 def in_natural_order(files: Sequence[Path]) -> list[Path]:

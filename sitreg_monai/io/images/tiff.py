@@ -1,5 +1,6 @@
 """TIFF files, with the units, slices and channels of ImageJ and OME. tifffile reads them."""
 
+import io
 import math
 import re
 import struct
@@ -14,13 +15,14 @@ import numpy as np
 from ...errors import warn
 from ...geometry import Grid
 from ...geometry.volume import Volume
-from ..files import replacing
-from .header import Header, Kind, millimetres_in, spatial_shape
-from .picture import warn_of_lost_placement
+from ..files import write_bytes
+from .header import Header, Kind, lps_placement, millimetres_in, spatial_shape
+from .picture import noted_grid, placement_note
 
 SUFFIXES = (".tif", ".tiff")
 SLIDES = (".svs",)
 _RESOLUTION_UNITS = MappingProxyType({2: 25.4, 3: 10.0})
+_SECONDS = MappingProxyType({"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6})
 _TOP_LEFT = 1
 _BOTTOM_LEFT = 4
 
@@ -69,13 +71,28 @@ def _open_level(path: Path, file: Any, level: int) -> Header:
     pixel = np.array(_spacing(file, page, "Z" in axes)[: len(size)])
     factors = _reduction(np.array([whole[i] for i in spatial]), np.array(size))
     grid = Grid.from_lps(size, pixel * (factors - 1) / 2, np.diag(pixel * factors))
+    grid = noted_grid(_ome(file).findtext(".//{*}Image/{*}Description", ""), size) or grid
     channels = math.prod(shape[i] for i in others)
     if palette is not None and channels == 1:
         colours = (palette.T >> (8 if palette.max() > 255 else 0)).astype(np.uint8)
-        return Header(str(path), grid, lambda: colours[stored().astype(int)], 3, "colour", as_labels=stored)
+        return Header(
+            str(path), grid, lambda: colours[stored().astype(int)], 3, "colour", as_labels=stored, palette=colours
+        )
     is_in_colour = is_colour and "S" in axes and shape[axes.index("S")] == channels
     kind: Kind = "series" if set(axes) - set("XYZCS") else "colour" if is_in_colour else "channels"
-    return Header(str(path), grid, stored, channels, kind)
+    return Header(str(path), grid, stored, channels, kind, time_step=_time_step(file) if "T" in axes else None)
+
+
+def _ome(file: Any) -> ElementTree.Element:
+    """Its OME metadata, which may be empty."""
+    return ElementTree.fromstring(file.ome_metadata if file.is_ome else "<OME/>")
+
+
+def _time_step(file: Any) -> float | None:
+    pixels = _ome(file).find(".//{*}Pixels")
+    if pixels is None:
+        return float((file.imagej_metadata or {}).get("finterval", 0)) or None
+    return float(pixels.get("TimeIncrement", 0)) * _SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0.0) or None
 
 
 def _reduction(whole: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -84,8 +101,8 @@ def _reduction(whole: np.ndarray, size: np.ndarray) -> np.ndarray:
     return np.where(np.abs(whole / rounded - size) < 1, rounded, whole / size)
 
 
-def write_tiff(path: Path, volume: Volume) -> None:
-    """As OME-TIFF, which holds the spacing of slices too. Other readers find the pixel size in the usual tags."""
+def write_tiff(path: Path, volume: Volume, time_step: float | None = None) -> None:
+    """As OME-TIFF, with the spacing of slices and the position. Other readers find the pixel size in the usual tags."""
     import tifffile
 
     values = volume.values.reshape(*volume.grid.shape, -1).T
@@ -96,20 +113,32 @@ def write_tiff(path: Path, volume: Volume) -> None:
         values = values.astype(np.int32)
     axes = "ZYX"[-grid.ndim :]
     is_colour = volume.is_colour
-    values, axes = (np.moveaxis(values, 0, -1), axes + "S") if is_colour else (values, "C" + axes)
-    metadata: dict[str, Any] = {"axes": axes}
+    values, axes = (
+        (np.moveaxis(values, 0, -1), axes + "S") if is_colour else (values, ("T" if time_step else "C") + axes)
+    )
+    metadata: dict[str, Any] = {"axes": axes} | ({"TimeIncrement": time_step} if time_step else {})
     for axis, size in zip("XYZ", grid.spacing.tolist(), strict=False):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "mm"}
-    warn_of_lost_placement(path, volume)
+    if note := placement_note(grid):
+        metadata |= {"Description": note, "Plane": _positions(grid, 1 if is_colour else volume.channels)}
     layout: dict[str, Any] = {
         "photometric": "rgb" if is_colour else "minisblack",
         "compression": "zlib",
         "resolutionunit": 3,
     }
-    with replacing(path) as scratch:
-        tifffile.imwrite(
-            scratch, values, ome=True, metadata=metadata, resolution=tuple(10 / grid.spacing[:2]), **layout
-        )
+    content = io.BytesIO()  # NumPy would report a full disk without its cause
+    tifffile.imwrite(content, values, ome=True, metadata=metadata, resolution=tuple(10 / grid.spacing[:2]), **layout)
+    write_bytes(path, content.getbuffer())
+
+
+def _positions(grid: Grid, channels: int) -> dict[str, list]:
+    """OME's position of each plane's first pixel, in LPS."""
+    origin, steps = lps_placement(grid)
+    corners = origin + np.arange(grid.shape[2])[:, None] * steps[2] if grid.ndim == 3 else origin[None]
+    positions: dict[str, list] = {}
+    for axis, places in zip("XYZ", np.tile(corners, (channels, 1)).T.tolist(), strict=False):
+        positions |= {f"Position{axis}": places, f"Position{axis}Unit": ["mm"] * len(places)}
+    return positions
 
 
 def _check_whole(file: Any) -> None:
@@ -136,7 +165,7 @@ def _spacing(file: Any, page: Any, is_stack: bool) -> list[float]:
     pixel = [1 / x if 0 < x < math.inf else 1.0 for x in map(float, page.resolution)]
     described = file.imagej_metadata or {}
     sizes: list[Any] = [None] * 3
-    if file.is_ome and (pixels := ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")) is not None:
+    if (pixels := _ome(file).find(".//{*}Pixels")) is not None:
         for index, axis in enumerate("XYZ"):
             if size := pixels.get(f"PhysicalSize{axis}"):
                 sizes[index] = float(size) * millimetres_in(pixels.get(f"PhysicalSize{axis}Unit", "um"))

@@ -72,7 +72,7 @@ def cases_of(items: Sequence[Any], name: str) -> list[Pair] | list[Subject]:
         raise InputError(f"{name}: expected a list of dictionaries, with the keys 'fixed' and 'moving', or 'image'")
     rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
     rows = [Row(row.where, _named(row)) for row in rows]
-    _point_out_near_misses(rows, name)
+    _refuse_near_misses(rows, name)
     return _cases(rows, Path()) if rows else []
 
 
@@ -110,14 +110,19 @@ def _read_rows(path: Path, for_training: bool) -> list[Row]:
         warn(str(path), f"is not Unicode and was read as {code_page}; save it as UTF-8 if names look wrong")
     if not rows:
         raise InputError(f"{path}: lists nothing")
-    _point_out_near_misses(rows, str(path))
+    _refuse_near_misses(rows, str(path))
     return rows
 
 
-def _point_out_near_misses(rows: list[Row], source: str) -> None:
-    for column in set().union(*(row.cells for row in rows)) - set(COLUMNS):
-        if close := difflib.get_close_matches(column_of(str(column)), COLUMNS, 1, cutoff=0.85):
-            warn(source, f"the column {column!r} is ignored; did you mean {close[0]!r}?")
+def _refuse_near_misses(rows: list[Row], source: str) -> None:
+    """A mistyped column would drop its masks or labels. Beside the column that it is like, it is the user's own."""
+    columns = set().union(*(row.cells for row in rows))
+    for column in columns - set(COLUMNS):
+        close = difflib.get_close_matches(column_of(str(column)), COLUMNS, 1, cutoff=0.85)
+        if close and close[0] not in columns:
+            raise InputError(
+                f"{source}: has the unknown column {column!r}; did you mean {close[0]!r}? If not, rename it"
+            )
 
 
 def _named(row: Row) -> dict[str, Any]:

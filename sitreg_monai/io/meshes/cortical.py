@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...geometry import Grid
-from ...geometry.grid import transform_points
+from ...geometry.grid import nearest_orthonormal, transform_points
 from ..files import reading, replacing
 from ..freesurfer import format_geometry, parse_geometry, surface_matrix, surface_to_scanner
 from .motion import Motion
@@ -45,8 +45,10 @@ def move_surface(source: Path, output: Path, motion: Motion, grid: Grid | None, 
     triangles = surface.get_arrays_from_intent("triangle")
     for faces in triangles if is_mirrored else ():
         faces.data = faces.data[:, ::-1].copy()
-    if surface.get_arrays_from_intent("vector"):
-        warn(str(source), "holds vectors, which are not rotated")
+    for vectors in surface.get_arrays_from_intent("vector"):
+        if vectors.data.shape == points.shape:
+            rotations = motion.rotations(points) @ nearest_orthonormal(to_scanner[:3, :3])
+            vectors.data = np.einsum("nij,nj->ni", rotations, vectors.data).astype(vectors.data.dtype)
     with replacing(output) as scratch:
         if grid is None:
             scratch.write_bytes(_in_scanner(surface, moved).to_bytes())

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...geometry.grid import flip_lps_ras
+from ...geometry.grid import flip_lps_ras, nearest_orthonormal
 
 Move = Callable[[np.ndarray], np.ndarray]
 _DIFFERENCE = 0.05  # millimetres
@@ -35,6 +35,10 @@ class Motion:
         return np.stack([self.probe(points + step) - self.probe(points - step) for step in steps], -1) / (
             2 * _DIFFERENCE
         )
+
+    def rotations(self, points: np.ndarray) -> np.ndarray:
+        """``(N, 3, 3)``: how vectors and tensors turn there."""
+        return nearest_orthonormal(np.nan_to_num(self.jacobians(points)))
 
     def mirrors(self, points: np.ndarray) -> bool:
         """Then each face has to list its vertices the other way round, or it would look inwards."""

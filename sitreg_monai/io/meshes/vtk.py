@@ -3,13 +3,20 @@
 import re
 import tempfile
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
+
+import numpy as np
 
 from ...errors import InputError, warn
 from ..files import reading, replacing
 from .motion import Motion, space_note, stated_space
 
 SUFFIXES = (".vtk", ".vtp", ".stl", ".obj")
+# By an array's components, which of them stands where in a vector or a tensor.
+_ENTRIES = MappingProxyType(
+    {3: [[0], [1], [2]], 6: [[0, 3, 5], [3, 1, 4], [5, 4, 2]], 9: [[0, 1, 2], [3, 4, 5], [6, 7, 8]]}
+)
 
 
 def move_with_vtk(source: Path, output: Path, motion: Motion, space: str | None) -> str:
@@ -24,6 +31,7 @@ def move_with_vtk(source: Path, output: Path, motion: Motion, space: str | None)
     motion = motion.in_space(space)
     stored = vtk_to_numpy(mesh.GetPoints().GetData())
     points = stored.astype(float)
+    _turn_arrays(mesh, motion)
     mesh.GetPoints().SetData(
         numpy_to_vtk(motion.move(points).astype("f8" if stored.itemsize == 8 else "f4"), deep=True)
     )
@@ -33,26 +41,49 @@ def move_with_vtk(source: Path, output: Path, motion: Motion, space: str | None)
             reverse: Any = vtkReverseSense()
             mesh = reverse(mesh)
         else:
-            warn(str(source), "is mirrored by the transform, so its solid cells are now inside out")
+            mesh = _with_mirrored_cells(mesh)
     if is_surface and (mesh.GetPointData().GetNormals() or mesh.GetCellData().GetNormals()):
         normals: Any = vtkPolyDataNormals(splitting=False, consistency=False, compute_cell_normals=True)
         mesh.GetPointData().SetNormals(None)
         mesh.GetCellData().SetNormals(None)
         mesh = normals(mesh)
-    if directed := _directed_arrays(mesh):
-        warn(str(source), f"may hold vectors or tensors, which are not rotated: {', '.join(directed)}")
     _write(output, mesh, space)
     return space
 
 
-def _directed_arrays(mesh: Any) -> list[str]:
-    return [
-        str(array.GetName())
-        for data in (mesh.GetPointData(), mesh.GetCellData())
-        for array in map(data.GetArray, range(data.GetNumberOfArrays()))
-        if array and array.GetNumberOfComponents() in (3, 6, 9) and array.GetDataTypeAsString() in ("float", "double")
-        if array not in (data.GetTCoords(), data.GetNormals() if mesh.IsA("vtkPolyData") else None)
-    ]
+def _turn_arrays(mesh: Any, motion: Motion) -> None:
+    """The vectors and tensors on its points and cells, in place. As in ParaView, three real numbers are a vector."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkCellCenters
+
+    centres: Any = vtkCellCenters()
+    for data, places in ((mesh.GetPointData(), lambda: mesh), (mesh.GetCellData(), lambda: centres(mesh))):
+        arrays = [x for x in map(data.GetArray, range(data.GetNumberOfArrays())) if x and _is_directed(x, data)]
+        if not arrays:
+            continue
+        rotations = motion.rotations(vtk_to_numpy(places().GetPoints().GetData()).astype(float))
+        for values in map(vtk_to_numpy, arrays):
+            entries = np.array(_ENTRIES[values.shape[1]])
+            turned = rotations @ values[:, entries]
+            values[:, entries] = turned if values.shape[1] == 3 else turned @ rotations.swapaxes(1, 2)
+
+
+def _is_directed(array: Any, data: Any) -> bool:
+    is_real = array.GetDataTypeAsString() in ("float", "double")
+    is_colour = array is data.GetScalars() or re.search("(?i)colou?r|rgb", array.GetName() or "")
+    return is_real and array.GetNumberOfComponents() in _ENTRIES and not is_colour and array is not data.GetTCoords()
+
+
+def _with_mirrored_cells(mesh: Any) -> Any:
+    """VTK's reflection knows for each kind of cell how to list its points the other way round."""
+    from vtkmodules.vtkFiltersGeneral import vtkReflectionFilter
+
+    reflection: Any = vtkReflectionFilter(copy_input=False)
+    mirrored = reflection(mesh)
+    mirrored.SetPoints(mesh.GetPoints())
+    mirrored.GetPointData().ShallowCopy(mesh.GetPointData())
+    mirrored.GetCellData().ShallowCopy(mesh.GetCellData())
+    return mirrored
 
 
 def _read_obj(path: Path) -> Any:

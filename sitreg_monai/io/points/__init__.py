@@ -2,17 +2,19 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn
 from ...geometry import Grid
-from ...geometry.grid import flip_lps_ras
+from ...geometry.grid import flip_lps_ras, transform_points
 from ..files import PathLike, reading, write_text
 from ..text import parsed_decodings
 from .elastix import format_elastix, parse_elastix
@@ -21,6 +23,7 @@ from .table import PointTable, format_table, parse_table
 
 SPACES = ("ras", "lps", "voxel", "voxel1")
 SUFFIXES = (".fcsv", ".json", ".csv", ".tsv", ".txt", ".pts")
+_FROM_A_REPORT = "# Placed in a report of sitreg-monai"
 _WRITERS = MappingProxyType({"json": format_markups, "fcsv": format_fcsv, "elastix": format_elastix})
 
 
@@ -32,6 +35,14 @@ class Points:
     table: PointTable
     suffix: str
     code_page: str | None
+
+
+class Landmarks(NamedTuple):
+    """The RAS ``positions`` of the points that messages call ``source``, and their ``names`` if they have any."""
+
+    source: str
+    positions: np.ndarray
+    names: Sequence[str] | None = None
 
 
 def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bool = True) -> Points:
@@ -59,24 +70,43 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
         raise InputError(f"{path}: has 2D points, but its image is 3D")
     if space in ("ras", "lps"):
         positions = grid.into_plane(flip_lps_ras(values) if space == "lps" else values)
+        if table.is_in_itk:
+            positions = transform_points(np.linalg.inv(grid.to_itk()), positions)
     else:
         axes = [axis for axis, size in enumerate(grid.stored_shape) if size > 1]
         indices = values if values.shape[1] == grid.ndim else values[:, axes]
         positions = grid.to_world(indices - (space == "voxel1"))
-    outside = (np.abs(grid.to_voxels(positions) - grid.to_voxels(grid.centre)) > np.array(grid.shape) / 2).any(axis=1)
+    outside = ~grid.holds(positions) & np.isfinite(positions).all(axis=1)
     if placed and outside.any():
         warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
     return Points(positions, replace(table, space=space), Path(path).suffix.lower(), code_page)
 
 
-def as_positions(points: PathLike | ArrayLike, grid: Grid, space: str | None, name: str) -> np.ndarray:
-    """``(N, n)`` in RAS, from a file or from such an array."""
+def as_landmarks(points: PathLike | ArrayLike, grid: Grid, other: Grid, space: str | None, name: str) -> Landmarks:
+    """Those of the image on ``grid``, from a file or from RAS points ``(N, n)``. ``other`` is the pair's other grid."""
     if isinstance(points, str | os.PathLike):
-        return read_points(points, grid, space).positions
+        read = read_points(points, grid, space)
+        check_placed(str(points), read.positions, grid, other)
+        if not grid.holds(read.positions).any():
+            raise InputError(f"{points}: none of its points, read as {read.table.space}, lies in its image")
+        return Landmarks(str(points), read.positions, read.table.names)
     positions = np.array(points, dtype=np.float64)
     if positions.ndim != 2 or positions.shape[1] != grid.ndim:
         raise InputError(f"{name}: expected shape (N, {grid.ndim}), got {positions.shape}")
-    return positions
+    return Landmarks(name, positions)
+
+
+def check_placed(name: str, positions: np.ndarray, grid: Grid, other: Grid | None) -> None:
+    """Refuse points that mostly miss the image on ``grid``, but fit it in the other space, or fit the ``other`` one."""
+    positions = positions[np.isfinite(positions).all(axis=1)]
+    if grid.holds(positions).mean() >= 0.5:
+        return
+    if grid.holds(flip_lps_ras(positions)).mean() > 0.9:
+        raise InputError(
+            f"{name}: most of its points lie outside its image; are LPS and RAS mixed up (--points-space)?"
+        )
+    if other and other.holds(positions).mean() > 0.9:
+        raise InputError(f"{name}: most of its points lie outside its image, and inside the other; is it that one's?")
 
 
 def write_points(path: PathLike, points: Points, grid: Grid) -> None:
@@ -90,11 +120,12 @@ def write_points(path: PathLike, points: Points, grid: Grid) -> None:
         suffix[1:] if is_slicer else "elastix" if table.layout == "elastix" and suffix in (".txt", ".pts") else "table"
     )
     if layout != table.layout or (is_slicer and table.space not in ("ras", "lps")):
-        table = replace(table, rewritten=None, space="lps" if is_slicer and table.space != "ras" else table.space)
+        space = "lps" if is_slicer and table.space != "ras" else table.space
+        table = replace(table, rewritten=None, space=space, is_in_itk=layout != "table")
     if table.space in ("ras", "lps"):
-        values = (
-            points.positions if table.values.shape[1] == 2 and not is_slicer else grid.out_of_plane(points.positions)
-        )
+        values = transform_points(grid.to_itk(), points.positions) if table.is_in_itk else points.positions
+        if table.values.shape[1] == 3 or is_slicer:
+            values = grid.out_of_plane(values)
         values = flip_lps_ras(values) if table.space == "lps" else values
     else:
         values = grid.to_voxels(points.positions)
@@ -127,4 +158,4 @@ def _parse(text: str, ndim: int) -> PointTable:
         raise ValueError("it has no points")
     if table.values.ndim != 2 or table.values.shape[1] not in (2, 3) or np.isinf(table.values).any():
         raise ValueError("expected two or three finite coordinates for each point")
-    return table
+    return replace(table, is_in_itk=table.layout != "table" and _FROM_A_REPORT not in text)

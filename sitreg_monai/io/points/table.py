@@ -23,7 +23,7 @@ _AXIS = re.compile(
 _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(total|sum|mean|average|median|min|max|sd|std|stdev|count|summe|gesamt|mittelwert)s?:?"
 )
-_NAME_COLUMNS = ("name", "landmark", "label", "id")
+_NAME_COLUMNS = ("name", "landmark", "label", "point", "marker", "fiducial", "id")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class PointTable:
         space: if the file states it.
         rewritten: gives the file's text with other coordinates, and in a table perhaps with another delimiter.
         notes: what a reader should be warned of.
+        is_in_itk: they come from 3D Slicer or elastix, and so lie where ITK places their image.
     """
 
     values: np.ndarray
@@ -42,6 +43,7 @@ class PointTable:
     names: list[str] | None = None
     rewritten: Callable[[np.ndarray, str | None], str] | None = None
     notes: list[str] = field(default_factory=list)
+    is_in_itk: bool = False
 
     def named_rows(self) -> list[tuple[str, list[float]]]:
         """The points that are placed."""
@@ -158,8 +160,18 @@ def named_columns(rows: Rows, columns: list[str], places: list[int]) -> tuple[np
         values[placed] = numbers(
             [(line, _pick(cells, places)) for (line, cells), x in zip(rows, placed, strict=True) if x]
         )
-    title = next((name for name in _NAME_COLUMNS if name in columns), "name")
-    return values, [cell(cells, title) for _, cells in rows] if title in columns else None
+    return values, _names(rows, columns, places)
+
+
+def _names(rows: Rows, columns: list[str], places: list[int]) -> list[str] | None:
+    """From a column with a title for names, or else from one of words. One that tells all points apart goes first."""
+    texts = {column: [_pick(cells, [column])[0] for _, cells in rows] for column in range(len(columns))}
+    titled = [texts[columns.index(title)] for title in _NAME_COLUMNS if title in columns]
+    if "ow" in columns:  # the id in 3D Slicer's files is its own count, and says nothing of the anatomy
+        return titled[0] if titled else None
+    worded = [own for column, own in texts.items() if column not in places and not any(map(is_number, own))]
+    distinct = (names for names in titled + worded if all(names) and len(set(names)) == len(names))
+    return next(distinct, titled[0] if titled else None)
 
 
 def with_coordinates(rows: Rows, places: list[int], values: np.ndarray, commas: bool) -> dict[int, list[str]]:

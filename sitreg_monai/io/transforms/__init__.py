@@ -1,15 +1,17 @@
 """A transform from wherever a registration tool left it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...errors import InputError, warn
+from ...errors import InputError
+from ...geometry import Grid
 from ...geometry.deformation import Deformation, linear_part, with_inverse
 from ...geometry.fields import with_linear_parts
-from ..files import PathLike, is_litter
+from ..files import PathLike, is_litter, read_json_object
 from ..images import image_files
 from .ants import is_transform_file, read_ants_folder, stage_of
 from .formats import read_file
@@ -22,7 +24,7 @@ def open_transform(path: PathLike) -> StoredTransform:
     """From a file that states its own coordinates, our result folder, or a folder of fields or of ANTs' output."""
     path = Path(path)
     if not path.is_dir():
-        return read_file(path)
+        return _with_its_results_findings(path, read_file(path))
     if (path / FILE_NAME).exists():
         return read_transform(path / FILE_NAME)
     if by_volume := transforms_by_volume(path):
@@ -30,7 +32,7 @@ def open_transform(path: PathLike) -> StoredTransform:
     files = [file for file in sorted(path.iterdir()) if file.is_file() and not is_litter(file)]
     if forward := _only(files, "forward."):
         if stages := [file.name for file in files if stage_of(file) and file.name != "affine.mat"]:
-            warn(str(path), f"{forward.name} is taken as the whole transform, without {', '.join(stages)}")
+            raise InputError(f"{path}: holds both {forward.name} and {stages[0]}; name the file that is meant")
         inverse = _only(files, "inverse.")
         return read_file(forward).with_way_back(read_file(inverse) if inverse else None)
     return read_ants_folder(path, files)
@@ -47,6 +49,15 @@ def transform_files(path: PathLike) -> list[Path]:
     return [x for x in files if x.name.startswith((FILE_NAME, "forward.", "inverse.")) or is_transform_file(x)]
 
 
+def _with_its_results_findings(file: Path, transform: StoredTransform) -> StoredTransform:
+    """A field or a matrix in one of our result folders is no more certain than the exact transform beside it."""
+    is_exported = file.name in read_json_object(file.with_name("metrics.json")).get("files", ())
+    if not is_exported or file.name == FILE_NAME or not file.with_name(FILE_NAME).is_file():
+        return transform
+    exact = read_transform(file.with_name(FILE_NAME))
+    return replace(transform, doubts=exact.doubts, coverage=exact.coverage if "forward" in file.name else None)
+
+
 def _only(files: list[Path], start: str) -> Path | None:
     found = [file for file in files if file.name.startswith(start) and file.suffix not in (".raw", ".zraw")]
     if len(found) > 1:
@@ -56,13 +67,15 @@ def _only(files: list[Path], start: str) -> Path | None:
     return found[0] if found else None
 
 
-def read_initial(source: PathLike | ArrayLike | Deformation) -> Deformation:
+def read_initial(
+    source: PathLike | ArrayLike | Deformation, fixed: Grid | None = None, moving: Grid | None = None
+) -> Deformation:
     """A transform to start from, with its inverse. A linear one may be given as its RAS matrix."""
     if isinstance(source, Deformation):
         return source
     if not isinstance(source, str | os.PathLike):
         return Deformation.from_matrix(_checked("initial", np.array(source, dtype=np.float64)))
-    deformation = open_transform(source).deformation
+    deformation = open_transform(source).between(fixed, moving).deformation
     if deformation.inverse_steps is None:
         # The scans are compared where the linear part brings them together.
         deformation = with_inverse(with_linear_parts(deformation), str(source))

@@ -5,7 +5,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError, warn
+from ...errors import InputError
 from ...geometry import Deformation
 from .formats import read_file
 from .itk import is_itk_transform
@@ -68,7 +68,10 @@ def read_ants_folder(folder: Path, files: list[Path]) -> StoredTransform:
         raise InputError(f"{inverses[lone.pop()]}: is an inverse whose forward transform is missing")
     numbers = [int(stage.number) for stage in forward if stage.number.isdigit()]
     if len(set(numbers)) == len(numbers) and (missing := set(range(max(numbers, default=0))) - set(numbers)):
-        warn(str(folder), f"has no transform for stage {min(missing)} of the registration; is a file missing?")
+        raise InputError(
+            f"{folder}: has no transform for stage {min(missing)} of the registration. If none is missing, give each "
+            "file with --transform"
+        )
 
     deformation = Deformation()
     grid = None
@@ -76,4 +79,4 @@ def read_ants_folder(folder: Path, files: list[Path]) -> StoredTransform:
         step = read_file(stage.file).with_way_back(read_file(inverses[stage[:3]]) if stage[:3] in inverses else None)
         deformation = step.deformation.then(deformation)
         grid = step.fixed or grid
-    return StoredTransform(deformation, grid)  # ANTs keeps the inverse fields on the fixed grid too
+    return StoredTransform(deformation, grid, is_in_itk=True)  # ANTs keeps the inverse fields on the fixed grid too

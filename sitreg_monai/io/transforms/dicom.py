@@ -1,6 +1,7 @@
 """DICOM's rigid and deformable registration objects (PS3.3 C.20), which pydicom parses."""
 
 import functools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,17 @@ from pydicom import uid
 
 from ...geometry import Deformation, Grid
 from ...geometry.fields import DenseMap, from_displacements
-from ...geometry.grid import flip_lps_ras, nearest_orthonormal, ras_from_lps_transform
-from ..images.dicom.derived import code, decimals, derived_object, instance_references, item, refer_to, save
+from ...geometry.grid import flip_lps_ras, ras_from_lps_transform
+from ..images.dicom.derived import (
+    code,
+    decimals,
+    derived_object,
+    instance_references,
+    item,
+    refer_to,
+    save,
+    would_identify,
+)
 from ..images.dicom.files import kind_of, read_tags
 from ..images.dicom.stack import Stack
 from ..images.itk import first_axis_first
@@ -28,7 +38,7 @@ def read_dicom_registration(path: Path) -> StoredTransform:
         deforming = [entry for entry in entries if entry.get("DeformableRegistrationGridSequence")]
         others = [entry for entry in entries if entry.SourceFrameOfReferenceUID != own]
         entry = _only(others or deforming or entries[-1:])
-        return StoredTransform(*_deformable(entry, path), frames=(own, entry.SourceFrameOfReferenceUID))
+        return replace(_deformable(entry), frames=(own, entry.SourceFrameOfReferenceUID))
     if "RegistrationSequence" not in tags:
         raise ValueError(f"it is a DICOM file of the kind {kind_of(tags)}, and no registration")
     entries = list(tags.RegistrationSequence)
@@ -58,7 +68,7 @@ def write_rigid_registration(path: Path, matrix: np.ndarray, fixed: Stack, movin
 
 
 def write_deformable_registration(path: Path, deformation: Deformation, fixed: Stack, moving: Stack) -> None:
-    grid = _upright(fixed.grid)
+    grid = fixed.grid.upright()
     vectors = flip_lps_ras(DenseMap(deformation, grid, moving.grid).displacements)
     field = item(
         ImagePositionPatient=decimals(flip_lps_ras(grid.affine[:3, 3])),
@@ -97,13 +107,13 @@ def _product(entry: Any) -> np.ndarray:
     return functools.reduce(lambda done, matrix: matrix @ done, matrices)
 
 
-def _deformable(entry: Any, path: Path) -> tuple[Deformation, Grid | None]:
+def _deformable(entry: Any) -> StoredTransform:
     """``after · (before · x + D(x))``."""
     listed = (entry.get(f"{when}DeformationMatrixRegistrationSequence") for when in ("Pre", "Post"))
     before, after = (_matrix(matrices[0]) if matrices else np.eye(4) for matrices in listed)
     linear = matrix_transform(after @ before)
     if not entry.get("DeformableRegistrationGridSequence"):
-        return linear, None
+        return StoredTransform(linear)
     field = entry.DeformableRegistrationGridSequence[0]
     row, column = np.reshape(np.array(field.ImageOrientationPatient, float), (2, 3))
     axes = np.column_stack([row, column, np.cross(row, column)]) * field.GridResolution
@@ -111,8 +121,9 @@ def _deformable(entry: Any, path: Path) -> tuple[Deformation, Grid | None]:
     if len(field.VectorGridData) != 12 * grid.voxels:
         raise ValueError("it is truncated or damaged")
     vectors = flip_lps_ras(first_axis_first(np.frombuffer(field.VectorGridData, "<f4"), grid.shape))
-    vectors = without_holes(vectors, path) @ np.linalg.inv(before[:3, :3]).T
-    return from_displacements(vectors, grid).then(linear), grid
+    vectors, holes = without_holes(vectors, grid)
+    deformation = from_displacements(vectors @ np.linalg.inv(before[:3, :3]).T, grid).then(linear)
+    return StoredTransform(deformation, grid, holes=holes)
 
 
 def _registration_object(kind: str, fixed: Stack, moving: Stack) -> Any:
@@ -120,6 +131,8 @@ def _registration_object(kind: str, fixed: Stack, moving: Stack) -> Any:
     tags.update({"ContentLabel": "REGISTRATION", "ContentDescription": "", "ContentCreatorName": ""})
     tags.Laterality = fixed.tags.get("Laterality", "")
     refer_to(tags, [fixed, moving])
+    if would_identify(moving.tags, fixed):  # by its references, which are what it is for
+        tags.PatientIdentityRemoved = "NO"
     return tags
 
 
@@ -134,15 +147,3 @@ def _matrix_item(matrix: np.ndarray) -> Any:
         FrameOfReferenceTransformationMatrixType="RIGID" if is_rigid else "AFFINE",
         FrameOfReferenceTransformationMatrix=decimals(ras_from_lps_transform(matrix)),
     )
-
-
-def _upright(grid: Grid) -> Grid:
-    """A field's axes are at right angles, so that of a tilted stack needs a larger box."""
-    if not grid.is_sheared:
-        return grid
-    row, column = nearest_orthonormal(grid.direction[:, :2]).T
-    affine = grid.affine.copy()
-    affine[:3, 2] = np.cross(row, column) * (np.cross(row, column) @ affine[:3, 2])
-    corners = Grid(grid.shape, affine).to_voxels(grid.to_world(grid.some_voxels(2)))
-    start = np.floor(corners.min(axis=0) + 1e-6)
-    return Grid(grid.shape, affine).cropped(start, np.ceil(corners.max(axis=0) - start - 1e-6).astype(int) + 1)

@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ...errors import InputError, warn
+from ...errors import InputError
 from ...geometry import Grid
 from ...geometry.deformation import with_inverse
 from ...geometry.fields import from_displacements
 from ...geometry.grid import flip_lps_ras, least_squares_matrix
 from ...geometry.volume import Volume
 from ..files import reading
-from ..images import itk, nifti, nrrd, open_as_stored
+from ..images import itk, metaimage, nifti, nrrd, open_as_stored
 from .transform import StoredTransform
 
 _VECTOR = 1007
@@ -22,10 +22,21 @@ _DISPLACEMENT = 1006
 _SPM = ("y_", "iy_")
 
 
+class _Field(NamedTuple):
+    """``leads_to_fixed`` says that the file marks it as going from the moving image to the fixed one."""
+
+    displacements: np.ndarray
+    grid: Grid
+    is_in_itk: bool
+    leads_to_fixed: bool
+
+
 def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool = False) -> None:
     """Write RAS displacements ``(*shape, n)``: in LPS for ITK and ANTs, or in RAS for FreeSurfer and 3D Slicer."""
+    grid = replace(grid, plane=None, in_itk=None)
     if path.suffix.lower() in itk.IMAGE_IO:
-        itk.write_itk(path, Volume(flip_lps_ras(displacements), replace(grid, plane=None)))
+        write = metaimage.write_metaimage if path.suffix.lower() == ".mha" else nrrd.write_nrrd
+        write(path, Volume(flip_lps_ras(displacements), grid))
         return
     signs = np.ones(3) if ras else flip_lps_ras(np.ones(grid.ndim))
     # One component at a time, which spares a large field two copies. ITK takes RAS vectors only with three.
@@ -38,7 +49,7 @@ def write_field(path: Path, displacements: np.ndarray, grid: Grid, *, ras: bool 
         for axis, sign in enumerate(signs)
     )
     shape = (*grid.shape, *[1] * (4 - grid.ndim), len(signs))
-    nifti.write_in_parts(path, parts, shape, replace(grid, plane=None), _DISPLACEMENT if ras else _VECTOR)
+    nifti.write_in_parts(path, parts, shape, grid, _DISPLACEMENT if ras else _VECTOR)
 
 
 def write_voxel_field(path: Path, field: Tensor, grid: Grid) -> None:
@@ -48,11 +59,12 @@ def write_voxel_field(path: Path, field: Tensor, grid: Grid) -> None:
 
 
 def read_field_transform(path: Path) -> StoredTransform:
-    displacements, grid, leads_to_fixed = _read(path)
-    deformation = from_displacements(displacements, grid)
-    if leads_to_fixed:
-        return StoredTransform(with_inverse(deformation, str(path)), grid).inverse()
-    return StoredTransform(deformation, grid)
+    field = _read(path)
+    displacements, holes = without_holes(field.displacements, field.grid)
+    deformation = from_displacements(displacements, field.grid)
+    if field.leads_to_fixed:
+        return StoredTransform(with_inverse(deformation, str(path)), field.grid, is_in_itk=True).inverse()
+    return StoredTransform(deformation, field.grid, is_in_itk=field.is_in_itk, holes=holes)
 
 
 def read_field(path: Path) -> tuple[np.ndarray, Grid]:
@@ -60,21 +72,20 @@ def read_field(path: Path) -> tuple[np.ndarray, Grid]:
     return _read(path)[:2]
 
 
-def without_holes(vectors: np.ndarray, path: Path) -> np.ndarray:
-    """SPM and DICOM write NaN where a field is not defined."""
-    from scipy.ndimage import distance_transform_edt
-
-    is_hole = ~np.isfinite(vectors).all(axis=-1)
+def without_holes(vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, Volume | None]:
+    """A field has NaN where it is not defined. Gives it the nearest vectors there, and says where that is."""
+    is_hole = np.isnan(vectors).any(axis=-1)
     if is_hole.all():
         raise ValueError("it has no finite vector")
     if not is_hole.any():
-        return vectors
-    warn(str(path), f"is not defined at {100 * is_hole.mean():.2g}% of its voxels, which take the nearest displacement")
-    return vectors[tuple(distance_transform_edt(is_hole, return_distances=False, return_indices=True))]
+        return vectors, None
+    from scipy.ndimage import distance_transform_edt
+
+    nearest = distance_transform_edt(is_hole, return_distances=False, return_indices=True)
+    return vectors[tuple(nearest)], Volume(is_hole, grid)
 
 
-def _read(path: Path) -> tuple[np.ndarray, Grid, bool]:
-    """Also whether the file says that it leads from the moving image to the fixed one."""
+def _read(path: Path) -> _Field:
     with reading(path, "a displacement field"):
         header = open_as_stored(path)
         grid = header.grid
@@ -97,10 +108,11 @@ def _read(path: Path) -> tuple[np.ndarray, Grid, bool]:
         is_lps = to_ras is None or len(to_ras) < n
         vectors = grid.into_plane(flip_lps_ras(stored) if is_lps else stored @ to_ras[:n, :n].T.astype(np.float32))  # type: ignore[index]
         if are_positions:
-            vectors = without_holes(vectors - grid.positions(), path)
-        if not np.isfinite(vectors).all():
+            vectors = vectors - grid.positions()
+        if np.isinf(vectors).any():
             raise refusal
-        return vectors, grid, path.suffix.lower() in nrrd.SUFFIXES and nrrd.is_modeling_field(path)
+        is_modeling = path.suffix.lower() in nrrd.SUFFIXES and nrrd.is_modeling_field(path)
+        return _Field(vectors, grid, to_ras is None or not nifti.is_nifti(path), is_modeling)
 
 
 def _nifti_convention(header: Any, path: Path) -> tuple[np.ndarray | None, bool | None]:

@@ -2,9 +2,12 @@
 
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
+
+import numpy as np
 
 from ...errors import InputError
 from ...geometry import Grid
@@ -43,7 +46,8 @@ class Unplaced(NamedTuple):
 def read_file(path: Path) -> StoredTransform:
     """One that states its own coordinates."""
     if unknown := unplaced(path):
-        tool = unknown.tools[0] if len(unknown.tools) == 1 else f"{{{','.join(unknown.tools)}}}"
+        tools = [tool for tool in unknown.tools if tool in matrices.TOOLS]
+        tool = tools[0] if len(tools) == 1 else f"{{{','.join(tools)}}}"
         output = "transform.mat" if "matrix" in unknown.what else "field.nii.gz"
         raise InputError(
             f"{path}: is {unknown.what}, which does not state its coordinates. Convert it first: "
@@ -51,7 +55,7 @@ def read_file(path: Path) -> StoredTransform:
             f"--to itk --output {output}"
         )
     with reading(path, "a transform"):
-        text = _text_of(path)
+        text = text_of(path)
         if lta.is_lta(text):
             return lta.parse_lta(text)
         if path.suffix.lower() == ".npz":
@@ -79,8 +83,9 @@ def unplaced(path: Path) -> Unplaced | None:
                 is_fsl = image.header["intent_code"] in fsl.INTENTS
                 has_four_axes = image.shape[3:] == (3,) and not image.header["intent_name"].item().startswith(b"NREG")
             what = "FSL's warp" if is_fsl else "a field with four axes, as FSL and Learn2Reg write it"
-            return Unplaced(what, ("fsl",), "fsl" if is_fsl else None) if is_fsl or has_four_axes else None
-        numbers = matrices.bare_numbers(_text_of(path))
+            tools = "fsl", fsl.RELATIVE, fsl.ABSOLUTE
+            return Unplaced(what, tools, "fsl" if is_fsl else None) if is_fsl or has_four_axes else None
+        numbers = matrices.bare_numbers(text_of(path))
         if numbers is None:
             return None
         matrices.as_matrix(numbers, None)
@@ -92,22 +97,34 @@ def unplaced(path: Path) -> Unplaced | None:
 def read_placed(path: Path, tool: str, fixed: Grid | None, moving: Grid | None) -> StoredTransform:
     """An :class:`Unplaced` file of ``tool``. Only greedy's needs no grids, since it acts on RAS points."""
     with reading(path, "a transform"):
-        numbers = matrices.bare_numbers(_text_of(path))
+        numbers = matrices.bare_numbers(text_of(path))
         if tool == "greedy":
             assert numbers is not None
-            return StoredTransform(matrix_transform(matrices.as_matrix(numbers, tool)), fixed, moving)
-        if fixed is None or moving is None or {fixed.ndim, moving.ndim} != {3}:
-            raise InputError(
-                f"{path}: depends on the grids of its two 3D images; give them as --fixed and --moving, and convert "
-                "it on its own if it is part of a chain"
-            )
+            in_itk = StoredTransform(matrix_transform(matrices.as_matrix(numbers, tool)), is_in_itk=True)
+            return replace(in_itk.between(fixed, moving), fixed=fixed, moving=moving)
         if numbers is None:
-            return fsl.read_fnirt(path, fixed, moving)
-        in_ras = (fsl.from_flirt if tool == "fsl" else afni.from_afni)(matrices.as_matrix(numbers, tool), fixed, moving)
-        return StoredTransform(matrix_transform(in_ras), fixed, moving)
+            return fsl.read_fnirt(path, *_both_in_3d(path, fixed, moving), tool)
+        return placed_matrix(path, matrices.as_matrix(numbers, tool), tool, fixed, moving)
 
 
-def _text_of(path: Path) -> str:
+def placed_matrix(
+    path: Path, matrix: np.ndarray, tool: str, fixed: Grid | None, moving: Grid | None
+) -> StoredTransform:
+    """A ``matrix`` of FSL or AFNI from the file ``path``."""
+    in_ras = (fsl.from_flirt if tool == "fsl" else afni.from_afni)(matrix, *_both_in_3d(path, fixed, moving))
+    return StoredTransform(matrix_transform(in_ras), fixed, moving)
+
+
+def _both_in_3d(path: Path, fixed: Grid | None, moving: Grid | None) -> tuple[Grid, Grid]:
+    if fixed is None or moving is None or {fixed.ndim, moving.ndim} != {3}:
+        raise InputError(
+            f"{path}: depends on the grids of its two 3D images; give them to `sitreg convert` as --fixed and "
+            "--moving, and convert it on its own if it is part of a chain"
+        )
+    return fixed, moving
+
+
+def text_of(path: Path) -> str:
     """Empty for a binary file."""
     with path.open("rb") as file:
         start = file.read(_LONGEST_TEXT)

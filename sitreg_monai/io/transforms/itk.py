@@ -1,5 +1,7 @@
 """ITK's transform files, which ANTs and 3D Slicer write too."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from ...ops import spline_upsample
 from ..files import reading
 from ..images.itk import first_axis_first
 from .itk_linear import counted, linear_matrix
-from .itk_records import HDF5_SUFFIXES, TEXT_MARK, Record, read_records, write_record
+from .itk_records import HDF5_SUFFIXES, TEXT_MARK, TEXT_SUFFIXES, Record, read_records, write_record, write_text_records
 from .transform import StoredTransform, matrix_transform
 
 SUFFIXES = (".mat", ".tfm", ".txt", *HDF5_SUFFIXES)
@@ -38,7 +40,7 @@ def read_itk_transform(path: Path) -> StoredTransform:
         records = [record for record in records if record.kind != "CompositeTransform"]
         _check_whole(records)
         if not is_composite and len(records) == 2 and records[0].kind.endswith(_OLD_SPLINE):
-            return _step(records[0], path, bulk=linear_matrix(records[1]))
+            return replace(_step(records[0], path, bulk=linear_matrix(records[1])), is_in_itk=True)
         if not is_composite and len(records) > 1:
             raise ValueError(f"it holds {len(records)} separate transforms, as for a time series; expected one")
         links = [_step(record, path) for record in records]
@@ -46,14 +48,35 @@ def read_itk_transform(path: Path) -> StoredTransform:
     for link in links:  # the last is applied first
         deformation = link.deformation.then(deformation)
     fixed = next((link.fixed for link in reversed(links) if link.fixed), None)
-    return StoredTransform(deformation, fixed, links[0].moving)
+    return StoredTransform(deformation, fixed, links[0].moving, is_in_itk=True)
+
+
+def read_itk_series(path: Path) -> list[StoredTransform]:
+    """The matrices of a text file that has one for each volume, as fMRIPrep writes it. Any other file gives none."""
+    if path.suffix.lower() not in TEXT_SUFFIXES or not is_itk_transform(path):
+        return []
+    with reading(path, "an ITK transform"):
+        records = read_records(path)
+        if len(records) < 2 or records[0].kind in ("CompositeTransform", _OLD_SPLINE, f"Inverse{_OLD_SPLINE}"):
+            return []
+        _check_whole(records)
+        return [replace(_step(record, path), is_in_itk=True) for record in records]
 
 
 def write_itk_affine(path: Path, matrix: np.ndarray) -> None:
     """A RAS ``matrix``, in the form that the ending of ``path`` stands for. ANTs writes ``.mat``."""
+    write_record(path, _affine_record(matrix))
+
+
+def write_itk_series(path: Path, matrices: Sequence[np.ndarray]) -> None:
+    """A RAS matrix for each volume, as text."""
+    write_text_records(path, list(map(_affine_record, matrices)))
+
+
+def _affine_record(matrix: np.ndarray) -> Record:
     n = len(matrix) - 1
     lps = ras_from_lps_transform(matrix)
-    write_record(path, Record("AffineTransform", n, np.append(lps[:n, :n], lps[:n, n]), np.zeros(n)))
+    return Record("AffineTransform", n, np.append(lps[:n, :n], lps[:n, n]), np.zeros(n))
 
 
 def write_itk_field(path: Path, displacements: np.ndarray, grid: Grid) -> None:

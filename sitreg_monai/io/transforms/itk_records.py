@@ -1,14 +1,14 @@
 """The names and numbers in ITK's transform files: text, MATLAB's and HDF5. Loading ITK for them takes seconds."""
 
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import warn
-from ..files import replacing, write_text
+from ..files import replacing, write_bytes, write_text
 
 TEXT_MARK = "#Insight Transform File"
 TEXT_SUFFIXES = (".tfm", ".txt")
@@ -42,22 +42,31 @@ def read_records(path: Path) -> list[Record]:
 def write_record(path: Path, record: Record) -> None:
     assert record.parameters is not None and record.fixed is not None  # noqa: PT018
     if path.suffix.lower() in TEXT_SUFFIXES:
-        parameters, fixed = (" ".join(map(repr, numbers.tolist())) for numbers in (record.parameters, record.fixed))
-        lines = f"#Transform 0\nTransform: {record.name}\nParameters: {parameters}\nFixedParameters: {fixed}\n"
-        write_text(path, f"{TEXT_MARK} V1.0\n{lines}")
+        write_text_records(path, [record])
     elif path.suffix.lower() in HDF5_SUFFIXES:
         import h5py
 
-        with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        content = io.BytesIO()  # HDF5 crashes when the disk is full
+        with h5py.File(content, "w") as file:
             group = file.create_group("TransformGroup/0")
             group.create_dataset("TransformType", data=[record.name], dtype=h5py.string_dtype("ascii"))
             group["TransformFixedParameters"] = record.fixed.astype(np.float64)
             group["TransformParameters"] = record.parameters.astype(np.float64)
+        write_bytes(path, content.getbuffer())
     else:
         from scipy.io import savemat
 
         with replacing(path) as scratch, scratch.open("wb") as file:
             savemat(file, {record.name: record.parameters, "fixed": record.fixed}, format="4", oned_as="column")
+
+
+def write_text_records(path: Path, records: Sequence[Record]) -> None:
+    lines = [f"{TEXT_MARK} V1.0"]
+    for index, record in enumerate(records):
+        parameters, fixed = (" ".join(map(repr, np.asarray(numbers).tolist())) for numbers in record[2:])
+        lines += [f"#Transform {index}", f"Transform: {record.name}"]
+        lines += [f"Parameters: {parameters}", f"FixedParameters: {fixed}"]
+    write_text(path, "\n".join(lines) + "\n")
 
 
 def _record(name: str, parameters: np.ndarray | None, fixed: np.ndarray | None) -> Record:
@@ -75,7 +84,7 @@ def _from_text(path: Path) -> Iterator[Record]:
         parameters, fixed = (None if line is None else np.array(line[1].split(), float) for line in lines)
         yield _record(block.partition("\n")[0].strip(), parameters, fixed)
     if re.search(r"Parameters:.* (?!0\Z)\S+\Z", text[-1000:]):
-        warn(str(path), "ends without a line break, which ITK always writes; its last number may be cut short")
+        raise ValueError("it ends without the line break that ITK writes, so it may be truncated; if not, add one")
 
 
 def _from_matlab(path: Path) -> Iterator[Record]:

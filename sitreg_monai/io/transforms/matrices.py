@@ -28,7 +28,7 @@ def bare_numbers(text: str) -> np.ndarray | None:
 
 def as_matrix(numbers: np.ndarray, tool: str | None) -> np.ndarray:
     if numbers.shape[1] == 12 and len(numbers) > 1:
-        raise ValueError(f"it holds {len(numbers)} of AFNI's matrices, as for a time series; keep one row")
+        raise ValueError(f"it holds {len(numbers)} of AFNI's matrices, as for a time series; expected one")
     if numbers.shape == (1, 12) or (numbers.shape == (3, 4) and tool in (None, "afni")):
         return np.vstack([numbers.reshape(3, 4), [0, 0, 0, 1]])
     if numbers.shape not in ((3, 3), (4, 4)) or not np.allclose(numbers[-1], np.eye(len(numbers))[-1], atol=1e-4):

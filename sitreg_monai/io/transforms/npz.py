@@ -12,21 +12,20 @@ import torch
 
 from ...geometry import Deformation, Grid
 from ...geometry.steps import Affine, Dense, Solved, Spline, Step, ThinPlate
-from ..files import PathLike, reading, replacing
+from ...geometry.volume import Volume
+from ..files import PathLike, reading, write_bytes
 from .transform import StoredTransform
 
 FILE_NAME = "transform.npz"
 _FORMAT = "sitreg-transform"
 _VERSION = 2
 
-Assessment = tuple[dict[str, Any], np.ndarray]  # what a result says of its quality, and its error map
+Assessment = tuple[dict[str, Any], dict[str, np.ndarray]]  # what a result says of its quality, and its maps
+_MAPS = ("error", "coverage")
 
 
-def write_transform(
-    path: PathLike, deformation: Deformation, fixed: Grid, moving: Grid, assessment: Assessment | None = None
-) -> None:
-    with replacing(path) as scratch:
-        scratch.write_bytes(packed(deformation, fixed, moving, assessment))
+def write_transform(path: PathLike, transform: StoredTransform, assessment: Assessment | None = None) -> None:
+    write_bytes(path, packed(transform, assessment))
 
 
 def read_assessment(path: Path) -> Assessment | None:
@@ -36,7 +35,7 @@ def read_assessment(path: Path) -> Assessment | None:
         return None
     with reading(path, "a SITReg transform"), np.load(path, allow_pickle=False) as archive:
         quality = json.loads(archive["description"].tobytes()).get("quality")
-        return quality and (quality, archive["error"])
+        return quality and (quality, {name: archive[name] for name in _MAPS if name in archive})
 
 
 def read_transform(path: Path) -> StoredTransform:
@@ -44,7 +43,9 @@ def read_transform(path: Path) -> StoredTransform:
         return unpacked(path.read_bytes())
 
 
-def packed(deformation: Deformation, fixed: Grid, moving: Grid, assessment: Assessment | None = None) -> bytes:
+def packed(transform: StoredTransform, assessment: Assessment | None = None) -> bytes:
+    deformation, fixed, moving = transform.deformation, transform.fixed, transform.moving
+    assert fixed is not None and moving is not None  # noqa: PT018
     names: dict[int, str] = {}
     arrays: dict[str, Any] = {}
 
@@ -62,11 +63,12 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid, assessment: Asse
             return {"kind": "thin_plate", "sources": step.sources.tolist(), "targets": step.targets.tolist()}
         if isinstance(step, Solved):
             return {"kind": "solved", "of": described(step.step), "name": step.name}
+        assert isinstance(step, Spline)
         settings = {"level": step.level, "shape": step.shape, "sign": step.sign, "inverted": step.inverted}
         return {"kind": "spline", "array": stored(step.control_points), **settings}
 
     steps = *deformation.steps, *deformation.inverse().steps
-    description = {
+    description: dict[str, Any] = {
         "format": _FORMAT,
         "version": 2 if any(isinstance(step, ThinPlate | Solved) for step in steps) else 1,
         "fixed": _described_grid(fixed),
@@ -74,8 +76,11 @@ def packed(deformation: Deformation, fixed: Grid, moving: Grid, assessment: Asse
         "forward": [described(step) for step in deformation.steps],
         "inverse": [described(step) for step in deformation.inverse().steps],
     }
+    if transform.signal:
+        description["signal"] = transform.signal
     if assessment:
-        description["quality"], arrays["error"] = assessment
+        description["quality"], maps = assessment
+        arrays |= maps
     file = io.BytesIO()
     # As np.savez_compressed would, at a quarter of its time.
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -111,14 +116,34 @@ def unpacked(content: bytes) -> StoredTransform:
         return Spline(arrays[step["array"]], step["level"], tuple(step["shape"]), step["sign"], step["inverted"])
 
     forward, inverse = (tuple(map(built, description[way])) for way in ("forward", "inverse"))
-    return StoredTransform(Deformation(forward, inverse), _grid(description["fixed"]), _grid(description["moving"]))
+    quality = description.get("quality", {})
+    return StoredTransform(
+        Deformation(forward, inverse),
+        _grid(description["fixed"]),
+        _grid(description["moving"]),
+        signal=description.get("signal"),
+        doubts=quality.get("reasons", ()),
+        coverage=Volume(archive["coverage"], _grid(quality)) if "coverage" in archive else None,
+    )
 
 
 def _described_grid(grid: Grid) -> dict[str, Any]:
-    described = {"shape": grid.stored_shape, "affine": grid.stored_affine.tolist(), "space": grid.space_code}
-    return described | ({"frame_of_reference": grid.frame_of_reference} if grid.frame_of_reference else {})
+    described = {
+        "shape": grid.stored_shape,
+        "affine": grid.stored_affine.tolist(),
+        "space": grid.space_code,
+        "frame_of_reference": grid.frame_of_reference,
+        "in_itk": grid.in_itk and _described_grid(grid.in_itk),
+        "fsl_steps": grid.fsl_steps,
+    }
+    return {name: value for name, value in described.items() if value is not None}
 
 
 def _grid(described: dict[str, Any]) -> Grid:
-    grid = Grid.from_3d(described["shape"], np.array(described["affine"]))
-    return replace(grid, space_code=described.get("space", 1), frame_of_reference=described.get("frame_of_reference"))
+    return replace(
+        Grid.from_3d(described["shape"], np.array(described["affine"])),
+        space_code=described.get("space", 1),
+        frame_of_reference=described.get("frame_of_reference"),
+        in_itk=_grid(described["in_itk"]) if "in_itk" in described else None,
+        fsl_steps=tuple(described["fsl_steps"]) if "fsl_steps" in described else None,
+    )

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..tuning import CHANCE_AGREEMENT
+
 _MATCHED = 0.35  # agreement; a mean of scans is blurred, so finer detail says little
 _RIVALLED = 0.8  # share of the best pose's score
+_STRANGE = 2 / 3  # of the median; scans of one anatomy differ by less
 _OUTLYING = 3.5  # robust standard deviations
 _LEAST_SPREADS = 0.03, 0.15  # of the median, since a few scans may be alike by chance
 
@@ -14,6 +17,11 @@ _LEAST_SPREADS = 0.03, 0.15  # of the median, since a few scans may be alike by 
 def is_matched(evidence: Mapping[str, float]) -> bool:
     """Whether a scan lies on the template at all. One that is merely unusual does, and must count in the mean."""
     return evidence["agreement_after"] > _MATCHED
+
+
+def is_chance(evidence: Mapping[str, float]) -> bool:
+    """Whether a scan agrees with the other no better than noise does, before any deformation can force it to."""
+    return not evidence["agreement_at_start"] > CHANCE_AGREEMENT
 
 
 def has_sure_pose(evidence: Mapping[str, float]) -> bool:
@@ -36,6 +44,17 @@ def outliers(records: Sequence[Mapping[str, Any]]) -> dict[str, str]:
             if value > middle + _OUTLYING * spread:
                 found.setdefault(record["id"], reason)
     return found
+
+
+def strangers(records: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """By id, the scans that are so unlike the template that three scans are enough to tell.
+
+    They are judged before any deformation, which could force a likeness.
+    """
+    measures = [[x["evidence"]["agreement_at_start"], x["correlation"]] for x in records]
+    is_strange = (measures < _STRANGE * np.median(measures, axis=0)).any(axis=1)
+    reason = "it looks far less like the template than the others do; is it of other anatomy?"
+    return {record["id"]: reason for record, strange in zip(records, is_strange, strict=True) if strange}
 
 
 def robust_deviation(values: Sequence[float]) -> float:

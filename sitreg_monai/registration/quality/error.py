@@ -53,6 +53,7 @@ class ErrorMap:
     Attributes:
         error: millimetres that the true error should stay under nine times in ten.
         typical: its mean where the fixed scan has foreground and the moving one has data.
+        coverage: 0 where either scan has no data or is masked, 2 in the rest of the foreground, and 1 around it.
     """
 
     def __init__(self, pair: ImagePair, halves: Halves, signals: Signals, *, stored: Grid) -> None:
@@ -72,6 +73,10 @@ class ErrorMap:
         counted = self._foreground & self._has_data
         self._counted = counted if counted.any() else np.ones_like(counted)
         self.typical = float(error[self._counted].mean())
+        has_own_data = fixed.on(grid, Deformation.from_matrix(np.eye(grid.ndim + 1))).weights[0].amax(dim=0) > 0.5
+        # These cells are coarse, so one at the edge may hold compared voxels too.
+        is_compared = ndimage.maximum_filter(self._has_data & has_own_data.numpy(), 3)
+        self.coverage = is_compared.astype(np.uint8) + (is_compared & counted)
 
     def regions(self) -> list[Region]:
         """Worst first. ``centre_ras`` lies inside the region, where it is thickest."""

@@ -8,6 +8,7 @@ import numpy as np
 from ...geometry import Grid
 from ...geometry.volume import Volume
 from ...io.images.meta_tensor import meta_tensor_of
+from ...io.transforms.npz import Assessment
 from ...metrics.overlap import label_positions, labels_in
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Quality:
     regions: list[dict[str, Any]]
     _error: Volume
     _typical_error: float
+    _coverage: np.ndarray | None = None
 
     @property
     def verdict(self) -> str:
@@ -62,13 +64,17 @@ def error_figures(quality: Quality, labels: Volume | None) -> dict[str, Any]:
     return figures
 
 
-def packed_quality(quality: Quality) -> tuple[dict[str, Any], np.ndarray]:
-    """As JSON and an array."""
+def packed_quality(quality: Quality) -> Assessment:
+    """As JSON and arrays."""
     grid = quality._error.grid
     description = {"reasons": quality.reasons, "regions": quality.regions, "expected_error_mm": quality._typical_error}
-    return description | {"shape": grid.stored_shape, "affine": grid.stored_affine.tolist()}, quality._error.values
+    maps = {"error": quality._error.values}
+    if quality._coverage is not None:
+        maps["coverage"] = quality._coverage
+    return description | {"shape": grid.stored_shape, "affine": grid.stored_affine.tolist()}, maps
 
 
-def unpacked_quality(description: dict[str, Any], values: np.ndarray) -> Quality:
-    error = Volume(values, Grid.from_3d(description["shape"], np.array(description["affine"])), "the error map")
-    return Quality(description["reasons"], description["regions"], error, description["expected_error_mm"])
+def unpacked_quality(description: dict[str, Any], maps: dict[str, np.ndarray]) -> Quality:
+    error = Volume(maps["error"], Grid.from_3d(description["shape"], np.array(description["affine"])), "the error map")
+    typical = description["expected_error_mm"]
+    return Quality(description["reasons"], description["regions"], error, typical, maps.get("coverage"))

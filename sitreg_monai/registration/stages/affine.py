@@ -31,8 +31,9 @@ def fit_affine(
     steps: int,
     precise: bool = False,
     curvature: float = _CURVATURE,
+    motions: np.ndarray | None = None,
 ) -> Halves:
-    *_, last = islice(affine_steps(pair, start, spacing, terms, rigid, precise, curvature), steps)
+    *_, last = islice(affine_steps(pair, start, spacing, terms, rigid, precise, curvature, motions), steps)
     return last
 
 
@@ -44,17 +45,20 @@ def affine_steps(
     rigid: bool,
     precise: bool = False,
     curvature: float = _CURVATURE,
+    motions: np.ndarray | None = None,
 ) -> Iterator[Halves]:
     """Ever better halves, until a step moves the scans by a fiftieth of ``spacing``, or a tenth of that if ``precise``.
 
     Linear interpolation overstates a small shift of its own lattice, and not on average over all offsets. So a
     precise fit samples between the voxels, at a step that never repeats. ``curvature`` is the first guess at the
-    factor on the Gauss–Newton Hessian.
+    factor on the Gauss–Newton Hessian. ``motions`` are the logarithms of the only ones allowed, in the fixed world.
     """
     region = pair.region(start, 2 * spacing)
     grid = region.matching_grid(region.steps(spacing) / (OFF_LATTICE if precise else 1))
     parameters = _Parameters(region, grid)
     basis = parameters.rigid_basis() if rigid else np.eye(parameters.count)
+    if motions is not None:
+        basis = parameters.basis_of(start.fixed.inverse().matrix @ motions @ start.fixed.matrix)
     penalty = AFFINE_STRAIN * parameters.strain_hessian()
     halves = start
     total = np.zeros(parameters.count)
@@ -104,6 +108,11 @@ class _Parameters:
     def rigid_basis(self) -> np.ndarray:
         rotations = [self.units[i, j] - self.units[j, i] for i in range(self.ndim) for j in range(i)]
         return np.column_stack([*self.units[:, self.ndim], *rotations])
+
+    def basis_of(self, logarithms: np.ndarray) -> np.ndarray:
+        """The way back from :meth:`halves_of`, with a column for each."""
+        entries = (np.linalg.inv(self.frame) @ logarithms @ self.frame)[:, :-1] * [*[self.radius] * self.ndim, 1]
+        return entries.reshape(len(logarithms), -1).T
 
     def strain_hessian(self) -> np.ndarray:
         axes = range(self.ndim)

@@ -63,6 +63,7 @@ byId("add-pair").onclick = () => {
 for (const side of ["fixed", "moving"]) {
   byId(`save-${side}`).onclick = () => {
     const header = ["# Markups fiducial file version = 4.11", "# CoordinateSystem = RAS", "# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label"];
+    header.push("# Placed in a report of sitreg-monai"); // so they lie where this page shows the scans, which Slicer may not
     const rows = pairs.map((pair, i) => [i + 1, ...pointsOf[side](pair).map((x) => x.toFixed(6)), 0, 0, 0, 1, 1, 1, 0, `P-${i + 1}`]);
     download(`${side}_points.fcsv`, [...header, ...rows, ""].join("\n"));
   };

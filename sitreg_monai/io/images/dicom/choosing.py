@@ -10,8 +10,9 @@ from ..header import Header
 from .files import dicom_files, has_image, has_segments, kind_of, read_tags
 from .frames import frames_of
 from .segmentation import open_segmentation
-from .stack import is_localizer, open_stack
+from .stack import is_localizer
 from .structure_set import open_structure_set
+from .time_series import open_volumes
 
 File = tuple[Path, Any]
 
@@ -34,7 +35,7 @@ def open_chosen(path: Path, choice: str | None) -> Header:
     for file, tags in files:
         with reading(file, "a DICOM image"):
             frames.append(frames_of(file, tags))
-    return open_stack(path, frames)
+    return open_volumes(path, frames)
 
 
 def _series_in(folder: Path) -> list[list[File]]:

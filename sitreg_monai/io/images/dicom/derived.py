@@ -1,7 +1,7 @@
 """What all DICOM files that are written share: new UIDs, in the patient, study and frame of reference of a scan."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -61,6 +61,20 @@ def context_of(scan: Stack) -> Any:
         if is_study or element.tag.group in _PATIENT_GROUPS:
             tags.add(copy.deepcopy(element))
     return tags
+
+
+def allowed(tags: Any, names: Container[str]) -> Any:
+    """A copy of the attributes of these ``names``, with no private ones inside."""
+    kept = Dataset({element.tag: copy.deepcopy(element) for element in tags if element.keyword in names})
+    kept.remove_private_tags()
+    return kept
+
+
+def would_identify(source: Any, scan: Stack) -> bool:
+    """Whether the tags ``source`` may hold more of a patient than what is filed with ``scan`` is said to."""
+    if scan.tags.get("PatientIdentityRemoved") != "YES":
+        return False
+    return source.get("PatientIdentityRemoved") != "YES" or source.get("PatientID") != scan.tags.get("PatientID")
 
 
 def derived_object(kind: str, modality: str, scan: Stack) -> Any:

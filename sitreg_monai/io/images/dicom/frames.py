@@ -84,6 +84,16 @@ def frames_of(path: Path, tags: Any) -> Frames:
     return Frames(path, tags, size, positions, axes)
 
 
+def philips_factors(tags: Any) -> dict[int, float]:
+    """By their private element, Philips' factors from a PET's counts to SUV and to Bq/ml."""
+    if tags.get("Units") != "CNTS":
+        return {}
+    found = {element: tags.get(0x70531000 + element) for element in (0x00, 0x09)}
+    # A file with implicit types leaves a private number as its bytes.
+    texts = {key: x.value.strip(b"\0 ") if isinstance(x.value, bytes) else x.value for key, x in found.items() if x}
+    return {element: float(text) for element, text in texts.items() if text and float(text)}
+
+
 def of_frame(tags: Any, index: int, group: str, name: str, usual: Any, own: bool = False) -> Any:
     """An attribute from the frame's ``own`` groups, or else the shared ones, a camera's detector, or the file's."""
     places = [groups[min(index, len(groups) - 1)].get(group) for groups in map(tags.get, _GROUPS) if groups]

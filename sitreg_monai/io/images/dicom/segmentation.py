@@ -29,13 +29,26 @@ def open_segmentation(path: Path, tags: Any, choice: str | None) -> Header:
     values = cache(frames.values)
     listed = [entry for entry in tags.SegmentSequence if entry.SegmentNumber != tags.get("PixelPaddingValue", 0)]
     segments = [
-        Segment(entry.SegmentNumber, str(entry.get("SegmentLabel", "")), partial(_shares, frames, values, entry))
+        Segment(
+            entry.SegmentNumber,
+            str(entry.get("SegmentLabel", "")),
+            partial(_shares, frames, values, entry),
+            _colour(entry),
+        )
         for entry in listed
     ]
     structures = Structures(str(path), chosen_segments(path, segments, choice), tags)
     grid = _layout(frames, None)[0]
     grid = Grid.from_3d(grid.shape, grid.affine)
     return structures.header(replace(grid, frame_of_reference=tags.get("FrameOfReferenceUID")))
+
+
+def _colour(entry: Any) -> list[int] | None:
+    if not (shown := entry.get("RecommendedDisplayCIELabValue")):
+        return None
+    from highdicom.color import CIELabColor
+
+    return list(CIELabColor.from_dicom_value(shown).to_rgb(clip=True))
 
 
 def _layout(frames: Frames, drawn_on: Grid | None) -> tuple[Grid, np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from ....geometry import Grid
 from ....geometry.segments import Slices
 from ...files import reading
 from ..header import Header, lps_grid
-from .frames import Frames
+from .frames import Frames, philips_factors
 
 _MOST_STRAYS = 3  # frames; a localizer has up to three planes
 
@@ -41,7 +41,7 @@ class Stack:
         return [stored[index] for index in self.order]
 
     def values(self, nearest: bool = False) -> np.ndarray:
-        values = np.concatenate([_values(file) for file in self.files], axis=2)[:, :, self.order]
+        values = np.concatenate([_values(file, self.tags) for file in self.files], axis=2)[:, :, self.order]
         count = (*self.grid.stored_shape, 1)[2]
         if np.array_equal(self.heights, np.arange(count)):
             return values
@@ -81,7 +81,9 @@ def _step_and_heights(path: Path, positions: np.ndarray) -> tuple[np.ndarray, np
     """From one slice of the grid to the next, and where the sorted ``positions`` lie in such steps."""
     gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
     if gaps.min() < 1e-4:
-        raise InputError(f"{path}: has several slices at one position, as a time series does; extract one volume")
+        raise InputError(
+            f"{path}: has several slices at one position, as a time series does, but not equally many at each"
+        )
     span = positions[-1] - positions[0]
     shares = (positions - positions[0]) @ span / (span @ span)
     if np.abs(positions - positions[0] - np.outer(shares, span)).max() > 0.1 * gaps.mean():
@@ -116,6 +118,9 @@ def _without_localizers(files: list[Frames]) -> list[Frames]:
     return kept
 
 
-def _values(file: Frames) -> np.ndarray:
+def _values(file: Frames, first: Any) -> np.ndarray:
+    """Philips may give each slice of a PET its own factor to SUV. All get that of the ``first`` file's tags."""
     with reading(file.path, "a DICOM image"):
-        return file.values()
+        values = file.values()
+        own, common = (philips_factors(tags).get(0) for tags in (file.tags, first))
+        return values * np.float32(own / common) if own and common and own != common else values

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ....geometry import Grid
-from ....geometry.contours import area, coverage
+from ....geometry.contours import area, between, coverage
 from ....geometry.segments import Segment
 from ....geometry.volume import Volume
 from ..header import Header
@@ -18,6 +19,8 @@ from .planes import Planes, slice_spacing
 _CONTOUR_DATA = 0x30060050
 _PIXELS_ACROSS = 40  # a structure's typical section, on its own grid
 _MOST_PIXELS_ACROSS = 1024  # its whole extent
+_LEAST_FIT = 0.7  # of a section, that lies within the next if both are of one body
+_MOST_UNEVEN = 3.1  # times; of the gaps on the two sides of a section, where slices are skipped
 
 
 def open_structure_set(path: Path, tags: Any, choice: str | None) -> Header:
@@ -31,7 +34,8 @@ def open_structure_set(path: Path, tags: Any, choice: str | None) -> Header:
     segments = []
     for roi in tags.StructureSetROISequence:
         number = int(roi.ROINumber)
-        shares = partial(_shares, polygons.get(number, []), axes, heights)
+        cancel = any(x.ContourGeometricType.endswith("XOR") for x in contours_of(entries.get(number, {})))
+        shares = partial(_shares, polygons.get(number, []), cancel, axes, heights)
         colour = entries[number].get("ROIDisplayColor") if number in entries else None
         segments.append(Segment(number, str(roi.get("ROIName", "")), shares, colour and [int(x) for x in colour]))
     frames = {roi.get("ReferencedFrameOfReferenceUID") for roi in tags.StructureSetROISequence} - {None}
@@ -47,7 +51,11 @@ def contours_of(entry: Any) -> list[Any]:
 
 
 def is_closed(contour: Any) -> bool:
-    return contour.ContourGeometricType.startswith("CLOSED")
+    """``INTERPOLATED_PLANAR`` is not in the standard, but planning systems export it."""
+    kind = contour.ContourGeometricType
+    if not kind.startswith(("CLOSED", "INTERPOLATED", "OPEN", "POINT")):
+        raise ValueError(f"it has contours of the unknown type {kind}")
+    return kind.startswith(("CLOSED", "INTERPOLATED"))
 
 
 def points_of(contour: Any) -> np.ndarray:
@@ -76,7 +84,9 @@ def _axes(polygons: list[np.ndarray]) -> np.ndarray:
     return np.column_stack([np.cross(second, normal), second, normal])
 
 
-def _shares(polygons: list[np.ndarray], axes: np.ndarray, heights: np.ndarray, drawn_on: Grid | None) -> Volume | None:
+def _shares(
+    polygons: list[np.ndarray], cancel: bool, axes: np.ndarray, heights: np.ndarray, drawn_on: Grid | None
+) -> Volume | None:
     """``heights`` are those of all the file's contours, which tell best how far apart the slices lie."""
     polygons = [polygon @ axes for polygon in polygons]
     total = sum(area(polygon[:, :2]) for polygon in polygons)
@@ -91,11 +101,47 @@ def _shares(polygons: list[np.ndarray], axes: np.ndarray, heights: np.ndarray, d
     shape = (np.ceil(extent / pixel).astype(int) + 4).tolist()
     start, of_slices = planes.stacked(own.min(), own.max())
     shares = np.zeros((*shape, len(of_slices) + 2), np.float32)
-    for plane in np.unique(own):
+    sections = {}
+    for plane in np.unique(own).tolist():
         drawn = [(polygons[index][:, :2] - corner) / pixel for index in np.flatnonzero(own == plane)]
-        shares[:, :, 1 + np.flatnonzero(of_slices == plane)] = coverage(drawn, shape)[..., None]
+        sections[plane] = coverage(drawn, shape, cancel)
+        shares[:, :, 1 + np.flatnonzero(of_slices == plane)] = sections[plane][..., None]
+    levels = start + planes.step * np.arange(len(of_slices))
+    for below, above in _skipping(planes, sections):
+        skipped = np.flatnonzero((levels > planes.ends[below]) & (levels < planes.starts[above]))
+        places = np.interp(levels[skipped], planes.heights[[below, above]], [0, 1])
+        shares[:, :, 1 + skipped] = between(sections[below], sections[above], places)
     origin = axes @ [*corner, start - planes.step]
     return Volume(shares, Grid.from_lps(shares.shape, origin, axes * [pixel, pixel, planes.step]))
+
+
+def _skipping(planes: Planes, sections: dict[int, np.ndarray]) -> list[tuple[int, int]]:
+    """The pairs of a structure's planes between which slices were skipped in drawing it.
+
+    A lone section that has a like one above and below it, about equally far away, is a sign of that. Any other gap
+    is one in the anatomy.
+    """
+    gaps = [
+        (below, above)
+        for below, above in pairwise(sections)
+        if planes.starts[above] - planes.ends[below] > planes.step / 2
+        and _are_alike(sections[below] >= 0.5, sections[above] >= 0.5)
+    ]
+    skipping = set()
+    for lower, upper in pairwise(gaps):
+        widths = [planes.heights[above] - planes.heights[below] for below, above in (lower, upper)]
+        if lower[1] == upper[0] and max(widths) < _MOST_UNEVEN * min(widths):
+            skipping |= {lower, upper}
+    return sorted(skipping)
+
+
+def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sections touch, and the smaller one fits into the larger once their centres meet."""
+    if not (first & second).any():
+        return False
+    shift = np.argwhere(first).mean(axis=0) - np.argwhere(second).mean(axis=0)
+    placings = second, np.roll(second, shift.round().astype(int), axis=(0, 1))
+    return max(np.count_nonzero(first & x) for x in placings) > _LEAST_FIT * min(first.sum(), second.sum())
 
 
 def _whole_grid(polygons: list[np.ndarray], axes: np.ndarray, heights: np.ndarray) -> Grid:

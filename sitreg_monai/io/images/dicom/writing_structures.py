@@ -15,6 +15,7 @@ from ....geometry.segments import Patch, Segment, in_layers, label_map
 from .derived import (
     DESCRIPTION,
     MAKER,
+    allowed,
     context_of,
     derived_object,
     instance_references,
@@ -27,12 +28,7 @@ from .mosaics import is_mosaic
 from .stack import Stack
 
 _STUDY_COMPONENT = "1.2.840.10008.3.1.2.3.1"  # the class by which a structure set refers to a study
-_OBSERVED = (
-    "RTROIInterpretedType",
-    "ROIObservationLabel",
-    "RTROIIdentificationCodeSequence",
-    "ROIPhysicalPropertiesSequence",
-)
+_OBSERVED = ("RTROIInterpretedType", "RTROIIdentificationCodeSequence", "ROIPhysicalPropertiesSequence")
 
 
 class Contour(NamedTuple):
@@ -73,9 +69,7 @@ def write_structure_set(
             drawing.ContourSequence = [_contour_item(contour, images) for contour in contours[segment.number]]
         observation = item(ObservationNumber=segment.number, ReferencedROINumber=segment.number)
         observation.update({"RTROIInterpretedType": "", "ROIInterpreter": ""})
-        observation.update(
-            {x.tag: copy.deepcopy(x) for x in observations.get(segment.number, ()) if x.keyword in _OBSERVED}
-        )
+        observation.update(allowed(observations.get(segment.number, ()), _OBSERVED))
         tags.StructureSetROISequence.append(roi)
         tags.ROIContourSequence.append(drawing)
         tags.RTROIObservationsSequence.append(observation)
@@ -154,5 +148,7 @@ def _described(segment: Segment, number: int, coded: Any) -> Any:
     algorithm = highdicom.AlgorithmIdentificationSequence(MAKER, codes.DCM.ImageContentBasedAlignment, __version__)
     shown = coded.get("RecommendedDisplayCIELabValue")
     colour = highdicom.color.CIELabColor.from_dicom_value(shown) if shown else None
+    if segment.colour and not shown:
+        colour = highdicom.color.CIELabColor.from_rgb(*segment.colour)
     name = segment.name or f"Label {segment.number}"
     return highdicom.seg.SegmentDescription(number, name, category, kind, "AUTOMATIC", algorithm, display_color=colour)
