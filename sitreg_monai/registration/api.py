@@ -20,7 +20,7 @@ from ..io.models import Model, Preprocessing, read_model
 from ..runtime.devices import HOST, explaining_gpu_memory, usable_device
 from ..runtime.progress import progress_bar
 from .candidates import masked
-from .distortion import realigned
+from .distortion import evened, realigned
 from .evidence import Support
 from .half_way import HalfWay
 from .halves import UNDEFORMED, Halves
@@ -227,7 +227,9 @@ def _register_pair(
 
     levels: Sequence[Level] = ()
     if given.levels if given else options.refine or not (model or options.linear_only):
-        fit, proposal = _begin(masked(pair, start.how).to(device), start.affines, deformable, model, options)
+        fitted = masked(pair, start.how)
+        fitted = evened(fitted) if options.axis else fitted
+        fit, proposal = _begin(fitted.to(device), start.affines, deformable, model, options)
         _optimise(fit, spacing, options, start.support, progress, proposal)
         deformable = fit.halves.to(HOST)
         levels = fit.levels

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Grid
+from ..ops.separable import gaussian_filter
 from .candidates import masked
 from .evidence import Trial
 from .halves import Halves
@@ -16,6 +17,8 @@ from .scan import Scan
 from .tracking import Tracker
 
 _ROUNDS = 3
+_NEIGHBOURHOOD = 1.5  # voxels of the distorted scan
+_DARKEST = 0.2  # of the range of intensities; keeps the noise of the background small
 
 
 def direction_of(axis: str, grid: Grid, name: str) -> np.ndarray:
@@ -24,6 +27,19 @@ def direction_of(axis: str, grid: Grid, name: str) -> np.ndarray:
     if axis not in kept:
         raise InputError(f"{name}: is one voxel thick along {axis}; its axes are {' and '.join(kept)}")
     return grid.direction[:, kept.index(axis)]
+
+
+def evened(pair: ImagePair) -> ImagePair:
+    """Each scan relative to its local mean. Signal piles up where a distortion squeezes it, which misleads a fit."""
+    distorted = pair.fixed if pair.moving.distorted_along is None else pair.moving
+    sigma = _NEIGHBOURHOOD * np.median(distorted.grid.spacing)
+
+    def of(scan: Scan) -> Scan:
+        image = scan.filled_from_inside()
+        relative = image / (gaussian_filter(image, (sigma / scan.grid.spacing).tolist()) + _DARKEST)
+        return replace(scan, image=(relative / 2).clamp(max=1))
+
+    return pair.map(of)
 
 
 def realigned(pair: ImagePair, start: Start) -> Start:

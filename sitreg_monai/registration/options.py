@@ -113,7 +113,7 @@ class Options:
         return None if self.initial is None else read_initial(self.initial)
 
     def placed(self, fixed: Grid, moving: Grid) -> "Options":
-        """With an initial transform of ITK's as it acts on these two scans, which ITK may place elsewhere."""
+        """With an initial transform of ITK's as it acts on ``fixed`` and ``moving``, which ITK may place elsewhere."""
         if self.initial is None or not (fixed.in_itk or moving.in_itk):
             return self
         return replace(self, initial=read_initial(self.initial, fixed, moving))

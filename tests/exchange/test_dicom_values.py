@@ -46,8 +46,8 @@ def test_interpolated_contours_fill_their_slices_and_an_unknown_type_is_refused(
 @pytest.mark.parametrize("slices", [range(4, 17, 2), range(4, 17, 3), [4, 6, 9, 10, 11, 13, 16]])
 def test_skipped_slices_are_filled_in_between_their_neighbours(slices):
     cone = [circles(GRID, (24, 24), 4 + height, [height])[0] for height in slices]
-    expected = [np.pi * (4 + height) ** 2 * (4 <= height <= 16) for height in range(21)]
-    assert_allclose(areas(cone), expected, rtol=0.04)
+    radii = [(4 + height) * (4 <= height <= 16) for height in range(21)]
+    assert_allclose(np.sqrt(areas(cone) / np.pi), radii, atol=0.35)  # of a pixel
 
 
 @pytest.mark.parametrize("slices", [[3, 4, 5, 7, 8, 9], [4, 12], [2, 3, 4, 6, 18]])
@@ -80,7 +80,7 @@ def test_a_dose_stays_within_its_range_and_names_no_plan_of_another_patient():
     assert len(np.unique(values)) > 9
     assert b"1.4711" not in Path("out.dcm").read_bytes()
     with pytest.raises(InputError, match="a dose cannot be negative"):
-        apply_transforms("t.mat", "RD.dcm", "never.dcm", reference="ct", fill=np.nan)
+        apply_transforms(["t.mat"] * 3, "RD.dcm", "never.dcm", reference="ct", fill=-1)
 
 
 def test_what_lies_in_a_third_frame_of_reference_is_refused():

@@ -65,12 +65,10 @@ def test_a_declared_tensor_turns_by_the_rotation_and_does_not_stretch(name, outp
     if output == "out.nii":
         assert nib.load(output).header.get_intent()[:2] == ("symmetric matrix", (3,))
         assert_allclose(load(output)[MIDDLE][0], expected[LOWER], atol=1e-4)
-    else:
-        found = sitk.ReadImage(output)[MIDDLE] if name != "full.nrrd" or output == "out.mha" else None
-        in_lps = expected * np.outer(LPS, LPS)
-        assert_allclose(
-            found or nrrd.read(output)[0][:, 3, 3, 3], in_lps[UPPER] if found else in_lps.ravel(), atol=1e-4
-        )
+        return
+    found = sitk.ReadImage(output)[MIDDLE] if output == "out.mha" else nrrd.read(output)[0][:, 3, 3, 3]
+    in_lps = expected * np.outer(LPS, LPS)
+    assert_allclose(found, in_lps.ravel() if (name, output) == ("full.nrrd", "out.nrrd") else in_lps[UPPER], atol=1e-4)
 
 
 @pytest.mark.parametrize(("intent", "signs"), [(1006, 1), (1007, LPS)])

@@ -59,7 +59,19 @@ def test_any_parcellation_is_labels(seed, count, shape, dtype):
         (np.kron(RANDOM.integers(0, 255, (20, 20, 20)), np.ones((2, 2, 2))), False),
         (np.where(RADIUS < 9, 40, -1000), False),
     ],
-    ids="mask layers points ignored halves bytes smooth ramp counts enlarged hounsfield".split(),
+    ids=[
+        "mask",
+        "layers",
+        "points",
+        "ignored",
+        "halves",
+        "bytes",
+        "smooth",
+        "ramp",
+        "counts",
+        "enlarged",
+        "hounsfield",
+    ],
 )
 def test_what_plainly_is_labels(values, expected):
     assert are_labels(values.astype("f4")) is expected

@@ -1,5 +1,7 @@
 """TIFF, NRRD and pictures: their units, channels and depths, on the way in and on the way out."""
 
+import warnings
+
 import imagecodecs
 import nibabel as nib
 import nrrd
@@ -173,9 +175,9 @@ def test_output_that_would_lose_something_is_refused_or_warned_of(tmp_path):
         write_image(tmp_path / "a.bmp", Volume(STACK[0] // 300, Grid.from_lps(STACK[0].shape, (5, 0), np.eye(2))))
 
 
-@pytest.mark.filterwarnings("ignore:.*JPEG changes")
 @pytest.mark.parametrize("name", ["stack.tif", "a.tif", "a.png", "a.jpg"])
 def test_a_picture_keeps_its_place(tmp_path, name):
+    warnings.filterwarnings("ignore", ".*JPEG changes")
     values = (STACK // 300).astype("u1") if name == "stack.tif" else (STACK[:1] // 300).astype("u1")
     source = read_image(save(tmp_path / "a.nii", values, affine((0.7, -2, 3), (5, 10, 15), (10, 20, 30))))
     write_image(tmp_path / name, source)

@@ -107,7 +107,7 @@ def test_a_rebuilt_template_keeps_nothing_of_a_dropped_subject():
     Path("out/first/notes.txt").write_text("mine")
     assert sitreg(*build, listed("others.csv", "image", "b.nii.gz", "c.nii.gz")) == 0
     names = {path.name for path in Path("out").iterdir()}
-    assert names == {"b", "c", "first", "rounds", "template.nii.gz", "template.json", "index.html"}
+    assert names == {"b", "c", "first", "rounds", "template.nii.gz", "template.json", "recipe.json", "index.html"}
     assert [path.name for path in Path("out/first").iterdir()] == ["notes.txt"]
     assert sitreg(*REGISTER, listed("one.csv", "fixed,moving", "a.nii.gz,b.nii.gz")) == 1  # the page is the template's
 
@@ -186,11 +186,14 @@ class TestScoring:
         assert self.evaluate() == 1
         assert "2 of 2 pairs failed" in capsys.readouterr().err
 
-    def test_a_comparison_points_out_ids_that_stand_for_other_scans(self, capsys):
+    def test_a_comparison_refuses_ids_that_stand_for_other_scans(self, capsys):
         assert self.evaluate() == 0
         change_scan()
-        assert COMMANDS["evaluate"]("changed") == sitreg("compare", "scores", "changed") == 0
-        assert capsys.readouterr().err.endswith("was a list reordered? second\n")
+        assert COMMANDS["evaluate"]("changed") == 0
+        assert sitreg("compare", "scores", "changed") == 1
+        error = capsys.readouterr().err
+        assert "has other scans" in error
+        assert "second" in error
 
 
 class TestTraining:

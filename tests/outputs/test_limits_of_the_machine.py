@@ -26,7 +26,8 @@ def inputs(tmp_path, monkeypatch):
     save("scan.nii", np.random.default_rng(0).random(GRID.shape, "f4"), GRID.affine)
     write_itk_affine(Path("shift.tfm"), affine(origin=(0.3, 0, 0)))
     Path("mesh.vtk").write_text(
-        "# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\nPOINTS 3 float\n0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 2\n"
+        "# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\n"
+        "POINTS 3 float\n0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 2\n"
     )
 
 

@@ -89,24 +89,27 @@ def test_what_would_move_other_axes_is_refused(options):
         register(scan, scan, **{"axis": "j"} | options)
 
 
-def test_the_piled_up_signal_of_an_epi_is_spread_again_and_a_map_is_left_alone():
-    image = phantom(1, 2)[0]
-    matrix = image.grid.stored_affine
-    truth = 500 * ndimage.gaussian_filter(image.values, 0.7) / image.values.max()
-    moved, _, bump = distorted(truth, image.grid, 1, 18)
-    piled = moved * (1 + np.gradient(bump, image.grid.spacing[1], axis=1))
-    save("fixed.nii", truth, matrix), save("epi.nii", piled, matrix), save("map.nii", moved / 500, matrix)
-    save("bold.nii", np.stack([piled, piled / 2], -1)[:, :, None], matrix)
+def test_the_piled_up_signal_of_an_epi_is_spread_again_and_a_map_is_left_alone(data):
+    image = nib.load(data / "series/fmri_pitch.nii.gz")
+    matrix = image.affine
+    grid = Grid(image.shape[:3], matrix)
+    truth = image.get_fdata().reshape(grid.shape)
+    moved, _, bump = distorted(truth, grid, 1, 18)
+    stretch = np.gradient(bump, grid.spacing[1], axis=1)
+    piled = moved * (1 + stretch)
+    for name, values in {"fixed.nii": truth, "epi.nii": piled, "map.nii": moved / 500}.items():
+        save(name, values, matrix)
+    save("bold.nii", np.stack([piled, piled / 2], -1), matrix)
     assert sitreg("register", "--fixed", "fixed.nii", "--moving", "epi.nii", "--axis", "j", "--output-dir", "out") == 0
-    strong = (np.abs(np.gradient(bump, image.grid.spacing[1], axis=1)) > 0.12) & (truth > 100)
+    strong = (np.abs(stretch) > 0.12) & (truth > truth.mean())
 
     def error(values):
-        return np.abs(values / truth - 1)[strong].mean()
+        return np.abs(values[strong] / truth[strong] - 1).mean()
 
     apply_transforms("out", "epi.nii", "plain.nii", modulate=False)
     assert error(load("out/warped.nii.gz")) < error(load("plain.nii")) / 2
     apply_transforms("out", "bold.nii", "series.nii")
-    assert_allclose(2 * load("series.nii")[:, :, 0, 1], load("out/warped.nii.gz"), atol=0.05)
+    assert_allclose(2 * load("series.nii")[..., 1], load("out/warped.nii.gz"), atol=0.05)
     assert_allclose(Registration.load("out").apply("epi.nii")[0], load("out/warped.nii.gz"), atol=0.05)
     apply_transforms("out", "map.nii", "moved_map.nii")
     assert error(500 * load("moved_map.nii")) < error(load("plain.nii")) / 2

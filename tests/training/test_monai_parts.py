@@ -120,15 +120,15 @@ def test_a_failing_transform_is_named_with_its_file():
         train(adding({"_target_": "ScaleIntensityd", "keys": "t2"}))
 
 
-def test_a_model_says_when_it_is_used_without_its_transforms():
+def test_a_model_is_refused_without_its_transforms():
     model = train(adding(inverting(SIDES)), epochs=1) / "model.pt"
     with pytest.warns(InputWarning, match="had been through Lambdad"):
         load_model(model)
     options = {"checkpoint": str(model), "dataset#data": pair_rows("ab")}
     workflow("inference", overlay({"+preprocessing#transforms": [inverting(SIDES)]}), output_dir="with", **options)
-    workflow("inference", output_dir="without", **options)
-    notes = [json.loads(Path(name, "ab/metrics.json").read_text())["warnings"] for name in ("with", "without")]
-    assert ["Lambdad" in str(note) for note in notes] == [False, True]
+    assert "Lambdad" not in str(json.loads(Path("with/ab/metrics.json").read_text())["warnings"])
+    with pytest.raises(InputError, match="Lambdad"):
+        workflow("inference", output_dir="without", **options)
 
 
 def test_validation_without_the_trainings_transforms_is_pointed_out(caplog):

@@ -170,10 +170,8 @@ def test_a_mistyped_parent_id_is_named():
 
 
 def test_a_users_own_ids_are_taken_if_they_are_used():
-    run(
-        "inference",
-        overlay({"stiffness": 2.0, "size": 5, "smoothness": "@stiffness", "spacing": "%size", "_note": "x"}),
-    )
+    own = {"stiffness": 2.0, "size": 5, "smoothness": "@stiffness", "spacing": "%size", "_note": "x"}
+    run("inference", overlay(own | {"refine": True}))
     assert (record()["options"]["smoothness"], record()["options"]["spacing"]) == (2, 5)
 
 

@@ -14,7 +14,7 @@ _LEAST_FLAT = 0.3  # of a value's neighbours; a line one voxel thick has a third
 _MOST_TOUCHED = 30  # other values for each one; a region of a brain atlas touches about twelve
 _MOST_LAYERS = 12  # labels that lie on one another in their order, as in a retina; more make a smooth image
 _STEEP = 0.25  # the share of neighbours with the next value, above which such layers are a ramp, one voxel each
-_GRADED = 0.55  # the share of borders between successive values, above which they lie in their order
+_ORDERED = 0.55  # the share of a usual value's border that it has with the next values, if they lie in their order
 
 
 def is_declared_labels(header: Header) -> bool:
@@ -47,14 +47,17 @@ def are_labels(values: np.ndarray) -> bool:
     levels, ranks = np.unique([own, neighbour], return_inverse=True)
     own, neighbour = ranks.reshape(2, -1)
     is_border = own != neighbour
+    if not is_border.any():
+        return True
 
     inner = np.bincount(own, is_inside)
     equal = np.bincount(own, ~is_border)
     is_flat = not inner.any() or np.median(equal[inner > 0] / inner[inner > 0]) >= _LEAST_FLAT
     touched = len(np.unique(own[is_border] * len(levels) + neighbour[is_border])) / len(levels)
     is_step = is_inside & (np.abs(own - neighbour) == 1)
-    is_steep = len(levels) > 3 and is_step.mean() > _STEEP
-    is_graded = (len(levels) > _MOST_LAYERS or is_steep) and is_step.sum() > _GRADED * is_border.sum()
+    borders = np.bincount(own, is_border)
+    is_ordered = np.median(np.bincount(own, is_step)[borders > 0] / borders[borders > 0]) > _ORDERED
+    is_graded = is_ordered and (len(levels) > _MOST_LAYERS or (len(levels) > 3 and is_step.mean() > _STEEP))
     return bool(is_flat and touched <= _MOST_TOUCHED and not is_graded)
 
 

@@ -1,5 +1,6 @@
 """The meshes that VTK reads and writes: its own formats, STL and OBJ."""
 
+import errno
 import re
 import tempfile
 from pathlib import Path
@@ -136,7 +137,7 @@ def _read(path: Path) -> Any:
 
 
 def _write(path: Path, mesh: Any, space: str) -> None:
-    from vtkmodules import vtkCommonCore, vtkFiltersCore, vtkIOGeometry, vtkIOLegacy, vtkIOXML
+    from vtkmodules import vtkCommonCore, vtkCommonMisc, vtkFiltersCore, vtkIOGeometry, vtkIOLegacy, vtkIOXML
 
     suffix = path.suffix.lower()
     note = space_note(space)
@@ -165,6 +166,15 @@ def _write(path: Path, mesh: Any, space: str) -> None:
     with replacing(path) as scratch:
         writer.SetFileName(str(scratch))
         if not writer.Write() or writer.GetErrorCode():
-            raise InputError(f"{path}: cannot be written")
+            raise OSError(errno.EIO, vtkCommonMisc.vtkErrorCode.GetStringFromErrorCode(writer.GetErrorCode()))
+        _check_room(scratch)
         if suffix == ".obj":
             scratch.write_bytes(f"# {note}\n".encode() + scratch.read_bytes())
+
+
+def _check_room(path: Path) -> None:
+    """VTK may end a file without a word when the disk is full. One more byte then fails too, and with its cause."""
+    with path.open("ab", buffering=0) as file:
+        size = file.tell()
+        file.write(b"\0")
+        file.truncate(size)
