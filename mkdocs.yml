@@ -30,6 +30,7 @@ nav:
       - method.md
       - api.md
       - architecture.md
+      - CHANGELOG.md
 validation:
   anchors: warn
 plugins:

@@ -9,6 +9,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parents[1]
 OUTSIDE = {
     "README.md": "index.md",
+    "CHANGELOG.md": "CHANGELOG.md",
     "LICENSE": "LICENSE.txt",
     "bundle/general/README.md": "bundle/general/README.md",
     **{f"bundle/{name}": f"bundle/{name}" for name in ("docs/data_license.txt", "models/brain_t1_license.txt")},

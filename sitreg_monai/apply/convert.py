@@ -23,7 +23,7 @@ from ..runtime.memory import check_fits
 from .chain import Chain, as_paths
 
 _FIELD_SUFFIXES = (*nifti.SUFFIXES, ".mha", ".nrrd")
-_BYTES_PER_VOXEL = 60  # of a field, at the peak
+_BYTES_PER_VOXEL = 24  # of a field, at the peak, as benchmarks/large_apply.py finds
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ from .series import write_moved_series
 from .structures import move_label_map
 
 # Bytes at the peak, for a voxel of the output and for each value that is in memory, as benchmarks/large_apply.py finds.
-_PER_VOXEL = {"linear": 20, "nearest": 34, "cubic": 45, "label": 110}
-_PER_VALUE = 16
+_PER_VOXEL = {"linear": 24, "nearest": 24, "cubic": 60, "label": 62}
+_PER_VALUE = 8
 _logger = logging.getLogger(__name__)
 
 

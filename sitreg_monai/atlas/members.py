@@ -38,8 +38,8 @@ def left_out(records: Sequence[Record], is_deformable: bool) -> dict[str, str]:
         return {}
     others = [record for record in records if record["id"] not in found]
     doubted = {record["id"]: record["doubts"][0] for record in others if record["doubts"]}
-    more = (outliers(others) if is_deformable else doubted) | found
-    return more if 2 * len(more) < len(records) else found
+    more = outliers(others) if is_deformable else doubted
+    return more | found if 2 * len(more) < len(others) else found
 
 
 def typical_recipe(records: Sequence[Record]) -> Record:

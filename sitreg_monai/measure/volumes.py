@@ -24,7 +24,7 @@ from .coverage import coverage_of
 
 COLUMNS = ("id", "label", "name", "fixed_ml", "moving_ml", "change_percent", "log_change", "verdict")
 _MOST_UNSEEN = 0.01  # of a label
-_BYTES_PER_VOXEL = 70  # at the peak, as benchmarks/large_apply.py finds
+_BYTES_PER_VOXEL = 95  # at the peak, as benchmarks/large_apply.py finds
 
 Row = dict[str, Any]
 

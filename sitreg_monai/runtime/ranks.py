@@ -101,7 +101,7 @@ def main_rank_first() -> Iterator[None]:
 def join_if_launched(device: str | None = None) -> None:
     """Under ``torchrun``, join the other ranks. They exchange only arrays of the CPU.
 
-    The ``device`` ``cuda`` then means each rank's own GPU. The group ends with the process, since PyTorch 2.5 can
+    The ``device`` ``cuda`` then means each rank's own GPU. The group ends with the process, since PyTorch can
     hang in leaving one.
     """
     if "RANK" in os.environ and "MASTER_ADDR" in os.environ and not is_distributed():
