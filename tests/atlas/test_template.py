@@ -93,7 +93,8 @@ def test_a_killed_run_goes_on_where_it_was(monkeypatch):
     monkeypatch.setattr(template, "contribution", counted)
     monkeypatch.setattr(template, "_SECONDS_BETWEEN_SAVES", 0)
     assert [sitreg(*command("killed"), "--jobs", 1) for _ in range(3)] == [130, 0, 0]
-    assert len(calls) == 6 * 6 + 1
+    left_out = [json.loads(Path(f"killed/rounds/{number}.json").read_text())["outliers"] for number in range(1, 6)]
+    assert len(calls) == 6 * 6 + sum(map(len, left_out)) + 1  # an outlier's part is found again, to take it away
     np.testing.assert_array_equal(load("killed/template.nii.gz"), load("out/template.nii.gz"))
 
 

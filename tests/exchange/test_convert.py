@@ -290,6 +290,7 @@ def test_the_commands_of_the_manual(oblique):
     for name in ("result", "fixed.nii.gz", "moving.nii.gz"):
         Path(name).symlink_to(oblique / name)
     np.savetxt("flirt.mat", MATRIX)
+    nib.save(nib.concat_images(["fixed.nii.gz"] * 2), "bold.nii.gz")
     for line in re.findall(r"(?m)^sitreg (.*)", (ROOT / "docs/convert.md").read_text()):
         assert sitreg(*line.split()) == 0, line
     assert_allclose(mapped("back.tfm", mapped("start.mat", mapped("result/affine.mat"))), POINTS, atol=1e-6)
