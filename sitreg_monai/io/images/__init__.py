@@ -19,14 +19,13 @@ from ...geometry import Grid
 from ...geometry.segments import Patch
 from ...geometry.volume import Volume
 from ..files import PathLike, content_digest, final_name, is_litter, reading, split_choice
-from . import dicom, nrrd, picture, tiff
+from . import dicom, nifti, nrrd, picture, tiff
 from .arrays import is_plain, on_grid
 from .header import Header
 from .itk import open_itk_image
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage, write_metaimage
-from .nifti import LABELS, in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
-from .nifti import SUFFIXES as _NIFTI
+from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 from .seg_nrrd import open_with_segments
 from .structures import Structures, as_label_map
 
@@ -38,7 +37,7 @@ _PAIRED = (".hdr", ".hdr.gz", *_VOXELS_OF_A_PAIR)
 _DETACHED = (".mhd", ".nhdr")
 _READERS = MappingProxyType(
     {
-        (*_NIFTI, *_MGH): open_nibabel_file,
+        (*nifti.SUFFIXES, *_MGH): open_nibabel_file,
         _PAIRED: open_pair,
         (".mha", ".mhd"): open_metaimage,
         nrrd.SUFFIXES: open_with_segments,
@@ -58,7 +57,7 @@ _NOT_READ = MappingProxyType(
         (".npy", ".npz"): "a NumPy array, which has no place in the world; save it as NIfTI",
     }
 )
-_WRITABLE = (*_NIFTI, *_MGH, ".mha", ".nrrd", *tiff.SUFFIXES, *picture.SUFFIXES)
+_WRITABLE = (*nifti.SUFFIXES, *_MGH, ".mha", ".nrrd", *tiff.SUFFIXES, *picture.SUFFIXES)
 
 
 def is_image(path: Path) -> bool:
@@ -211,14 +210,16 @@ def write_image(path: PathLike, volume: Volume, like: Header | None = None) -> N
     check_writable(path)
     path = Path(path)
     name = path.name.lower()
+    is_nifti = name.endswith(nifti.SUFFIXES)
     grid = volume.grid
     time_step = like.time_step if like and volume.channels > 1 else None
     shape = (*grid.stored_shape, 1)[:3] + (volume.channels,) if volume.channels > 1 else grid.stored_shape
     try:
-        if name.endswith(_NIFTI) and volume.is_colour and volume.values.min() >= 0 and 2 < volume.values.max() < 255.5:
+        if is_nifti and volume.is_colour and volume.values.min() >= 0 and 2 < volume.values.max() < 255.5:
             write_nifti(path, in_rgb(volume.values).reshape(grid.stored_shape), grid)
-        elif name.endswith(_NIFTI):
-            write_nifti(path, volume.values.reshape(shape), grid, LABELS if like and like.is_labels else 0, time_step)
+        elif is_nifti:
+            intent = nifti.LABELS if like and like.is_labels else 0
+            write_nifti(path, volume.values.reshape(shape), grid, intent, time_step)
         elif name.endswith(_MGH):
             write_mgh(path, volume.values.reshape(shape), grid, time_step)
         elif name.endswith(tiff.SUFFIXES):
