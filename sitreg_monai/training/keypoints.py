@@ -36,12 +36,12 @@ def point_out_unused_landmarks(scans: Sequence[Subject], needs_landmarks: bool) 
 def subject_landmarks(scans: Sequence[Subject], space: str | None) -> list[np.ndarray | None]:
     """In RAS. Any two scans may meet, so all list their landmarks in one order."""
     sets = {}
-    for scan in scans:
+    for place, scan in enumerate(scans):
         if scan.points:
             grid = open_as_stored(scan.image).grid
-            sets[scan.points] = as_landmarks(scan.points, grid, grid, scan.points_space or space, "points")
+            sets[place] = as_landmarks(scan.points, grid, grid, scan.points_space or space, "points")
     ordered = dict(zip(sets, in_one_order(list(sets.values())), strict=True)) if sets else {}
-    return [ordered[scan.points].positions if scan.points else None for scan in scans]
+    return [ordered[place].positions if place in ordered else None for place in range(len(scans))]
 
 
 def spatial_twin(step: Callable) -> Callable:

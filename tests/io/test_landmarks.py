@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import sitreg
+from helpers import save, sitreg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -101,3 +101,11 @@ def test_a_few_wrong_pairs_are_found_among_thousands():
     wrong = [7, 2500, 4999]
     moving[wrong] += 25
     assert sorted(contradicting(fixed, moving, 1.0)) == wrong
+
+
+def test_scans_that_share_a_file_of_indices_each_get_their_own_positions():
+    Path("shared.csv").write_text("1,2,3\n")
+    for size in (1, 2):
+        save(f"{size}.nii", np.ones((5, 5, 5)), np.diag([size, size, size, 1.0]))
+    scans = [Subject(Path(f"{size}.nii"), points=Path("shared.csv")) for size in (1, 2)]
+    assert_array_equal(subject_landmarks(scans, "voxel"), [[[1, 2, 3]], [[2, 4, 6]]])
