@@ -237,9 +237,10 @@ def test_an_unknown_option_value_is_named(flat, option):
         register("a.nii.gz", "b.nii.gz", **{option: "nonsense"})
 
 
-@pytest.mark.parametrize(("model", "least"), [(None, 0.72), ("hippocampus", 0.77)])
+@pytest.mark.parametrize(("model", "least"), [(None, 0.79), ("hippocampus", 0.81)])
 @pytest.mark.slow
 def test_real_hippocampi(data, model, least):
+    """The affine start alone stays below both floors."""
     scores = [
         dice(register(pair.fixed.image, pair.moving.image, model=model), nib.load(pair.fixed.label), pair.moving.label)
         for pair in read_pairs(data / "hippocampus/val_pairs.csv")[:5]
