@@ -21,7 +21,7 @@ import torch
 from speed import LARGE, alone, fastest, smooth_noise
 
 from sitreg_monai import load_model
-from sitreg_monai.runtime.devices import autocast
+from sitreg_monai.ops.devices import autocast
 
 HERE = Path(__file__).resolve().parent
 RATES = (0.003, 0.01, 0.03)

@@ -21,12 +21,12 @@ from verdict import thinned
 
 from sitreg_monai import register
 from sitreg_monai.errors import noted_warnings
-from sitreg_monai.evaluation.scores import read_landmarks
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.lists import read_pairs
-from sitreg_monai.io.lists.cases import Pair
+from sitreg_monai.io.subjects import Pair
 from sitreg_monai.registration.quality.error import ErrorMap, error_features
-from sitreg_monai.runtime.processes import in_processes
+from sitreg_monai.runs.processes import in_processes
+from sitreg_monai.training.cohort import read_landmarks
 
 
 class Sample(NamedTuple):
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 def sampled(group: str, fixed: Any, moving: Any, start: np.ndarray, goal: np.ndarray) -> Sample:
-    with patch("sitreg_monai.registration.api.ErrorMap", wraps=ErrorMap) as made, noted_warnings(logged=False):
+    with patch("sitreg_monai.registration.register.ErrorMap", wraps=ErrorMap) as made, noted_warnings(logged=False):
         errors = np.linalg.norm(register(fixed, moving).deformation.map_points(start) - goal, axis=1)
     pair, halves, signals = made.call_args.args
     voxels = signals.grid.to_voxels(pair.as_given(halves).fixed.inverse().map_points(start)).T

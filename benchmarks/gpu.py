@@ -17,7 +17,7 @@ import torch
 from sitreg_monai import register
 from sitreg_monai.geometry import Grid
 from sitreg_monai.networks import SITReg
-from sitreg_monai.runtime.devices import autocast
+from sitreg_monai.ops.devices import autocast
 from sitreg_monai.training.phantoms import phantom
 
 

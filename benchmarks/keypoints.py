@@ -17,7 +17,7 @@ from sitreg_monai.io.bundle import bundle_file
 from sitreg_monai.io.files import write_csv
 from sitreg_monai.io.images import read_image
 from sitreg_monai.io.lists import read_pairs
-from sitreg_monai.io.lists.cases import Item, Pair
+from sitreg_monai.io.subjects import Item, Pair
 
 
 def with_keypoints(pair: Pair, folder: Path) -> Item:

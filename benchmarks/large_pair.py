@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from sitreg_monai.io.images import open_image
-from sitreg_monai.registration import Options, memory_needed
+from sitreg_monai.registration.memory import memory_needed
 
 # In a process of its own, since a child's peak of memory starts from its parent's size.
 ENLARGE = """

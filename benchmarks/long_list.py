@@ -11,7 +11,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from sitreg_monai.batch.tasks import Method
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.training.phantoms import write_phantoms
 from sitreg_monai.workflows import Inference, Options

@@ -28,11 +28,10 @@ from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.files import write_csv
 from sitreg_monai.io.images import open_image, read_image
 from sitreg_monai.io.lists import read_pairs
-from sitreg_monai.io.lists.cases import Pair
 from sitreg_monai.io.models import read_model
+from sitreg_monai.io.subjects import Pair
 from sitreg_monai.ops.separable import gaussian_filter
-from sitreg_monai.registration import findings_of
-from sitreg_monai.runtime.processes import in_processes
+from sitreg_monai.runs.processes import in_processes
 
 Work = tuple[int, Pair, Pair, str | None]
 

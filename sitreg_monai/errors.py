@@ -38,6 +38,17 @@ def check_positive(option: str, value: object) -> None:
         raise InputError(f"{option}: expected a positive number, got {value!r}")
 
 
+def check_above_zero(**values: object) -> None:
+    """Like :func:`check_positive`, for values that have no default."""
+    for option, value in values.items():
+        check_positive(option, 0 if value is None else value)
+
+
+def check_share(option: str, value: object) -> None:
+    if not isinstance(value, int | float) or not 0 <= value <= 1:
+        raise InputError(f"{option}: expected a share from 0 to 1, got {value!r}")
+
+
 def check_count(option: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise InputError(f"{option}: expected a whole number of at least {least}, got {value!r}")

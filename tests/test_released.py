@@ -11,10 +11,8 @@ from monai.bundle import ConfigParser
 from surface import surface
 
 from sitreg_monai import InputError, load_model
-from sitreg_monai.batch.tasks import Method
 from sitreg_monai.io.checkpoint_file import read_checkpoint
 from sitreg_monai.io.lists import read_pairs
-from sitreg_monai.registration.options import Options
 from sitreg_monai.workflows import Inference
 
 RELEASED = FIXTURES / "released"

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         logger.error(error)
         return 1
     except (MemoryError, RuntimeError) as error:
-        from ..runtime.memory import is_out_of_memory
+        from ..runs.memory import is_out_of_memory
 
         if not is_out_of_memory(error):
             raise

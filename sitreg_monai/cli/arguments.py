@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..io.bundle import bundle_file
+from ..registration.settings import DEFAULTS, OPTIONS, explained, flag_of
 
 _EXAMPLES = MappingProxyType(
     {
@@ -138,98 +139,31 @@ def _register_flags(parser: argparse.ArgumentParser) -> None:
         _path(inputs, f"--{side}-label", "IMAGE", f"the {side} scan's label map, for Dice or for --guide")
         _path(inputs, f"--{side}-points", "FILE", f"the {side} scan's landmarks, for their error or for --guide")
     _points_space_flag(inputs)
-    _pair_flags(_method_flags(parser))
+    _settings_flags(parser, with_those_of_one_pair=True)
 
 
-def _pair_flags(method: Any) -> None:
-    switch: dict[str, Any] = {"action": "store_true", "default": None}
-    _option(method, "--linear-only", "stop after the rigid or affine alignment", "deform too", **switch)
-    _option(
-        method,
-        "--initial",
-        "start from this result folder or transform file",
-        "search for the alignment",
-        type=Path,
-        metavar="TRANSFORM",
-    )
-    _option(
-        method,
-        "--guide",
-        "let the landmarks or the labels steer the registration; give it twice for both",
-        "they are only scored",
-        action="append",
-        choices=("points", "labels"),
-    )
-    _option(
-        method,
-        "--axis",
-        "deform only along this voxel axis of the moving image, such as an EPI's phase-encoding axis",
-        "along all axes",
-        choices=("i", "j", "k"),
-    )
-
-
-def _method_flags(parser: argparse.ArgumentParser) -> Any:
+def _settings_flags(parser: argparse.ArgumentParser, with_those_of_one_pair: bool = False) -> None:
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors (default: progress too)")
     _option(
         parser, "--jobs", "registrations to run at once", "one for each core, as memory allows", type=int, metavar="N"
     )
     method = parser.add_argument_group("method")
-    add = partial(_option, method)
-    add(
-        "--model",
-        "a trained network: general, hippocampus, or a model file",
-        "optimise each pair, without a network",
-        metavar="NAME_OR_PATH",
-    )
-    add("--refine", "optimise each pair after the network", "the network alone", action="store_true", default=None)
-    add(
-        "--prealign",
-        "the linear alignment: keep the headers', match the centres, or fit a rigid or an affine transform",
-        "whichever ends best, or what the model was trained with",
-        choices=("none", "centre", "rigid", "affine"),
-    )
-    add("--preset", "fast uses coarser voxels and fewer iterations", "accurate", choices=("fast", "accurate"))
-    add("--smoothness", "a factor on the regularisation; 3 is smoother, 0.5 looser", 1, type=float, metavar="WEIGHT")
-    add(
-        "--similarity",
-        "local correlation, mutual information, or the MIND descriptor",
-        "auto, a mix that suits any two contrasts",
-        choices=("auto", "correlation", "mi", "mind"),
-    )
-    add(
-        "--spacing",
-        "the voxel size at which the scans are compared; larger is faster",
-        "the scans' own, or the model's",
-        type=float,
-        metavar="MM",
-    )
-    add(
-        "--recipe",
-        "use the settings in another result's recipe.json, as for a cohort",
-        "choose them for each pair",
-        type=Path,
-        metavar="FILE",
-    )
-    add(
-        "--variant",
-        "complete composes a network's updates exactly; standard resamples them at each level",
-        "complete",
-        choices=("complete", "standard"),
-    )
-    add(
-        "--precision",
-        "the number format of a network's convolutions",
-        "auto, which is bfloat16 where the processor has it",
-        choices=("auto", "float32", "bfloat16"),
-    )
-    add("--device", "a PyTorch device such as cuda, or auto for a GPU if there is one", "cpu")
-    _memory_flag(method)
-    return method
+    for name, option in OPTIONS.items():
+        if with_those_of_one_pair or not option.is_for_one_pair:
+            _setting_flag(method, name)
 
 
-def _memory_flag(group: Any) -> None:
-    _option(group, "--max-memory", "refuse work that needs more", "all that the run may use", type=float, metavar="GB")
+def _setting_flag(group: Any, name: str) -> None:
+    """Its value is ``None`` unless it is given."""
+    option = OPTIONS[name]
+    how: dict[str, Any] = {"type": option.kind, "choices": option.choices or None, "metavar": option.metavar}
+    help_ = explained(name).replace("%", "%%")
+    if option.kind is bool:
+        how = {"action": "store_true", "default": None}
+    elif isinstance(DEFAULTS[name], tuple):
+        how["action"] = "append"
+        help_ = f"{help_}; repeat the flag for several"
+    group.add_argument(flag_of(name), help=help_, **how)
 
 
 def _transform_flag(parser: argparse.ArgumentParser, help_: str) -> None:
@@ -277,7 +211,7 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
         choices=("yes", "no"),
     )
     _points_space_flag(parser)
-    _memory_flag(parser)
+    _setting_flag(parser, "max_memory")
 
 
 def _convert_flags(parser: argparse.ArgumentParser) -> None:
@@ -296,7 +230,7 @@ def _convert_flags(parser: argparse.ArgumentParser) -> None:
     for side in ("fixed", "moving"):
         add(f"--{side}", f"the transform's {side} image", "the grid that it records", type=Path, metavar="IMAGE")
     add("--inverse", "write the inverse of the whole chain", "the chain itself", action="store_true")
-    _memory_flag(parser)
+    _setting_flag(parser, "max_memory")
 
 
 def _motion_flags(parser: argparse.ArgumentParser) -> None:
@@ -307,7 +241,7 @@ def _motion_flags(parser: argparse.ArgumentParser) -> None:
     add("--mask", "compare only the voxels inside this mask of the reference", "all", type=Path, metavar="IMAGE")
     add("--deformable", "deform each volume, as for breathing", "move it rigidly", action="store_true")
     add("--interpolation", "of the corrected series", "cubic", choices=("cubic", "linear", "nearest"), default="cubic")
-    _method_flags(parser)
+    _settings_flags(parser)
 
 
 def _measure_flags(parser: argparse.ArgumentParser) -> None:
@@ -319,7 +253,7 @@ def _measure_flags(parser: argparse.ArgumentParser) -> None:
     add("--inverse", "measure from the moving image, with its labels", "from the fixed one", action="store_true")
     add("--without-affine", "leave out the overall change of the affine part", "include it", action="store_true")
     add("--jobs", "results to measure at once", 1, type=int, default=1, metavar="N")
-    _memory_flag(parser)
+    _setting_flag(parser, "max_memory")
 
 
 def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
@@ -329,7 +263,7 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
     add("--output-dir", "the folder for metrics.csv and summary.json", "that of --results", type=Path, metavar="DIR")
     add("--cycle", "also register each pair the other way round, for the cycle error", "one way", action="store_true")
     _points_space_flag(parser)
-    _pair_flags(_method_flags(parser))
+    _settings_flags(parser, with_those_of_one_pair=True)
 
 
 def _template_flags(parser: argparse.ArgumentParser) -> None:
@@ -337,7 +271,7 @@ def _template_flags(parser: argparse.ArgumentParser) -> None:
     _path(parser, "--subjects", "LIST", listed, required=True)
     _path(parser, "--output-dir", "DIR", "the folder for the template; each subject gets DIR/<id>/", required=True)
     _option(parser, "--rounds", "rounds of deformable registration and averaging", 3, type=int, default=3, metavar="N")
-    _method_flags(parser)
+    _settings_flags(parser)
 
 
 def _segment_flags(parser: argparse.ArgumentParser) -> None:
@@ -348,7 +282,7 @@ def _segment_flags(parser: argparse.ArgumentParser) -> None:
     _path(scans, "--output", "LABELS", "the label map to write; the confidence and the report are put beside it")
     _path(scans, "--subjects", "LIST", "a folder or a list of scans to label, in place of --image")
     _path(scans, "--output-dir", "DIR", "the folder for their label maps, as DIR/<id>.nii.gz")
-    _method_flags(parser)
+    _settings_flags(parser)
 
 
 def _compare_flags(parser: argparse.ArgumentParser) -> None:

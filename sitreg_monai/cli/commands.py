@@ -2,15 +2,17 @@
 
 import logging
 from argparse import Namespace
-from dataclasses import fields
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..registration.settings import OPTIONS, Settings
 from .process import show
 
 if TYPE_CHECKING:
-    from ..batch.tasks import Method, Task
+    from ..runs.runner import Runner
+
+    pass
 
 _logger = logging.getLogger(__name__)
 _PARTS = MappingProxyType({"image": "", "label": "_label", "mask": "_mask", "points": "_points", "exclude": "_exclude"})
@@ -27,30 +29,27 @@ def register(arguments: Namespace) -> None:
     if not arguments.pairs and arguments.jobs not in (None, 1):
         raise InputError("--jobs: shares a list among processes, so it needs --pairs; one pair uses all cores as it is")
 
-    from ..batch.inference import Inference
-    from ..batch.tasks import headline
-    from ..io.inputs import Inputs
-    from ..io.lists.cases import Pair, Subject, default_id
+    from ..io.lists import read_pairs
+    from ..io.lists.rows import default_id
+    from ..io.subjects import Pair, Subject
+    from ..tools.pairs import headline
+    from ..tools.register import RegisterList, RegisterPair
 
-    task = Inference(
-        method=_method(arguments),
-        output_dir=arguments.output_dir,
-        export=arguments.export,
-        points_space=arguments.points_space,
-        overwrite=arguments.overwrite,
-        progress=not arguments.quiet,
-    )
+    runner = _runner(arguments, is_shared=bool(arguments.pairs))
+    settings = _settings(arguments)
+    how = {"export": arguments.export, "progress": not arguments.quiet}
     if arguments.pairs:
-        _run_on_list(task, arguments)
-    else:
-        task.inputs = Inputs(_named_inputs(arguments))
-        pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(**fixed), Subject(**moving))
-        _logger.info(headline(task.into(arguments.output_dir, pair)))
-        _logger.info(f"Open {arguments.output_dir / 'report.html'} to see the result.")
+        where = {"output_dir": arguments.output_dir, "points_space": arguments.points_space}
+        runner.run(RegisterList(pairs=read_pairs(arguments.pairs), settings=settings, **where, **how))
+        return
+    pair = Pair(default_id(arguments.fixed, arguments.moving), Subject(**fixed), Subject(**moving))
+    job = RegisterPair(pair.with_points_space(arguments.points_space), settings, arguments.output_dir, **how)
+    _logger.info(headline(runner.run(job)))
+    _logger.info(f"Open {arguments.output_dir / 'report.html'} to see the result.")
 
 
 def apply(arguments: Namespace) -> None:
-    from ..apply import apply_transforms
+    from ..tools.apply import apply_transforms
 
     names = ("inverse", "labels", "interpolation", "fill", "reference", "points_space", "directions", "max_memory")
     apply_transforms(
@@ -64,14 +63,14 @@ def apply(arguments: Namespace) -> None:
 
 
 def convert(arguments: Namespace) -> None:
-    from ..apply.convert import convert_transforms
+    from ..tools.convert import convert_transforms
 
     names = ("to", "tool", "fixed", "moving", "inverse", "overwrite", "max_memory")
     convert_transforms(arguments.transform, arguments.output, **{x: getattr(arguments, x) for x in names})
 
 
 def motion(arguments: Namespace) -> None:
-    from ..motion import correct_motion
+    from ..tools.motion import correct_motion
 
     reference = arguments.reference
     record = correct_motion(
@@ -79,7 +78,7 @@ def motion(arguments: Namespace) -> None:
         arguments.output_dir,
         reference=int(reference) if reference and reference.removeprefix("-").isdecimal() else reference,
         progress=not arguments.quiet,
-        **{name: getattr(arguments, name) for name in ("mask", "deformable", "interpolation", "model", "jobs")},
+        **{name: getattr(arguments, name) for name in ("mask", "deformable", "interpolation", "jobs")},
         overwrite=arguments.overwrite,
         **_options(arguments),
     )
@@ -91,19 +90,17 @@ def motion(arguments: Namespace) -> None:
 
 
 def measure(arguments: Namespace) -> None:
-    from ..measure import measure_volumes
+    from ..tools.measure import measure_volumes
 
     names = ("labels", "pairs", "inverse", "without_affine", "jobs", "overwrite", "max_memory")
     measure_volumes(arguments.transform, arguments.output_dir, **{x: getattr(arguments, x) for x in names})
 
 
 def template(arguments: Namespace) -> None:
-    from ..atlas.template import Template
-    from ..runtime.ranks import join_if_launched
+    from ..tools.template.results import BuildTemplate
 
-    join_if_launched(arguments.device)
-    flags = {name: getattr(arguments, name) for name in ("rounds", "jobs", "overwrite")}
-    Template(arguments.subjects, arguments.output_dir, _method(arguments), **flags).build()
+    runner = _runner(arguments)
+    runner.run(BuildTemplate(arguments.subjects, arguments.output_dir, _settings(arguments), arguments.rounds))
 
 
 def segment(arguments: Namespace) -> None:
@@ -111,40 +108,43 @@ def segment(arguments: Namespace) -> None:
     if given not in (["image", "output"], ["subjects", "output_dir"]):
         raise InputError("give --image and --output, or --subjects and --output-dir")
 
-    from ..atlas.segmentation import Segmenter
-    from ..io.lists.cases import Subject
-    from ..runtime.ranks import join_if_launched
+    from ..io.subjects import Subject
+    from ..tools.segment.atlases import Atlases
+    from ..tools.segment.segmentation import SegmentList, SegmentScan
 
-    join_if_launched(arguments.device)
-    segmenter = Segmenter(arguments.atlases, _method(arguments), arguments.jobs, arguments.overwrite)
+    runner = _runner(arguments)
+    atlases = Atlases(arguments.atlases, _settings(arguments))
     if arguments.image:
-        segmenter.write(Subject(arguments.image), arguments.output)
+        runner.run(SegmentScan(Subject(arguments.image), atlases, arguments.output))
     else:
-        segmenter.write_all(arguments.subjects, arguments.output_dir)
+        runner.run(SegmentList(arguments.subjects, atlases, arguments.output_dir))
 
 
 def evaluate(arguments: Namespace) -> None:
-    from ..batch.evaluation import Evaluation
-
     if not arguments.results and not arguments.output_dir:
         raise InputError("give --results to score, or --output-dir to register and score")
-    if arguments.results and (arguments.model or arguments.cycle or _options(arguments)):
+    if arguments.results and (arguments.cycle or _options(arguments)):
         raise InputError("--results: scores what is registered already, so it cannot go with --cycle or method flags")
     if arguments.results and not arguments.results.is_dir():
         raise InputError(f"{arguments.results}: no such folder")
-    task = Evaluation(
+
+    from ..io.lists import read_pairs
+    from ..tools.evaluate import EvaluateList
+
+    runner = _runner(arguments)
+    job = EvaluateList(
+        settings=Settings() if arguments.results else _settings(arguments),
+        pairs=read_pairs(arguments.pairs),
         output_dir=arguments.output_dir or arguments.results,
-        method=None if arguments.results else _method(arguments),
+        points_space=arguments.points_space,
         results=arguments.results,
         cycle=arguments.cycle,
-        points_space=arguments.points_space,
-        overwrite=arguments.overwrite,
     )
-    _run_on_list(task, arguments)
+    runner.run(job)
 
 
 def compare(arguments: Namespace) -> None:
-    from ..batch import comparison
+    from ..tools import compare as comparison
 
     paths = arguments.evaluations
     names = [(path.parent if path.name == "metrics.csv" else path).resolve().name for path in paths]
@@ -155,47 +155,34 @@ def compare(arguments: Namespace) -> None:
 
 
 def package(arguments: Namespace) -> None:
-    from ..zoo import packaging
+    from ..workflows import packaging
 
     show(packaging.package(arguments.model, arguments.output_dir, arguments.name, arguments.overwrite))
 
 
-def _run_on_list(task: "Task", arguments: Namespace) -> None:
-    from ..batch.tasks import run_task
-    from ..io.lists import read_pairs
-    from ..runtime.ranks import join_if_launched
+def _runner(arguments: Namespace, is_shared: bool = True) -> "Runner":
+    """Under ``torchrun``, work that ``is_shared`` joins the other ranks."""
+    from ..runs.inputs import Inputs
+    from ..runs.ranks import join_if_launched
+    from ..runs.runner import Runner
 
-    join_if_launched(arguments.device)
-    run_task(task, read_pairs(arguments.pairs), arguments.jobs, _named_inputs(arguments))
-
-
-def _named_inputs(arguments: Namespace) -> list[object]:
-    """The files that flags name, besides scans."""
-    from ..io.transforms import transform_files
-
-    recipes = [arguments.recipe, arguments.recipe / "recipe.json"] if arguments.recipe else []
-    return [
-        arguments.pairs,
-        arguments.model,
-        *recipes,
-        *(transform_files(arguments.initial) if arguments.initial else ()),
-    ]
+    if is_shared:
+        join_if_launched(arguments.device)
+    return Runner(arguments.jobs, arguments.overwrite, Inputs([getattr(arguments, "pairs", None)]))
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    from ..registration import Options
-
-    given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
+    """The settings that flags give."""
+    given = {name: getattr(arguments, name, None) for name in OPTIONS}
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _method(arguments: Namespace) -> "Method":
-    from ..batch.tasks import Method
-    from ..registration import Options, as_model
+def _settings(arguments: Namespace) -> Settings:
+    from ..registration.opening import open_settings
 
     if arguments.device is None and _has_nvidia_gpu():
         _logger.info("This machine has a GPU. Pass --device auto to use it.")
-    return Method(Options(**_options(arguments)), as_model(arguments.model))
+    return open_settings(**_options(arguments))
 
 
 def _has_nvidia_gpu() -> bool:

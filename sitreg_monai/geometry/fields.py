@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..ops.devices import HOST, explaining_gpu_memory
 from ..ops.matrices import determinant
 from ..ops.sampling import identity_grid
-from ..runtime.devices import HOST, explaining_gpu_memory
 from .chains import through
 from .deformation import Deformation, on_device
 from .grid import Grid, homogeneous, nearest_orthonormal, transform_points

@@ -1,6 +1,6 @@
 """Voxel values on a grid, and their resampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,12 @@ class Volume:
         if self.channels == 1:
             return [self]
         return [Volume(self.values[..., i], self.grid, f"{self.name}, channel {i + 1}") for i in range(self.channels)]
+
+    def finite(self) -> "Volume":
+        """With 0 in place of what is not finite, like all that lies outside a scan."""
+        if self.values.dtype.kind != "f" or np.isfinite(self.values).all():
+            return self
+        return replace(self, values=np.nan_to_num(self.values, posinf=0, neginf=0))
 
     def canonical(self) -> "Volume":
         """The same scan with its array axes closest to RAS."""

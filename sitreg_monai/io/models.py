@@ -9,21 +9,19 @@ import io
 import zipfile
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..errors import InputError, check_choice, check_positive, warn
-from ..networks.kinds import NETWORKS, OwnNetwork
+from ..networks.kinds import NAMES, NETWORKS, OwnNetwork
 from ..networks.wrapped import WrappedNetwork
 from .bundle import shipped_model
-from .claims import claimed_file
 from .files import PathLike, reading, write_bytes
 
-Network = OwnNetwork | WrappedNetwork
+AnyNetwork = OwnNetwork | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
 _KEY = "sitreg_monai"
 _VERSION = 2
@@ -62,13 +60,17 @@ class Model:
         terms: the weights' terms of use.
         transforms: what a user added to the loading of its training scans, each as a name and a digest.
         scores: its validation figures.
+        is_general: it has learnt on generated scans, and so is bound to no spacing and to no kind of start.
+        files: the file that it was read from, if any.
     """
 
-    network: Network
+    network: AnyNetwork
     preprocessing: Preprocessing
     terms: str = ""
     transforms: Sequence[str] = ()
     scores: Mapping[str, float] = field(default_factory=dict)
+    is_general: bool = False
+    files: Sequence[Path] = ()
 
     @classmethod
     def of(cls, network: torch.nn.Module) -> "Model":
@@ -76,23 +78,21 @@ class Model:
         while isinstance(network, torch.nn.parallel.DistributedDataParallel | torch.nn.DataParallel):
             network = network.module
         module: Any = getattr(network, "_orig_mod", network)  # under torch.compile
-        usable = module if isinstance(module, Network) else WrappedNetwork(module)
-        return (
-            cls(usable, module.preprocessing, **module._recorded)
-            if is_from_file(module)
-            else cls(usable, Preprocessing())
-        )
+        usable = module if isinstance(module, AnyNetwork) else WrappedNetwork(module)
+        if is_from_file(module):
+            return cls(usable, module.preprocessing, **module._recorded)
+        return cls(usable, Preprocessing())
 
     @property
-    def is_general(self) -> bool:
-        """Whether it has learnt on generated scans, and so is bound to no spacing and to no kind of start."""
-        return getattr(self.network, "searches", False) and self.preprocessing.spacing is None
+    def stiffness_range(self) -> tuple[float, float] | None:
+        """The least and the greatest stiffness that its network has learnt, if it takes one."""
+        return getattr(self.network, "stiffness_range", None)
 
     def digest(self) -> str:
         digest = hashlib.sha256(repr((self.network.architecture, self.preprocessing)).encode())
         for weights in self.network.state_dict().values():
             digest.update(weights.cpu().float().numpy().tobytes())
-        return digest.hexdigest()
+        return digest.hexdigest()[:16]
 
     def check_transforms(self, name: str = "model", applied: Sequence[str] = ()) -> None:
         """Refuse scans that have not been through the transforms that it was trained with."""
@@ -112,51 +112,6 @@ def is_from_file(network: torch.nn.Module) -> bool:
     return isinstance(getattr(network, "preprocessing", None), Preprocessing) and hasattr(network, "_recorded")
 
 
-def save_model(
-    network: torch.nn.Module | Model,
-    path: PathLike,
-    *,
-    prealign: str | None = None,
-    spacing: float | None = None,
-    window: Sequence[float] | None = None,
-    apply_mask: bool | None = None,
-    terms: str | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Write a network as a model file, which the command line, the workflows and ``sitreg package`` take.
-
-    The options say how scans must be prepared to look like those that the network learnt on. One that is left out
-    stays as it was in the file that the network came from, if it came from one.
-
-    Args:
-        network: one of this package's networks, or a loaded model.
-        path: the file to write, such as ``model.pt``.
-        prealign: ``none``, ``centre``, ``rigid`` or ``affine``. The default is ``centre``.
-        spacing: millimetres per voxel. By default each pair keeps its own.
-        window: the intensities that become 0 and 1. By default each scan's own robust range does.
-        apply_mask: blank each image outside its mask.
-        terms: terms of use, which are added to any that the weights have already.
-        overwrite: replace a file that exists.
-
-    Example:
-        >>> import tempfile
-        >>> from sitreg_monai.networks import SITReg
-        >>> path = Path(tempfile.mkdtemp(), "model.pt")
-        >>> save_model(SITReg(spatial_dims=2), path, spacing=1.5)
-        >>> load_model(path).preprocessing.spacing
-        1.5
-    """
-    model = network if isinstance(network, Model) else Model.of(network)
-    given = {"prealign": prealign, "spacing": spacing, "window": window, "apply_mask": apply_mask}
-    # As Python's own numbers, since a file with NumPy's would not load as plain weights.
-    changes: Any = {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
-    preprocessing = replace(model.preprocessing, **changes)
-    terms = joined_terms(model.terms, terms or "")
-    scores = model.scores if isinstance(network, Model) else {}  # a bare network may have learnt since
-    with claimed_file(path, overwrite):
-        write_model(path, replace(model, preprocessing=preprocessing, terms=terms, scores=scores))
-
-
 def write_model(path: PathLike, model: Model) -> None:
     check_storable(model.network)
     state: Any = OrderedDict((name, weights.cpu().contiguous()) for name, weights in model.network.state_dict().items())
@@ -164,19 +119,24 @@ def write_model(path: PathLike, model: Model) -> None:
     description = {
         # A release that knows nothing of added transforms must not run such a model.
         "version": _VERSION if model.transforms else 1,
-        "network": type(model.network).__name__,
+        "network": NAMES[type(model.network)],
         "architecture": model.network.architecture,
         "preprocessing": asdict(model.preprocessing),
         "terms": model.terms,
         "transforms": list(model.transforms),
         "scores": dict(model.scores),
+        "is_general": model.is_general,
     }
     state._metadata = {_KEY: description}
     save_tensors(path, state)
 
 
+def is_storable(network: torch.nn.Module) -> bool:
+    return type(network) in NAMES
+
+
 def check_storable(network: torch.nn.Module) -> None:
-    if type(network) not in NETWORKS.values():
+    if not is_storable(network):
         kind = type(getattr(network, "module", network)).__name__
         raise InputError(
             f"network: a model file can describe {', '.join(NETWORKS)}, but not {kind}; build it as a "
@@ -225,8 +185,12 @@ def read_model(name_or_path: PathLike) -> Model:
         with torch.random.fork_rng(devices=[]):
             network = NETWORKS[description["network"]](**description["architecture"])
         load_weights(network, state, path)
+        preprocessing = Preprocessing(**description["preprocessing"])
         recorded = {name: description[name] for name in ("terms", "transforms", "scores") if name in description}
-        vars(network).update(preprocessing=Preprocessing(**description["preprocessing"]), _recorded=recorded)
+        # Files from before 0.8 do not say so. Only the general recipe gave a searching network no spacing.
+        was_general = "search_radii" in description["architecture"] and preprocessing.spacing is None
+        recorded |= {"is_general": description.get("is_general", was_general), "files": [path]}
+        vars(network).update(preprocessing=preprocessing, _recorded=recorded)
         return Model.of(network.eval())
 
 

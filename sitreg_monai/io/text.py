@@ -1,56 +1,47 @@
 """Text and tables as editors and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple
 
-Parsed = TypeVar("Parsed")
+import chardet
+
+from ..errors import InputError, warn
+
 DELIMITERS = ",;\t|"
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949", "cp1253", "cp1254")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def parsed_decodings(path: Path, parse: Callable[[str], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
-    """What ``parse`` makes of each text that the file may hold. If it takes none, its first complaint is raised."""
-    complaints = []
-    taken = False
-    for text, code_page in _decodings(path):
-        try:
-            parsed = parse(text)
-        except ValueError as complaint:
-            complaints.append(complaint)
-        else:
-            taken = True
-            yield parsed, code_page
-    if not taken:
-        raise complaints[0]
+class Text(NamedTuple):
+    """The ``content`` of a file, and the ``code_page`` that was guessed for it if it is not Unicode."""
+
+    content: str
+    code_page: str | None
 
 
-def _decodings(path: Path) -> Iterator[tuple[str, str | None]]:
-    """Each text that the file may hold, with the legacy code page that was assumed for it, if any."""
-    content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        yield _tidy(content.decode(encoding)), None
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise
-        for code_page in _CODE_PAGES:
-            try:
-                yield _tidy(content.decode(code_page)), code_page
-            except UnicodeDecodeError:
-                continue
+def read_text(path: Path) -> Text:
+    """Read a file in any encoding, with plain line breaks and without the marks that editors add."""
+    data = path.read_bytes()
+    encoding = chardet.detect(data.rstrip(b"\0\x1a"), max_bytes=len(data) + 1)["encoding"]
+    if encoding is None:
+        raise ValueError("it is not a text file")
+    content = re.sub("[\ufeff\u200b]", "", data.decode(encoding)).rstrip("\0\x1a")
+    is_unicode = encoding.lower().startswith(("utf", "ascii"))
+    return Text(re.sub(r"\r+\n?", "\n", content), None if is_unicode else encoding)
+
+
+def check_code_page(path: Path, code_page: str | None, missing: Iterable[str]) -> None:
+    """Say that a list's code page is a guess, and blame it for ``missing`` files whose names depend on it."""
+    if code_page is None:
+        return
+    if name := next((name for name in missing if not name.isascii()), None):
+        raise InputError(
+            f"{path}: names {name}, which does not exist. The likely cause is its encoding, which is not Unicode and "
+            f"was taken for {code_page}; save it as UTF-8"
+        )
+    warn(str(path), f"is not Unicode and was read as {code_page}; save it as UTF-8 if names look wrong")
 
 
 def table_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
@@ -62,9 +53,3 @@ def table_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 def column_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.strip().lower())
-
-
-def _tidy(text: str) -> str:
-    if "\0" in text.rstrip("\0"):
-        raise ValueError("it is not a text file")
-    return re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\0\x1a")

@@ -14,7 +14,7 @@ from .similarity import LocalCorrelationLoss
 
 
 class RegistrationLoss(nn.Module):
-    """Similarity and the gradient penalty, summed over both directions, with optional further terms.
+    """The paper's Equation 10: similarity and the gradient penalty in both directions, with optional further terms.
 
     Args:
         similarity: a loss of a warped image, its target and a mask; local correlation with window 7 by default.

@@ -6,6 +6,7 @@ from .baselines.icon import ICONBaseline
 from .baselines.monai import MonaiBaseline
 from .baselines.symnet import SYMNetBaseline
 from .baselines.voxelmorph import VoxelMorphBaseline
+from .extended.network import ExtendedSITReg
 from .layers import CubicSplineUpsample, InvertDeformation
 from .prediction import Prediction
 from .sitreg import SITReg
@@ -13,6 +14,7 @@ from .sitreg import SITReg
 __all__ = [
     "CLapIRNBaseline",
     "CubicSplineUpsample",
+    "ExtendedSITReg",
     "ICONBaseline",
     "InvertDeformation",
     "MonaiBaseline",

@@ -1,4 +1,4 @@
-"""The paper's ``h``: features of one image at every level."""
+"""The paper's ``h`` (Equation 3): features of one image at every level."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -10,7 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.separable import cell_means
 from ..ops.tensors import channels_last, overhang, padded
-from .shortcuts import CONVOLUTIONS, GroupNormInPlace, has_shortcut, in_slabs
+from .shortcuts import CONVOLUTIONS, GroupNormInPlace
+from .slabs import in_slabs, takes_slabs
 
 
 class Encoder(nn.Module):
@@ -36,7 +37,7 @@ class Encoder(nn.Module):
         for level, (before, width) in enumerate(pairwise([in_channels, *channels])):
             entry = _Downsample(spatial_dims, before, width) if level else _Stem(before, width)
             block = ResidualBlock(spatial_dims, width, norm_groups) if level >= finest else nn.Identity()
-            self.levels.append(_Level(entry, block))
+            self.levels.append(_EncoderLevel(entry, block))
         self.of_cells = CONVOLUTIONS[spatial_dims](cell_channels, channels[finest], 1) if cell_channels else None
         if self.of_cells is not None:
             nn.init.normal_(self.of_cells.weight, std=0.2)
@@ -55,7 +56,7 @@ class Encoder(nn.Module):
         return features[1 + self.finest :]
 
 
-class _Level(nn.Module):
+class _EncoderLevel(nn.Module):
     """Features may be added between its entry and its block. Stored weights know those as ``0`` and ``1``."""
 
     def __init__(self, entry: nn.Module, block: nn.Module) -> None:
@@ -72,13 +73,9 @@ class _Stem(nn.Linear):
     """A 1×1×1 convolution whose result is channels-last even for a one-channel image."""
 
     def forward(self, image: Tensor) -> Tensor:
-        if not torch.jit.is_scripting() and has_shortcut(image):
-            return self._in_slabs(image)
+        if not torch.jit.is_scripting() and takes_slabs(image):
+            return in_slabs(self._mixed, image)
         return self._mixed(image)
-
-    @torch.jit.unused
-    def _in_slabs(self, image: Tensor) -> Tensor:
-        return in_slabs(self._mixed, image)
 
     def _mixed(self, image: Tensor) -> Tensor:
         return F.linear(image.movedim(1, -1), self.weight, self.bias).movedim(-1, 1)
@@ -93,7 +90,7 @@ class _Downsample(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         amounts = overhang(features, 2)
         even = padded(features, amounts) if sum(amounts) > 0 else features
-        if not torch.jit.is_scripting() and has_shortcut(features):
+        if not torch.jit.is_scripting() and takes_slabs(features):
             means = torch.cat([cell_means(slab, 2) for slab in features.split(8, 2)], 2)
         else:
             means = cell_means(features, 2)

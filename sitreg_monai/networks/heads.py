@@ -1,4 +1,4 @@
-"""The convolutions that compare two feature maps, in both orders at once."""
+"""The paper's ``u`` (Section 3.4): convolutions that compare two feature maps, in both orders at once."""
 
 import torch
 from torch import Tensor, nn
@@ -7,97 +7,69 @@ from torch.utils.checkpoint import checkpoint
 from ..ops.matrices import solve
 from ..ops.sampling import identity_grid
 from ..ops.tensors import channels_last, full_precision, is_recording
-from .guidance import Hints
-from .shortcuts import CONVOLUTIONS, convolve_slab, joined, slabs_of, takes_slabs
+from .shortcuts import CONVOLUTIONS
+from .slabs import compared_in_slabs, takes_slabs
 from .updates import control_point_limit
 
 
 class Comparison(nn.Module):
     """A small network of ``(z1, z2)``, evaluated for that order and for ``(z2, z1)``.
 
-    It may take ``hints``, channels that change sign with the order. They say what differences between neighbours
+    It may take ``odd`` channels more, which change sign with the order. They say what differences between neighbours
     would, so the sum of the features is then read at one cell alone.
     """
 
     def __init__(
-        self, spatial_dims: int, in_channels: int, width: int, out_channels: int, checkpointing: bool, hints: int = 0
+        self, spatial_dims: int, in_channels: int, width: int, out_channels: int, checkpointing: bool, odd: int = 0
     ) -> None:
         super().__init__()
         convolution = CONVOLUTIONS[spatial_dims]
         self.checkpointing = checkpointing
-        self.of_difference = convolution(in_channels + hints, width, 3, padding=1, bias=False)
-        self.of_sum = convolution(in_channels, width, 1 if hints else 3, padding=0 if hints else 1)
+        self.of_difference = convolution(in_channels + odd, width, 3, padding=1, bias=False)
+        self.of_sum = convolution(in_channels, width, 1 if odd else 3, padding=0 if odd else 1)
         self.hidden = convolution(width, width, 3, padding=1)
         # Without a bias, which would cancel between the orders, and small, so that training starts near the identity.
         self.output = convolution(width, out_channels, 1, bias=False)
         nn.init.normal_(self.output.weight, std=0.01)
 
-    def forward(self, z1: Tensor, z2: Tensor, hints: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def forward(self, z1: Tensor, z2: Tensor, odd: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
-            return checkpoint(self._both_orders, z1, z2, hints, use_reentrant=False)
-        if not torch.jit.is_scripting() and hints is None and takes_slabs(z1):
-            return self._in_slabs(z1, z2)
-        return self._both_orders(z1, z2, hints)
+            return checkpoint(self._both_orders, z1, z2, odd, use_reentrant=False)
+        if not torch.jit.is_scripting() and odd is None and takes_slabs(z1):
+            return compared_in_slabs(self, z1, z2)
+        return self._both_orders(z1, z2, odd)
 
-    @torch.jit.unused
-    def _in_slabs(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
-        """The same a few planes at a time, so that no wide layer is ever whole in memory."""
-        parts = []
-        carried = None
-        for a, b in zip(slabs_of(z1), slabs_of(z2), strict=True):
-            odd = convolve_slab(self.of_difference, a - b)
-            even = convolve_slab(self.of_sum, a + b)
-            first = torch.cat([even + odd, even.sub_(odd)]).relu_()
-            carried = torch.cat(
-                [torch.zeros_like(first[:, :, :1]) if carried is None else carried[:, :, -2:], first], 2
-            )
-            parts.append(self.output(convolve_slab(self.hidden, carried).relu_()))
-        assert carried is not None
-        last = torch.cat([carried[:, :, -2:], torch.zeros_like(carried[:, :, :1])], 2)
-        parts.append(self.output(convolve_slab(self.hidden, last).relu_()))
-        one_way, other_way = joined(parts, torch.float32).chunk(2)
-        return one_way, other_way
-
-    def _both_orders(self, z1: Tensor, z2: Tensor, hints: Tensor | None) -> tuple[Tensor, Tensor]:
-        difference = z1 - z2 if hints is None else torch.cat([z1 - z2, hints], dim=1)
+    def _both_orders(self, z1: Tensor, z2: Tensor, odd: Tensor | None) -> tuple[Tensor, Tensor]:
+        difference = z1 - z2 if odd is None else torch.cat([z1 - z2, odd], dim=1)
         # The first layer is linear, so its two halves serve both orders.
-        odd = self.of_difference(channels_last(difference))
-        even = self.of_sum(channels_last(z1 + z2))
-        return self._finish(even + odd), self._finish(even.sub_(odd))
+        odd_part = self.of_difference(channels_last(difference))
+        even_part = self.of_sum(channels_last(z1 + z2))
+        return self._finish(even_part + odd_part), self._finish(even_part.sub_(odd_part))
 
     def _finish(self, first_layer: Tensor) -> Tensor:
         return full_precision(self.output(self.hidden(first_layer.relu_()).relu_()))
 
 
 class ControlPointHead(nn.Module):
-    """The bounded control points, in voxels, of the paper's ``u(z1, z2)`` and ``u(z2, z1)`` at one level.
-
-    It may take a number of ``hints``, each a field. A learnt share of each goes straight into the control points.
-    """
+    """The control points, in voxels, of ``u(z1, z2)`` and ``u(z2, z1)`` at one ``level``: steps 1 to 3 of ``u``."""
 
     def __init__(
-        self, spatial_dims: int, level: int, in_channels: int, width: int, checkpointing: bool, hints: int = 0
+        self, spatial_dims: int, level: int, in_channels: int, width: int, checkpointing: bool, odd: int = 0
     ) -> None:
         super().__init__()
         self.level = level
         self.limit = control_point_limit(spatial_dims, level)
-        self.comparison = Comparison(
-            spatial_dims, in_channels, width, spatial_dims, checkpointing, hints * spatial_dims
-        )
-        self.shares = nn.Parameter(torch.full([hints], 0.4)) if hints else None
+        self.comparison = Comparison(spatial_dims, in_channels, width, spatial_dims, checkpointing, odd)
 
-    def forward(self, z1: Tensor, z2: Tensor, hints: Hints) -> tuple[Tensor, Tensor]:
-        if self.shares is None:
-            one_way, other_way = self.comparison(z1, z2)
-        else:
-            one_way, other_way = self.comparison(z1, z2, torch.cat(hints.fields, dim=1))
-            for number, hint in enumerate(hints.fields):
-                direct = self.shares[number] * hint
-                one_way = one_way + direct
-                other_way = other_way - direct
-        if one_way.requires_grad or (not torch.jit.is_scripting() and is_recording()):
-            return self.limit * one_way.tanh(), self.limit * other_way.tanh()
-        return one_way.tanh_().mul_(self.limit), other_way.tanh_().mul_(self.limit)
+    def forward(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor]:
+        one_way, other_way = self.comparison(z1, z2)
+        return self._bounded(one_way), self._bounded(other_way)
+
+    def _bounded(self, values: Tensor) -> Tensor:
+        """``γ · tanh``, with the ``γ`` of Equation 9. It works in place where no gradient is needed."""
+        if values.requires_grad or (not torch.jit.is_scripting() and is_recording()):
+            return self.limit * values.tanh()
+        return values.tanh_().mul_(self.limit)
 
 
 class AffineHead(nn.Module):

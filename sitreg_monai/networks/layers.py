@@ -28,7 +28,9 @@ class CubicSplineUpsample(nn.Module):
 
 
 class InvertDeformation(nn.Module):
-    """Invert a field ``(B, n, *spatial)`` in voxels. The backward pass is implicit and keeps no iterates.
+    """The paper's deformation inversion layer, a deep equilibrium layer: it inverts a field ``(B, n, *spatial)``.
+
+    The inverse is the solution of Equation 1, ``z = g(z, a)``. Its gradient is implicit, so no iterate is kept.
 
     Args:
         tolerance: largest error left, in voxels.

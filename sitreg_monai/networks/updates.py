@@ -7,52 +7,39 @@ from torch import Tensor
 from ..geometry import Deformation
 from ..geometry.steps import Spline
 from ..ops import compose, control_point_bound, fused, invert, spline_upsample
-from ..ops.inversion import MOST_POINT_ITERATIONS
 from ..ops.sampling import integrate
 
 UPDATES = ("symmetric", "non_symmetric", "velocity")
 
 
 def control_point_limit(spatial_dims: int, level: int) -> float:
-    """The paper's ``γ``, in voxels."""
+    """``γ = 0.99 / K``, with the ``K`` of Equation 9, in voxels."""
     return 0.99 * control_point_bound(spatial_dims, level) * 2**level
 
 
 def update_fields(c12: Tensor, c21: Tensor, level: int, shape: list[int], update: str) -> tuple[Tensor, Tensor]:
-    """``δ`` and ``δ⁻¹`` as fields of ``shape``."""
+    """``δ`` and ``δ⁻¹`` as fields of ``shape``, by the paper's rule or by one of its ablations."""
     if update == "velocity":
         velocity = spline_upsample(c12 - c21, 1 << level, shape)
         return integrate(velocity), integrate(-velocity)
-    # One batch makes half the graph, and half the launches on a GPU.
-    if not torch.jit.is_scripting() and not fused.handles([c12]) and update == "symmetric":
-        u = spline_upsample(torch.cat([c12, c21]), 1 << level, shape)
-        both = compose(u, invert(u).roll(len(c12), dims=0))
-        return both[: len(c12)], both[len(c12) :]
     u12 = spline_upsample(c12, 1 << level, shape)
     u21 = spline_upsample(c21, 1 << level, shape)
-    if update == "non_symmetric":
+    if update == "non_symmetric":  # Equations 11 and 12
         return compose(u12, u12), compose(u21, u21)
-    if not torch.jit.is_scripting() and _in_one_pass(u12):
-        return _after_inverse(u12, u21), _after_inverse(u21, u12)
+    return symmetric_fields(u12, u21)
+
+
+def symmetric_fields(u12: Tensor, u21: Tensor) -> tuple[Tensor, Tensor]:
+    """Equation 5, in the form of Equation 2: ``δ = u12 ∘ u21⁻¹``. Swapping the two gives its inverse."""
+    if not torch.jit.is_scripting() and not fused.handles([u12]):
+        # One batch makes half the graph, and half the launches on a GPU.
+        both = compose(torch.cat([u12, u21]), invert(torch.cat([u21, u12])))
+        return both[: len(u12)], both[len(u12) :]
     return compose(u12, invert(u21)), compose(u21, invert(u12))
 
 
-@torch.jit.unused
-def _in_one_pass(field: Tensor) -> bool:
-    return not field.requires_grad and len(field) == 1 and field.dtype == torch.float32 and fused.handles([field])
-
-
-@torch.jit.unused
-def _after_inverse(outer: Tensor, inner: Tensor) -> Tensor:
-    """``compose(outer, invert(inner))`` without the field between them."""
-    chains = fused.chains
-    shape = tuple(outer.shape[2:])
-    links = [(chains.INVERSE, chains.lifted_field(inner), 1), (chains.FORWARD, chains.lifted_field(outer), 1)]
-    return chains.through_chain(links, shape, np.eye(len(shape) + 1), 1e-3, MOST_POINT_ITERATIONS)[0]
-
-
 def symmetric_update(u12: Spline, u21: Spline) -> Deformation:
-    """``δ = u12 ∘ u21⁻¹``, exactly."""
+    """Equation 5 exactly, without sampling."""
     return Deformation.of(u21.inverse(), u12)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..ops import invert
 from ..ops.tensors import full_precision
-from .kinds import NETWORKS
+from .kinds import NAMES
 from .prediction import Prediction
 
 
@@ -22,7 +22,7 @@ class WrappedNetwork(nn.Module):
         self.module = module
         self.architecture: dict[str, Any] = {"module": repr(module)}
         self.spatial_dims: Any = getattr(module, "spatial_dims", None)
-        is_ours = getattr(module, "original_name", None) in NETWORKS
+        is_ours = getattr(module, "original_name", None) in (kind.__name__ for kind in NAMES)
         self.in_channels: Any = module.in_channels if is_ours else None
 
     def predict(self, pair: Tensor) -> Prediction:

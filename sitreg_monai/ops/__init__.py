@@ -7,9 +7,9 @@ A field is ``(B, n, *spatial)`` in voxels, channel *i* along array axis *i*, and
 from .correlation import local_correlation
 from .fused import plain_pytorch
 from .inversion import invert
+from .penalties import gradient_energy
 from .sampling import compose, identity_grid, sample, warp
 from .separable import box_filter
-from .smoothness import gradient_energy
 from .splines import control_point_bound, spline_upsample
 
 __all__ = [

@@ -1,4 +1,8 @@
-"""Inversion of a displacement field, with an implicit gradient."""
+"""The paper's deep equilibrium layer (Sections 2.5 and 3.3), which inverts a displacement field.
+
+The inverse ``z`` of ``a`` solves Equation 1, ``z = g(z, a)``, with ``g(z, a) = −(a − I) ∘ z + I`` (Chen et al. 2008).
+The implicit function theorem gives its gradient from that solution alone (Bai et al. 2019).
+"""
 
 import warnings
 from typing import Any
@@ -11,11 +15,10 @@ from . import fused
 from .anderson import solve_anderson
 from .matrices import solve
 from .sampling import compose, identity_grid, look_up, on_unit_cube, sample, unit_scale
-from .tensors import check_field, full_precision, is_captured, is_recording
+from .tensors import check_field, full_precision, is_recording
 
 MOST_POINT_ITERATIONS = 5000
 _RECORDED_STEPS = 20
-_CAPTURED_STEPS = 7  # enough for the small updates that a network learns from
 
 
 def invert(field: Tensor, tolerance: float = 1e-3, max_iterations: int = 1000, solver: str = "voxel") -> Tensor:
@@ -58,8 +61,6 @@ def undisplace(field: Tensor, points: Tensor, tolerance: float, max_iterations: 
 
 
 def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) -> Tensor:
-    if not torch.jit.is_scripting() and is_captured(field):
-        return _solve_in_fixed_steps(field, _CAPTURED_STEPS)
     if solver == "anderson":
         inverse, unsolved = solve_anderson(field, tolerance, max_iterations)
     elif not torch.jit.is_scripting() and fused.handles([field]):
@@ -72,8 +73,7 @@ def _solve(field: Tensor, tolerance: float, max_iterations: int, solver: str) ->
 
 @torch.jit.unused
 def _is_compiled() -> bool:
-    """Before PyTorch 2.7, an export cannot be told from a compilation."""
-    return not torch.jit.is_tracing() and hasattr(torch.compiler, "is_exporting") and not torch.compiler.is_exporting()
+    return not torch.jit.is_tracing() and not torch.compiler.is_exporting()
 
 
 @torch.jit.unused

@@ -35,7 +35,7 @@ def spline_upsample(control_points: Tensor, factor: int, shape: list[int] | None
 
 @functools.cache
 def control_point_bound(spatial_dims: int, level: int) -> float:
-    """The paper's ``1 / K``: control points below it in magnitude give an invertible deformation.
+    """``1 / K`` of the paper's Equation 9: control points below it in magnitude give an invertible deformation.
 
     Args:
         spatial_dims: 2 or 3.

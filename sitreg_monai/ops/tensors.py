@@ -60,12 +60,6 @@ def is_recording() -> bool:
 
 
 @torch.jit.unused
-def is_captured(tensor: Tensor) -> bool:
-    """Whether a CUDA graph is being captured, so that the host can neither read nor send anything."""
-    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
-
-
-@torch.jit.unused
 def multiplies_exactly() -> bool:
     """Whether a float32 matrix product keeps all its digits. A program may have allowed TF32 or bfloat16 instead."""
     with suppress(RuntimeError):  # the backends have been given different precisions
@@ -75,16 +69,7 @@ def multiplies_exactly() -> bool:
 
 def kept(make: _Maker) -> _Maker:
     """Keep the small constant tensors that ``make`` returns, since a GPU stalls whenever the host sends it one."""
-    cached = functools.lru_cache(maxsize=1024)(torch.inference_mode(False)(make))
-    in_graphs = {}  # a replayed graph goes on reading them, so the cache must not be their only owner
-
-    def keeping(*arguments: Any) -> Any:
-        made = cached(*arguments)
-        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
-            in_graphs[id(made)] = made
-        return made
-
-    return cast(_Maker, keeping)
+    return cast(_Maker, functools.lru_cache(maxsize=1024)(torch.inference_mode(False)(make)))
 
 
 def constant(values: list[float], like: Tensor) -> Tensor:

@@ -4,19 +4,19 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..geometry import Grid
+from ..geometry.deformation import dimensions_of
 from ..io.images import ImageSource, open_as_stored, open_image
 from ..io.images.arrays import is_plain, open_array
 from ..io.images.header import Header
 from ..io.models import Model
-from .distortion import direction_of
 from .memory import check_memory
-from .options import Options
+from .settings import AXES, Settings
 
 _MOST_SIZE_RATIO = 50  # well below a hundredfold, since the fields of view differ too
 
 
-def open_pair(fixed: ImageSource, moving: ImageSource, model: Model | None, options: Options) -> tuple[Header, Header]:
-    """The headers, with the channels that the method takes, if they make a pair for it."""
+def open_pair(fixed: ImageSource, moving: ImageSource, settings: Settings) -> tuple[Header, Header]:
+    """The headers, with the channels that are registered, if they make a pair for these ``settings``."""
     if is_plain(fixed) != is_plain(moving):
         raise InputError(
             f"the {'fixed' if is_plain(fixed) else 'moving'} image: is a plain array, which has no place beside the "
@@ -26,60 +26,47 @@ def open_pair(fixed: ImageSource, moving: ImageSource, model: Model | None, opti
         fixed = open_array(fixed, "the fixed image")
         moving = open_array(moving, "the moving image")
     stored = open_as_stored(fixed, "the fixed image"), open_as_stored(moving, "the moving image")
-    spacing = options.given_recipe.spacing if options.given_recipe else options.spacing
+    spacing = settings.recipe.spacing if settings.recipe else settings.spacing
     stored = stored[0].at_spacing(spacing), stored[1].at_spacing(spacing)
-    in_colour = all(header.kind == "colour" and header.channels >= 3 for header in stored)
-    channels = (3 if in_colour else None) if model is None else model.network.in_channels
+    channels = _channels_taken(stored, settings.model)
     headers = open_image(stored[0], channels=channels), open_image(stored[1], channels=channels)
-    _check_pair(*headers, model, options)
+    _check_pair(*headers, settings)
     return headers
 
 
-def _check_pair(fixed: Header, moving: Header, model: Model | None, options: Options) -> None:
-    if fixed.grid.ndim != moving.grid.ndim:
-        raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but {moving.name} is {moving.grid.ndim}D")
+def _channels_taken(headers: tuple[Header, Header], model: Model | None) -> int | None:
+    if model:
+        return model.network.in_channels
+    if all(header.kind == "colour" and header.channels >= 3 for header in headers):
+        return 3
+    return None
+
+
+def _check_pair(fixed: Header, moving: Header, settings: Settings) -> None:
+    ndim = fixed.grid.ndim
+    if ndim != moving.grid.ndim:
+        raise InputError(f"{fixed.name}: is {ndim}D, but {moving.name} is {moving.grid.ndim}D")
     if fixed.channels != moving.channels:
         raise InputError(f"{fixed.name} and {moving.name}: have {fixed.channels} and {moving.channels} channels")
-    if model is not None and model.network.spatial_dims not in (None, fixed.grid.ndim):
-        raise InputError(f"{fixed.name}: is {fixed.grid.ndim}D, but the model is {model.network.spatial_dims}D")
-    if model is not None and options.linear_only:
-        raise InputError("linear_only: deforms nothing, so it cannot go with a model")
-    if model is not None and options.axis:
-        raise InputError("axis: restricts the optimisation, and a model deforms along all axes; drop --model")
-    if options.axis:
-        direction_of(options.axis, moving.grid, moving.name)
-    if model is not None and options.initial_deformation:
-        raise InputError(
-            f"{options.initial}: is not a linear transform, and a model starts only from one; drop --model"
-        )
-    if model is not None and options.guide and not (options.refine or options.recipe):
-        raise InputError("guide: steers the optimisation, which with a model runs only on --refine")
-    if options.initial_pose is not None and len(options.initial_pose) != fixed.grid.ndim + 1:
-        raise InputError(
-            f"{fixed.name}: is {fixed.grid.ndim}D, but the initial transform is {len(options.initial_pose) - 1}D"
-        )
-    if (recipe := options.given_recipe) and recipe.model != (model and model.digest()[:16]):
-        needed = "without a model" if recipe.model is None else f"with the model of digest {recipe.model}"
-        raise InputError(f"{options.recipe}: was made {needed}, so it must be replayed that way")
-    if options.initial is None:
-        check_units((fixed.name, moving.name), (fixed.grid, moving.grid), options.prealign == "none")
-    if model is not None:
+    if model := settings.model:
+        if model.network.spatial_dims not in (None, ndim):
+            raise InputError(f"{fixed.name}: is {ndim}D, but the model is {model.network.spatial_dims}D")
         model.check_transforms()
-    if model is None and (options.refine or options.variant != "complete" or options.precision == "bfloat16"):
-        raise InputError("refine, variant and precision: belong to a network, and there is none without --model")
-    learnt = getattr(model and model.network, "stiffness_range", None)
-    if learnt and not learnt[0] <= options.smoothness <= learnt[1]:
-        raise InputError(
-            f"smoothness: this model has learnt values from {learnt[0]:g} to {learnt[1]:g}, got {options.smoothness}"
-        )
-    is_tuned = options.preset != "accurate" or (options.smoothness != 1 and not learnt)
-    if model is not None and not options.refine and is_tuned:
-        raise InputError("smoothness and preset: belong to the optimisation, which with a model runs only on --refine")
-    if model is not None and not options.refine and options.similarity != "auto":
-        aligns = (options.prealign or model.preprocessing.prealign) in ("rigid", "affine")
-        if not aligns and options.similarity != "correlation":  # which released configs name by default
-            raise InputError("similarity: belongs to the pre-alignment and the optimisation, and neither runs here")
-    check_memory(fixed, moving, model, options)
+    if settings.axis:
+        direction_of(settings.axis, moving)
+    if settings.initial is None:
+        check_units((fixed.name, moving.name), (fixed.grid, moving.grid), settings.prealign == "none")
+    elif (given := dimensions_of(settings.initial.deformation)) != ndim:
+        raise InputError(f"{fixed.name}: is {ndim}D, but the initial transform is {given}D")
+    check_memory(fixed, moving, settings)
+
+
+def direction_of(axis: str, image: Header) -> np.ndarray:
+    """The RAS unit vector along an ``axis`` of the array, as the file stores it."""
+    kept = [letter for letter, size in zip(AXES, image.grid.stored_shape, strict=False) if size > 1]
+    if axis not in kept:
+        raise InputError(f"{image.name}: is one voxel thick along {axis}; its axes are {' and '.join(kept)}")
+    return image.grid.direction[:, kept.index(axis)]
 
 
 def check_units(names: tuple[str, str], grids: tuple[Grid, Grid], placed_by_headers: bool = False) -> None:

@@ -1,190 +1,162 @@
-"""Every choice of a registration, as data. A result keeps its recipe, and ``--recipe`` replays it."""
+"""A list of stages, as JSON. A result keeps its recipe, and ``--recipe`` replays it."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+import pkgutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from importlib import import_module
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from ..errors import InputError, check_choice, check_count, check_positive
-from ..io.files import PathLike, reading
-from ..io.models import PREALIGNMENTS
-from .guidance.terms import GUIDE_OF, Centres, Labels, Landmarks
-from .regularise import Diffusion
-from .terms import SIMILARITIES, Term
+from ..errors import InputError, check_choice, check_positive
+from ..io.files import PathLike, reading, settings_digest
+from . import stages as stages_package
+from .objective.guides import GUIDE_OF
+from .objective.terms import Term
+from .poses.candidates import FITTED
+from .stages.given import Given
+from .stages.linear import Linear
+from .stages.stage import Stage
 
 RECIPE_FILE = "recipe.json"
-FITTED = ("rigid", "affine")
-AXES = ("i", "j", "k")
 _FORMAT = "sitreg-recipe"
-_VERSION = 1
-_TERMS: Mapping[str, type[Term]] = MappingProxyType(
-    {term.name: term for term in (*SIMILARITIES, Landmarks, Centres, Labels)}
-)
-
-
-@dataclass(frozen=True)
-class Initialisation:
-    """How the affine transform is found.
-
-    Attributes:
-        kind: as for ``--prealign``.
-        searched: the kind of pose that the search looks for, ``rigid`` or ``affine``.
-        terms: what its fit minimises.
-        equalisation: the share of histogram equalisation in the scans that it fits.
-        masked: the scans, ``fixed`` and ``moving``, whose blank background is missing data.
-        is_precise: it is fitted closely enough to be a result.
-    """
-
-    kind: str
-    searched: str
-    terms: Sequence[Term]
-    equalisation: float = 0.0
-    masked: Sequence[str] = ()
-    is_precise: bool = False
-
-    @property
-    def is_for_a_network(self) -> bool:
-        """Networks have learnt on starts that were fitted to the scans as they are."""
-        return not self.equalisation
-
-
-@dataclass(frozen=True)
-class Search:
-    """A discrete search for large local motion, on voxels of ``spacing`` mm, with a ``weight`` on its variation."""
-
-    spacing: float
-    weight: float
-
-
-@dataclass(frozen=True)
-class Level:
-    """B-spline updates, with a control point for every two voxels, that minimise ``terms`` and ``regulariser``.
-
-    Attributes:
-        spacing: millimetres per voxel.
-        upsampling: the most voxels into which a thick slice is divided.
-        iterations: Gauss–Newton steps for each of the ``updates``.
-        trusted: the share of the deformation so far that the regulariser does not count.
-        trusted_width: that share is first smoothed over so many control points.
-        search: it gives the first update its start.
-    """
-
-    spacing: float
-    upsampling: float
-    updates: int
-    iterations: int
-    terms: Sequence[Term]
-    regulariser: Diffusion
-    trusted: float = 0.0
-    trusted_width: float = 0.0
-    search: Search | None = None
-
-    def __str__(self) -> str:
-        terms = " and ".join(f"{term.weight:.2g} × {term.name}" for term in self.terms)
-        return f"{self.spacing:.3g} mm: {terms}, regularisation {self.regulariser.weight:.2g}"
+_VERSION = 2
+_Kind = TypeVar("_Kind", bound=Stage)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """``model`` is the digest of the network that follows the initialisation, and ``spacing`` that of ``--spacing``.
+    """The ``stages`` of a registration, of which the first is linear, and how the scans were prepared for them.
 
-    ``stiffness`` is what that network was told to expect, if it takes any. ``axis`` is that of ``--axis``.
+    Attributes:
+        model: the digest of the model that was given.
+        spacing: that of ``--spacing``, which chooses among the levels of a pyramid.
+        axis: that of ``--axis``.
+        files: the file that it was read from, if any.
     """
 
-    initialisation: Initialisation
-    levels: Sequence[Level] = ()
+    stages: Sequence[Stage]
     model: str | None = None
     spacing: float | None = None
-    stiffness: float | None = None
     axis: str | None = None
+    files: Sequence[Path] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        if len(self.each(Linear)) != 1 or not isinstance(self.stages[0], Linear):
+            raise InputError("stages: expected one linear stage, as the first")
+        check_positive("spacing", self.spacing)
+
+    def __iter__(self) -> Iterator[Stage]:
+        return iter(self.stages)
+
+    def each(self, kind: type[_Kind]) -> list[_Kind]:
+        return [stage for stage in self.stages if isinstance(stage, kind)]
+
+    @property
+    def linear(self) -> Linear:
+        return self.each(Linear)[0]
 
     @property
     def guides(self) -> tuple[str, ...]:
-        """As ``--guide`` names them."""
-        terms = [*self.initialisation.terms, *(term for level in self.levels for term in level.terms)]
-        return tuple(sorted({GUIDE_OF[term.name] for term in terms if term.name in GUIDE_OF}))
+        """The guides that its terms need, as ``--guide`` names them."""
+        names = {term.name for stage in self.stages for term in getattr(stage, "terms", ())}
+        return tuple(sorted({GUIDE_OF[name] for name in names & GUIDE_OF.keys()}))
 
     def as_json(self) -> dict[str, Any]:
-        def described(stage: Initialisation | Level) -> dict[str, Any]:
-            return asdict(stage) | {"terms": [{"name": term.name, **asdict(term)} for term in stage.terms]}
+        preparation = {"model": self.model, "spacing": self.spacing, "axis": self.axis}
+        return {"format": _FORMAT, "version": _VERSION, **preparation, "stages": _as_json(self.stages)}
 
-        stages = {"initialisation": described(self.initialisation), "levels": list(map(described, self.levels))}
-        network = {"model": self.model, "spacing": self.spacing, "stiffness": self.stiffness}
-        return {"format": _FORMAT, "version": _VERSION, **network, **stages} | (
-            {"axis": self.axis} if self.axis else {}
-        )
+    def digest(self) -> str:
+        return settings_digest(self.as_json())
 
 
 def read_recipe(path: PathLike) -> Recipe:
-    """From its file, or from a result folder."""
-    path = Path(path, RECIPE_FILE) if Path(path).is_dir() else Path(path)
-    with reading(path, "a recipe"):
+    """Read a recipe's file, or that of a result folder."""
+    file = Path(path, RECIPE_FILE) if Path(path).is_dir() else Path(path)
+    with reading(file, "a recipe"):
         try:
-            return parse_recipe(json.loads(path.read_bytes()))
+            return replace(parse_recipe(json.loads(file.read_bytes())), files=[file])
         except InputError as error:
-            raise InputError(f"{path}: {error}") from error
+            raise InputError(f"{file}: {error}") from error
 
 
 def parse_recipe(stored: Mapping[str, Any]) -> Recipe:
-    """The way back from :meth:`Recipe.as_json`."""
+    """The way back from :meth:`Recipe.as_json`, of this version or an earlier one."""
     content = dict(stored)
     kind = content.pop("format", None)
     version = content.pop("version", 0)
     if kind != _FORMAT or version > _VERSION:
         raise ValueError(f"expected the {RECIPE_FILE} of a result, up to version {_VERSION}")
-    initialisation = _initialisation(content.pop("initialisation"))
-    levels = tuple(map(_level, content.pop("levels")))
-    for name in ("spacing", "stiffness"):
-        check_positive(name, content.get(name))
-    return Recipe(initialisation, levels, **content)
+    if version < 2:
+        content = _from_version_1(**content)
+    return _from_json(Recipe, content)
 
 
-def _initialisation(entry: dict[str, Any]) -> Initialisation:
-    initialisation = replace(Initialisation(**entry), terms=_terms(entry["terms"]))
-    check_choice("kind", initialisation.kind, PREALIGNMENTS)
-    check_choice("searched", initialisation.searched, FITTED)
-    _check_share("equalisation", initialisation.equalisation)
-    check_choice("is_precise", initialisation.is_precise, (False, True))
-    for side in initialisation.masked:
-        check_choice("masked", side, ("fixed", "moving"))
-    return initialisation
+def _as_json(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    if not is_dataclass(value):
+        return value
+    entry = {x.name: _as_json(getattr(value, x.name)) for x in fields(value)}
+    return {"name": value.name, **entry} if isinstance(value, Stage | Term) else entry
 
 
-def _level(entry: dict[str, Any]) -> Level:
-    level = replace(Level(**entry), terms=_terms(entry["terms"]), regulariser=Diffusion(**entry["regulariser"]))
-    if entry.get("search") is not None:
-        level = replace(level, search=Search(**entry["search"]))
-        for name, value in entry["search"].items():
-            check_positive(name, value or 0)
-    check_count("updates", level.updates)
-    check_count("iterations", level.iterations)
-    sizes = {"spacing": level.spacing, "upsampling": level.upsampling, "weight": level.regulariser.weight}
-    sizes["quiet_strain"] = level.regulariser.quiet_strain
-    for name, value in sizes.items():
-        check_positive(name, value or 0)
-    for name, value in asdict(level.regulariser).items():
-        check_positive(name, value or None)
-    check_positive("trusted_width", level.trusted_width or None)
-    _check_share("trusted", level.trusted)
-    return level
+def _from_json(kind: Any, entry: Any) -> Any:
+    """Build what the annotation ``kind`` describes."""
+    if get_origin(kind) in (Sequence, tuple):
+        return tuple(_from_json(get_args(kind)[0], item) for item in entry)
+    if type(None) in get_args(kind):
+        return None if entry is None else _from_json(get_args(kind)[0], entry)
+    if kind in (Stage, Term):
+        kinds = _kinds_of(kind)
+        entry = dict(entry)
+        check_choice("name", entry["name"], list(kinds))
+        kind = kinds[entry.pop("name")]
+    if not is_dataclass(kind):
+        return entry
+    annotations = get_type_hints(kind)
+    return kind(**{name: _from_json(annotations.get(name), value) for name, value in entry.items()})  # type: ignore[operator]
 
 
-def _check_share(name: str, value: float) -> None:
-    if not 0 <= value <= 1:
-        raise InputError(f"{name}: expected a share from 0 to 1, got {value!r}")
+def _kinds_of(base: Any) -> dict[str, Any]:
+    """By name, the stages or the terms that a recipe may hold. Each file among the stages adds its own."""
+    for module in pkgutil.iter_modules(stages_package.__path__):
+        import_module(f"{stages_package.__name__}.{module.name}")
+    return {kind.name: kind for kind in base.__subclasses__() if kind is not Given}
 
 
-def _terms(entries: list[dict[str, Any]]) -> tuple[Term, ...]:
-    names = [entry["name"] for entry in entries]
-    if not names or len(set(names)) < len(names):
-        raise InputError("terms: expected at least one, and none twice")
-    terms = []
-    for name, entry in zip(names, entries, strict=True):
-        check_choice("name", name, list(_TERMS))
-        settings = {key: value for key, value in entry.items() if key != "name"}
-        for key, value in settings.items():
-            check_positive(key, value or 0)
-        terms.append(_TERMS[name](**settings))
-    return tuple(terms)
+def _from_version_1(
+    initialisation: dict[str, Any],
+    levels: list[dict[str, Any]],
+    model: str | None = None,
+    spacing: float | None = None,
+    stiffness: float | None = None,
+    axis: str | None = None,
+) -> dict[str, Any]:
+    """Version 1 held a start and levels, and the other stages followed from its flags."""
+    linear = dict(initialisation)
+    kind = linear["kind"]
+    is_precise = linear.pop("is_precise", False)
+    equalisation = linear.get("equalisation", 0.0)
+    if not equalisation:
+        linear |= {"is_for_a_network": True, "spacing": spacing if model else None}
+    stages = [{"name": "linear", **linear}]
+    if is_precise and kind in FITTED:
+        stages.append(
+            {
+                "name": "precise",
+                "kind": kind,
+                "terms": linear["terms"],
+                "equalisation": equalisation,
+                "spacing": spacing,
+            }
+        )
+    if axis and kind == "rigid":
+        stages.append({"name": "one_axis", "terms": [term for term in linear["terms"] if term["name"] not in GUIDE_OF]})
+    if model:
+        is_guided = any(term["name"] in GUIDE_OF for level in levels for term in level["terms"])
+        # A general network only competed with the levels, which went on from the start and nearly always won.
+        if is_guided or not (levels and equalisation):
+            stages.append({"name": "network", "spacing": spacing, "stiffness": stiffness, "is_kept": is_guided})
+    stages += [{"name": "bspline", **level} for level in levels]
+    return {"stages": stages, "model": model, "spacing": spacing, "axis": axis}

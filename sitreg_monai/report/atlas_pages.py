@@ -13,8 +13,8 @@ from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
 from ..io.files import write_text
 from .pages import page_template
-from .pictures import View, drawn, edges_of, grey_at, middle_of, window_of
-from .planes import Plane, planes_through
+from .pictures import Panel, drawn, edges_of, grey_at, middle_of, window_of
+from .planes import ShownPlane, planes_through
 from .privacy import only_within, shown_region
 
 Record = Mapping[str, Any]
@@ -43,7 +43,7 @@ def write_template_page(
             pictures[f"Round {record['round']}"] = drawn(_grey(average.split()[0], same))
         pictures["Template"] = pictures[f"Round {rounds[-1][1]['round']}"]
         views.append(
-            View(plane, pictures | ({"Majority labels": _coloured(template, labels, plane)} if labels else {}))
+            Panel(plane, pictures | ({"Majority labels": _coloured(template, labels, plane)} if labels else {}))
         )
     ordered = sorted(records, key=lambda record: (record["id"] not in outliers, record["evidence"]["agreement_after"]))
     facts = {"rounds": [record for _, record in rounds], "records": ordered, "outliers": outliers, "views": views}
@@ -56,7 +56,7 @@ def write_segmentation_report(path: Path, scan: Volume, labels: Volume, confiden
         grey = _grey(scan, plane)
         doubt = (2 * (1 - confidence.at(plane.in_voxels(scan.grid), fill=1))).clip(0, 1).reshape(*grey.shape, 1)
         unsure = Image.fromarray((0.6 * grey[..., None] * (1 - doubt) + _DOUBT * doubt).astype(np.uint8))
-        views.append(View(plane, {"Scan": drawn(grey), "Labels": _coloured(scan, labels, plane), "Doubt": unsure}))
+        views.append(Panel(plane, {"Scan": drawn(grey), "Labels": _coloured(scan, labels, plane), "Doubt": unsure}))
     colours = {row["label"]: "#{:02x}{:02x}{:02x}".format(*_colour(row["label"])) for row in record["labels"]}
     write_text(path, page_template("segmentation.html").render(record=record, views=views, colours=colours))
 
@@ -67,11 +67,11 @@ def _moved_with(region: Volume, template: Volume, average: Volume) -> Volume:
     return Volume(region.values, Grid(region.grid.shape, shift @ region.grid.affine))
 
 
-def _grey(volume: Volume, plane: Plane) -> np.ndarray:
+def _grey(volume: Volume, plane: ShownPlane) -> np.ndarray:
     return grey_at(volume, plane.in_voxels(volume.grid), window_of(volume)).reshape(plane.points.shape[:2])
 
 
-def _coloured(scan: Volume, labels: Volume, plane: Plane) -> Image.Image:
+def _coloured(scan: Volume, labels: Volume, plane: ShownPlane) -> Image.Image:
     grey = _grey(scan, plane)
     shown = labels.at(plane.in_voxels(labels.grid), nearest=True).reshape(grey.shape)
     present, positions = np.unique(shown, return_inverse=True)

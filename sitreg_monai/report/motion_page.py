@@ -14,7 +14,7 @@ from ..geometry import Deformation
 from ..geometry.volume import Volume
 from ..io.files import write_text
 from .pages import page_template
-from .pictures import Film, View, drawn, grey_at, middle_of, window_of
+from .pictures import Film, Panel, drawn, grey_at, middle_of, window_of
 from .planes import planes_through
 from .privacy import shown_region
 
@@ -55,7 +55,7 @@ class Glimpses:
             moments[0] += greys
             moments[1] += np.square(greys, dtype=float)
 
-    def views(self) -> list[View]:
+    def views(self) -> list[Panel]:
         spreads = [np.sqrt(np.maximum(x[1] / self.count - (x[0] / self.count) ** 2, 0)) for x in self.moments]
         brightest = max(np.percentile(spread[0], 99.5) for spread in spreads) + 1e-6
         views = []
@@ -64,7 +64,7 @@ class Glimpses:
             for side, when in enumerate(("before", "after")):
                 pictures[when.capitalize()] = Film([drawn(frame[number][side]) for frame in self.frames])
                 pictures[f"Variation {when}"] = drawn((255 * (spread[side] / brightest).clip(0, 1)).astype(np.uint8))
-            views.append(View(plane, pictures))
+            views.append(Panel(plane, pictures))
         return views
 
 

@@ -13,13 +13,13 @@ from urllib.parse import quote
 import jinja2
 from PIL import Image
 
-from ..evaluation.figures import FIGURES
 from ..io.files import replacing, write_text
-from .pictures import Film, Scene, View, overview
+from ..metrics.figures import FIGURES
+from .pictures import Film, Panel, Scene, overview
 
 
 def write_report(
-    folder: Path, scene: Scene, views: list[View], viewer: Mapping[str, Any], record: Mapping[str, Any], command: str
+    folder: Path, scene: Scene, views: list[Panel], viewer: Mapping[str, Any], record: Mapping[str, Any], command: str
 ) -> None:
     """Write ``report.html``, which needs no other file, and ``overview.png``. ``record`` is ``metrics.json``."""
     with replacing(folder / "overview.png") as scratch:

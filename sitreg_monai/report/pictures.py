@@ -10,7 +10,7 @@ from torch import Tensor
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
 from ..ops import sample
-from .planes import Plane, planes_through
+from .planes import ShownPlane, planes_through
 from .privacy import only_within, shown_regions
 
 _FIXED_OUTLINE = (255, 214, 0)
@@ -28,8 +28,8 @@ class Film(NamedTuple):
         return self.frames[0].width
 
 
-class View(NamedTuple):
-    plane: Plane
+class Panel(NamedTuple):
+    plane: ShownPlane
     pictures: dict[str, Any]  # each a picture or a film
 
 
@@ -65,12 +65,12 @@ class Scene:
         offset = self.moving.grid.to_voxels(self.fixed.grid.centre) / self.moving.grid.shape - 0.5
         return bool(np.abs(offset).max() > 0.25)
 
-    def views(self) -> list[View]:
+    def views(self) -> list[Panel]:
         windows = (window_of(self.fixed), window_of(self.moving))
         middle = middle_of(self.fixed, self.fixed_label)
-        return [View(plane, self._pictures(plane, windows)) for plane in planes_through(self.fixed.grid, middle)]
+        return [Panel(plane, self._pictures(plane, windows)) for plane in planes_through(self.fixed.grid, middle)]
 
-    def _pictures(self, plane: Plane, windows: tuple[tuple[float, float], ...]) -> dict[str, Image.Image]:
+    def _pictures(self, plane: ShownPlane, windows: tuple[tuple[float, float], ...]) -> dict[str, Image.Image]:
         size = plane.points.shape[:2]
         here = plane.in_voxels(self.fixed.grid)
         shift = self.moving.grid.centre - self.fixed.grid.centre if self.starts_apart else 0.0
@@ -99,7 +99,7 @@ class Scene:
         return sample(self.forward.points, points)
 
 
-def overview(view: View) -> Image.Image:
+def overview(view: Panel) -> Image.Image:
     return captioned({title: view.pictures[title] for title in _OVERVIEW})
 
 

@@ -16,7 +16,7 @@ VIEWS = MappingProxyType({2: ("Axial", "R", "A"), 1: ("Coronal", "R", "S"), 0: (
 
 
 @dataclass(frozen=True)
-class Plane:
+class ShownPlane:
     """``points`` ``(rows, columns, n)`` are the RAS centres of square pixels; ``axes`` point left and up."""
 
     name: str
@@ -35,7 +35,7 @@ class Plane:
         return voxels if grid.ndim == 2 else voxels.unsqueeze(2)
 
 
-def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
+def planes_through(grid: Grid, point: np.ndarray) -> list[ShownPlane]:
     """Three planes along the axes of a 3D grid, or the one plane of a 2D grid."""
     upright = grid.canonical()[0]
     axes = nearest_orthonormal(upright.direction)
@@ -47,7 +47,7 @@ def planes_through(grid: Grid, point: np.ndarray) -> list[Plane]:
         across, down = (-pixel * (np.arange(n) - (n - 1) / 2) for n in np.maximum(np.round(extent[shown] / pixel), 2))
         middle = point + axes[:, shown] @ axes[:, shown].T @ (grid.centre - point)
         points = middle + across[:, None] * axes[:, shown[0]] + down[:, None, None] * axes[:, shown[1]]
-        planes.append(Plane(*VIEWS[normal if grid.ndim == 3 else normal_of(grid)], points, axes[:, shown]))
+        planes.append(ShownPlane(*VIEWS[normal if grid.ndim == 3 else normal_of(grid)], points, axes[:, shown]))
     return planes
 
 

@@ -50,10 +50,6 @@ class Augmentation:
         if max(self.deformation, self.probability) > 1:
             raise InputError(f"augmentation: deformation and probability go up to 1, got {self!r}")
 
-    def __str__(self) -> str:
-        """How checkpoints know it, so it must not change: an amount that is added later is left out while it is 0."""
-        return repr(self).replace(" shading=0.0, noise=0.0,", "")
-
     def flips(self, random: np.random.Generator) -> list[int]:
         """The axes to mirror, drawn from ``random``."""
         return [axis for axis in self.flip_axes if random.random() < 0.5]

@@ -14,10 +14,13 @@ from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.files import is_filled, read_json_object, replacing, settings_digest, write_json
 from ..io.images import open_image, read_image, read_labels, read_mask
-from ..io.lists.cases import SIDES, Item, Pair, Subject
-from ..io.locks import make_once
 from ..io.models import Preprocessing
-from ..registration import Halves, Scan, prealignment, prepare_scan
+from ..io.subjects import SIDES, Item, Pair, Subject
+from ..registration.pair.halves import Halves
+from ..registration.pair.preparation import prepare_scan
+from ..registration.pair.scan import Scan
+from ..registration.planner.start import prealignment
+from ..runs.locks import make_once
 from ..transforms.pipeline import Pipeline, run_steps
 
 _SIZES = "sizes.json"
@@ -47,12 +50,9 @@ class CachedScan:
 
     def scored(self) -> Volume:
         """The voxels in which a result is scored, on the grid that it is exported on."""
-        if (values := self._mapped("scored")) is not None:
-            return Volume(values, Grid(values.shape, np.load(self.folder / "scored_affine.npy")))
-        labels, scan = self.labels(), self.scan()  # a cache of the first release lacks the file's own grid
-        if labels:
-            return Volume(labels.values != 0, labels.grid)
-        return Volume(np.ones(scan.grid.shape, bool) if scan.mask is None else scan.mask[0, 0].numpy() > 0.5, scan.grid)
+        values = self._mapped("scored")
+        assert values is not None
+        return Volume(values, Grid(values.shape, np.load(self.folder / "scored_affine.npy")))
 
     def _mapped(self, name: str) -> np.ndarray | None:
         path = self.folder / f"{name}.npy"
@@ -121,9 +121,8 @@ class Cache:
 def _is_whole(folder: Path) -> bool:
     """Clusters purge old files one by one, and a scan without its mask or labels would still train."""
     sizes = read_json_object(folder / _SIZES)
-    if not sizes:  # as in the caches of version 0.1.0
-        return all(is_filled(file) for file in (folder / "image.npy", *folder.glob("*")))
-    return all(is_filled(folder / name) and (folder / name).stat().st_size == size for name, size in sizes.items())
+    files = ((folder / name, size) for name, size in sizes.items())
+    return "scored.npy" in sizes and all(is_filled(file) and file.stat().st_size == size for file, size in files)
 
 
 def as_pair(row: Pair | Subject) -> Pair:

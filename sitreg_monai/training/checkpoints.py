@@ -1,7 +1,7 @@
 """A training run's folder: the best model, and the checkpoint from which a killed run goes on."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -17,12 +17,12 @@ from ..errors import InputError, check_choice
 from ..io.checkpoint_file import read_checkpoint, write_checkpoint
 from ..io.describing import described, flattened
 from ..io.files import PathLike, settings_digest
-from ..io.inputs import is_same_file, stamp_of
-from ..io.locks import check_unlocked, locked_folder
-from ..io.models import Model, Network, Preprocessing, load_weights, read_model, write_model
-from ..runtime.config import running_config
-from ..runtime.ranks import held_by_main_rank, is_main_rank, on_main_rank, world_size
+from ..io.models import AnyNetwork, Model, Preprocessing, load_weights, read_model, write_model
+from ..runs.inputs import is_same_file, stamp_of
+from ..runs.locks import check_unlocked, locked_folder
+from ..runs.ranks import held_by_main_rank, is_main_rank, on_main_rank, world_size
 from .datasets import TrainingPairs
+from .migration import settings_of_version_1
 from .pretrained import inherited_terms
 
 _REMEDY = "choose another --output_dir, or pass --overwrite True to start again"
@@ -39,25 +39,28 @@ class RunFolder:
         network: what is trained.
         dataset: what it is trained on.
         settings: whatever else must stay the same when a run goes on.
-        overwrite: start again in a folder that holds another run. The very same run goes on all the same.
+        overwrite: start again in a folder that holds another run. A run whose config is unchanged is still resumed.
         pretrained: the model that the run starts from, which must not be in the folder.
         bundle_root: a folder that is named after its run goes under ``runs`` here.
+        config: the content of the running config, by which a run is known again under ``overwrite``.
     """
 
     def __init__(
         self,
         *,
         output_dir: PathLike | None,
-        network: Network,
+        network: AnyNetwork,
         dataset: TrainingPairs,
         settings: dict,
         overwrite: bool,
         pretrained: PathLike | None = None,
         bundle_root: PathLike = ".",
+        config: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("overwrite", overwrite, (False, True))
-        known_by = {"network": network.architecture, "data": dataset.recipe(), **settings}
+        known_by = {"network": network.architecture, "data": dataset.description(), **settings}
         self.settings = {name: settings_digest(value) for name, value in known_by.items()}
+        self._as_in_version_1 = partial(settings_of_version_1, known_by, dataset)
         self.path = Path(str(output_dir or Path(bundle_root, "runs", f"train-{settings_digest(self.settings)[:8]}")))
         self.model = self.path / "model.pt"
         self.checkpoint = self.path / "checkpoint.pt"
@@ -69,7 +72,7 @@ class RunFolder:
                 )
         on_main_rank(lambda: check_unlocked(self.path))
         self.seen = stamp_of(self.checkpoint)
-        self.origin = _origin(network, self.settings)
+        self.origin = _origin(config, network, self.settings) if config else None
         self.saved = self._state_of_this_very_run() if overwrite else self._earlier_state()
         if self.saved is not None and self.saved.get("origin") != self.origin:  # as when a run is lengthened
             self.origin = None
@@ -100,7 +103,10 @@ class RunFolder:
             self._check_settings(self.saved)
 
     def _check_settings(self, saved: dict[str, Any]) -> None:
-        if changed := [name for name, value in saved["settings"].items() if self.settings.get(name, value) != value]:
+        settings = self.settings
+        if saved["version"] == 1:
+            settings = settings | self._as_in_version_1()
+        if changed := [name for name, value in saved["settings"].items() if settings.get(name, value) != value]:
             raise InputError(f"{self.path}: holds a run with other settings ({', '.join(changed)}); {_REMEDY}")
 
     def _earlier_state(self) -> dict[str, Any] | None:
@@ -186,19 +192,22 @@ class BestModelSaver:
         terms: its terms of use.
         pretrained: the model that it started from, whose terms it keeps.
         transforms: what a user added to the loading of its scans.
+        is_general: it learns on generated scans, and so suits any.
     """
 
     def __init__(
         self,
         folder: RunFolder,
-        network: Network,
+        network: AnyNetwork,
         preprocessing: Preprocessing,
         terms: str = "",
         pretrained: PathLike | None = None,
         transforms: Sequence[str] = (),
+        is_general: bool = False,
     ) -> None:
         self.path = folder.model
-        self.model = Model(network, preprocessing, inherited_terms(str(terms), pretrained), transforms)
+        terms = inherited_terms(str(terms), pretrained)
+        self.model = Model(network, preprocessing, terms, transforms, is_general=is_general)
 
     def attach(self, validator: Engine) -> None:
         """Watch the epochs of ``validator``."""
@@ -214,11 +223,9 @@ class BestModelSaver:
             _logger.info(f"Saved the best model so far as {self.path}.")
 
 
-def _origin(network: Network, settings: dict[str, str]) -> str | None:
+def _origin(config: Mapping[str, Any], network: AnyNetwork, settings: dict[str, str]) -> str:
     """All that decides a run. Under ``overwrite``, one goes on only if starting again would give the same."""
-    if (parser := running_config().parser) is None:
-        return None
-    config = {id_: value for id_, value in parser.get().items() if id_ not in ("overwrite", "output_dir", "cache_dir")}
+    config = {id_: value for id_, value in config.items() if id_ not in ("overwrite", "output_dir", "cache_dir")}
     return settings_digest([repr(config), settings, described(network.state_dict()), world_size(), __version__])
 
 

@@ -10,26 +10,27 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..errors import InputError, check_count
-from ..evaluation.scores import read_landmarks
 from ..geometry import Deformation
 from ..geometry.grid import homogeneous, nearest_orthonormal
 from ..io.files import PathLike, settings_digest, write_json
 from ..io.images import open_image
 from ..io.images.label_pairs import check_numbering
-from ..io.lists import cases_of, find_list, pairs_of, read_pairs
-from ..io.lists.cases import SIDES, Item, Pair, Subject
-from ..io.locks import make_once
+from ..io.lists import cases_of, pairs_of
 from ..io.models import Preprocessing
-from ..registration import check_units, shift, typical_spacing
-from ..runtime.progress import progress_bar
-from ..runtime.ranks import is_main_rank, main_rank_first
+from ..io.subjects import SIDES, Item, Pair, Subject
+from ..registration.checks import check_units
+from ..registration.pair.grids import typical_spacing
+from ..registration.pair.halves import shift
+from ..runs.locks import make_once
+from ..runs.progress import progress_bar
+from ..runs.ranks import is_main_rank, main_rank_first
 from ..transforms.pipeline import Pipeline, run_steps
 from .cache import Cache, CachedScan, as_pair, cached_placements, check_dimensions
 from .keypoints import point_out_unused_landmarks, subject_landmarks
-from .lists import check_files, phantom_pairs, subjects_of, training_items
+from .lists import check_files, phantom_pairs, subjects_of
 from .pairing import Identity, Pairing, identity_of
 from .pretrained import inherited_preprocessing
-from .splits import Rows, Split, is_leaking, split_by_rows, split_by_subjects
+from .splits import Rows, Split, is_leaking, split_by_subjects
 from .supervision import check_supervision
 
 _Work = TypeVar("_Work")
@@ -57,17 +58,26 @@ class Cohort:
     """The scans of a group share a working space. A listed pair is a group, moving first; so are all the scans of a
     subject list, or those of each subject if pairs are drawn within subjects.
 
-    ``training_keys`` and ``validation_keys`` tell the lists from any others.
+    ``listed`` holds the rows before ``held_out`` of them were kept for validation, if any were.
     """
 
     training: list[Group]
     validation: list[Group]
     preprocessing: Preprocessing
-    pipeline: Pipeline
-    val_pipeline: Pipeline
     pairing: Pairing
-    training_keys: list[list[str]]
-    validation_keys: list[list[str]]
+    rows: Split
+    cache: Cache
+    val_cache: Cache
+    listed: Rows = ()
+    held_out: int = 0
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return self.cache.pipeline
+
+    def keys(self, rows: Split) -> tuple[list[list[str]], list[list[str]]]:
+        """What tells these training and validation ``rows`` from any others."""
+        return _keys(rows.training, self.cache), _keys(rows.validation, self.val_cache)
 
 
 def load_cohort(
@@ -75,11 +85,8 @@ def load_cohort(
     preprocessing: Preprocessing,
     spatial_dims: int,
     output_dir: PathLike | None,
-    dataset_dir: PathLike | None = None,
-    datalist: PathLike | None = None,
-    val_datalist: PathLike | None = None,
-    data: Sequence[Item] | None = None,
-    val_data: Sequence[Item] | None = None,
+    data: Sequence[Item],
+    val_data: Sequence[Item] = (),
     transform: Callable | None = None,
     val_transform: Callable | None = None,
     in_channels: int = 1,
@@ -99,11 +106,8 @@ def load_cohort(
         preprocessing: how scans are brought to the network.
         spatial_dims: 2 or 3.
         output_dir: the run's folder.
-        dataset_dir: a folder of scans, or the folder in which the lists are.
-        datalist: a list of subjects or of pairs.
-        val_datalist: a list of validation pairs.
-        data: dictionaries, in place of ``datalist``.
-        val_data: dictionaries, in place of ``val_datalist``.
+        data: a dictionary for each subject, or for each pair.
+        val_data: a dictionary for each validation pair.
         transform: loads the training scans. Its deterministic steps run here.
         val_transform: the same for the validation scans.
         in_channels: channels of one scan.
@@ -118,10 +122,6 @@ def load_cohort(
         modalities: draw scans of the ``same`` modality, of ``different`` ones, or of a listed moving and fixed one.
     """
     check_count("held_out", held_out, least=0)
-    if data is None or datalist is not None:
-        data = training_items(
-            dataset_dir=dataset_dir, datalist=datalist, spatial_dims=spatial_dims, output_dir=output_dir
-        )
     training: Rows = cases_of(data, "train#dataset#data")
     if len(subjects_of(training)) < 2 and not any(isinstance(row, Pair) for row in training):
         raise InputError("datalist: training needs at least two scans")
@@ -130,14 +130,11 @@ def load_cohort(
     rule = Pairing(pairing, modalities)
     training = _pairable(training, rule, needs_landmarks)
     validation = pairs_of(val_data or [], "validate#dataset#data")
-    validation = validation if val_datalist is None else read_pairs(find_list(val_datalist, dataset_dir))
     if validation and is_leaking(Split(training, validation)):
         _logger.warning("val_datalist: has subjects or pairs that are also trained on, so its figures will flatter.")
-    known_by = Split(training, validation or phantom_pairs(training, output_dir, spatial_dims))
-    if known_by.validation:
-        validation = known_by.validation
-    else:
-        known_by = split_by_rows(training, held_out)
+    validation = validation or phantom_pairs(training, output_dir, spatial_dims)
+    listed = () if validation else training
+    if not validation:
         training, validation = split_by_subjects(training, held_out, rule)
     check_files([*training, *validation])
     check_numbering(subject.label for subject in subjects_of([*training, *validation]))
@@ -162,8 +159,7 @@ def load_cohort(
         ]
     extent = np.median([scan.scan().extent for scan in {scan for group in scans for scan in group}], axis=0)
     preprocessing = replace(cache.preprocessing, field_of_view=extent.round(1).tolist())
-    keys = _keys(known_by.training, cache), _keys(known_by.validation, val_cache)
-    return Cohort(groups, pairs, preprocessing, pipeline, val_pipeline, rule, *keys)
+    return Cohort(groups, pairs, preprocessing, rule, Split(training, validation), cache, val_cache, listed, held_out)
 
 
 def _pairable(rows: Rows, pairing: Pairing, needs_landmarks: bool) -> Rows:
@@ -224,6 +220,16 @@ def _training_groups(
 def _in_common_space(members: list[Member], kind: str) -> Group:
     halves = _common_space([member.cached for member in members], kind)
     return tuple(member._replace(half_way=to) for member, to in zip(members, halves, strict=True))
+
+
+def read_landmarks(pair: Pair, space: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The fixed and the moving points in RAS, of those that are placed in both."""
+    landmarks = pair.with_points_space(space).landmarks()
+    if landmarks is None:
+        return None
+    start, goal = (own.positions for own in landmarks)
+    placed = np.isfinite(start + goal).all(axis=1)
+    return start[placed], goal[placed]
 
 
 def _placed(pair: Pair, cache: Cache, landmarks: tuple[np.ndarray, np.ndarray] | None = None) -> Group:

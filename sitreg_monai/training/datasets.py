@@ -13,7 +13,6 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from monai.data import Dataset
-from monai.transforms import LoadImaged
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Sampler
@@ -22,14 +21,15 @@ from ..errors import InputError, check_count
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.describing import described
-from ..io.lists.cases import SIDES, Item
-from ..registration import shift, working_grid
-from ..runtime.ranks import own_share, rank, world_size
-from ..transforms.pipeline import Pipeline, keys_of
+from ..io.subjects import SIDES, Item
+from ..registration.pair.grids import working_grid
+from ..registration.pair.halves import shift
+from ..runs.ranks import own_share, rank, world_size
+from ..transforms.pipeline import keys_of
 from .augmentation import Augmentation
 from .cohort import Cohort, Group, Member
 from .exported import Exported
-from .pairing import Identity, Pairing
+from .pairing import Identity
 from .samples import PARTS, by_columns, transformed
 from .supervision import label_volumes
 
@@ -38,7 +38,7 @@ class TrainingPairs(Dataset):
     """An endless series of random pairs. Item ``i`` depends on ``i`` and ``seed`` alone, so a run can resume.
 
     Args:
-        data: the dictionaries that ``cohort`` was prepared from. Without a cohort, some of one's training groups.
+        data: the dictionaries that ``cohort`` was prepared from.
         spacing: of the working grid, in millimetres.
         transform: the transform that ``cohort`` was prepared with. Its random steps run here, on each pair.
         cohort: the prepared scans.
@@ -53,16 +53,17 @@ class TrainingPairs(Dataset):
         data: Sequence[Any],
         *,
         spacing: float,
+        cohort: Cohort,
         transform: Callable | None = None,
-        cohort: Cohort | None = None,
         patch_size: int | None = None,
         augmentation: Augmentation | None = None,
         triples: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__(data, transform)
-        self.groups: Sequence[Group] = data if cohort is None else cohort.training
-        self.steps, self.step_digests = _steps_on_samples(transform, cohort.pipeline if cohort else None)
+        self.cohort = cohort
+        self.groups = cohort.training
+        self.steps = cohort.pipeline.random
         check_count("seed", seed, least=0)
         if patch_size is not None:
             check_count("patch_size", patch_size, least=8)
@@ -70,10 +71,9 @@ class TrainingPairs(Dataset):
             raise InputError("group_weight: needs a list of at least three subjects, not listed pairs")
         if triples and any(keys_of(step) & set(SIDES) for step in self.steps):
             raise InputError("group_weight: takes three scans, so random transforms need the key image or images")
-        self.pairing = cohort.pairing if cohort else Pairing()
+        self.pairing = cohort.pairing
         if triples and not self.pairing.is_free:
             raise InputError("group_weight: takes any three scans, so it cannot go with pairing or modalities")
-        self._keys = cohort.training_keys if cohort else _scan_keys(self.groups)
         self.has_landmarks = any(member.landmarks is not None for group in self.groups for member in group)
         self.spacing = spacing
         self.patch_size = patch_size
@@ -81,7 +81,7 @@ class TrainingPairs(Dataset):
         self.seed = seed
         self.augmentation = augmentation or Augmentation()
         self.has_labels = all(member.cached.has_labels for group in self.groups for member in group)
-        self.trusts_headers = cohort is not None and cohort.preprocessing.prealign == "none"
+        self.trusts_headers = cohort.preprocessing.prealign == "none"
 
     def _transform(self, index: int) -> Item:
         random = np.random.default_rng([self.seed, index])
@@ -105,13 +105,16 @@ class TrainingPairs(Dataset):
         segmentable = torch.tensor([member.cached.has_labels and not flips and not mirrored for member in members])
         return item | by_columns(item, sides) | {"segmentable": segmentable}
 
-    def recipe(self) -> list[object]:
+    def description(self) -> list[object]:
         """All that decides the items."""
-        settings: list[object] = [self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
+        keys, _ = self.cohort.keys(self.cohort.rows)
+        parts: list[object] = [keys, self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
         members = [member for group in self.groups for member in group]
-        settings += [] if self.pairing.is_free else [self.pairing, _equalities([x.identity for x in members])]
-        settings += [described([member.landmarks for member in members])] if self.has_landmarks else []
-        return [self._keys, *settings, *self.step_digests]
+        if not self.pairing.is_free:
+            parts += [self.pairing, _equalities([member.identity for member in members])]
+        if self.has_landmarks:
+            parts.append(described([member.landmarks for member in members]))
+        return [*parts, *self.cohort.pipeline.digests(self.steps)]
 
     def label_volumes(self) -> dict[int, float]:
         """The mean number of working voxels of each label in a whole scan, for the Dice loss on patches."""
@@ -137,21 +140,22 @@ class ValidationPairs(Dataset):
     """This rank's share of a cohort's validation pairs, whole, with any ``landmarks`` in voxels of the grid.
 
     Args:
-        data: the dictionaries that ``cohort`` was prepared from. Without a cohort, some of one's validation groups.
+        data: the dictionaries that ``cohort`` was prepared from.
         spacing: of the working grid, in millimetres.
         transform: the transform that ``cohort`` was prepared with. Its random steps run here, the same way each time.
         cohort: the prepared scans.
     """
 
     def __init__(
-        self, data: Sequence[Any], *, spacing: float, transform: Callable | None = None, cohort: Cohort | None = None
+        self, data: Sequence[Any], *, spacing: float, cohort: Cohort, transform: Callable | None = None
     ) -> None:
         super().__init__(data, transform)
-        groups = data if cohort is None else cohort.validation
+        groups = cohort.validation
         self.groups: Sequence[Group] = own_share(groups) if len(groups) >= world_size() else groups
-        self.steps, step_digests = _steps_on_samples(transform, cohort.val_pipeline if cohort else None)
+        pipeline = cohort.val_cache.pipeline
+        self.steps = pipeline.random
         self.spacing = spacing
-        self.scan_keys = [*(cohort.validation_keys if cohort else _scan_keys(groups)), *step_digests]
+        self.scan_keys = [*cohort.keys(cohort.rows)[1], *pipeline.digests(self.steps)]
         members = [member for group in groups for member in group]
         self.has_labels = all(member.cached.has_labels for member in members)
         self.has_landmarks = all(member.landmarks is not None for member in members)
@@ -210,19 +214,8 @@ def pad_collate(items: list[Item]) -> Item:
     return batch | {key: torch.stack([item[key] for item in items]) for key in ("segmentable",) if key in items[0]}
 
 
-def _steps_on_samples(transform: Callable | None, prepared: Pipeline | None) -> tuple[list[Callable], list[str]]:
-    """What is left to do of ``transform``, with its digests."""
-    pipeline = prepared or Pipeline(transform)
-    steps = pipeline.random if prepared else [step for step in pipeline.steps if not isinstance(step, LoadImaged)]
-    return steps, pipeline.digests(steps)
-
-
 def _name_of(members: Group) -> str:
     return " and ".join(member.cached.name for member in members)
-
-
-def _scan_keys(groups: Sequence[Group]) -> list[list[str]]:
-    return [[member.cached.folder.name for member in group] for group in groups]
 
 
 def _grid_of(members: Group, spacing: float) -> Grid:

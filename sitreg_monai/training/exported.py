@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..evaluation.scores import Scores, regularity, round_trip_error
 from ..geometry import Deformation, Grid
 from ..geometry.fields import DenseMap
-from ..io.lists.cases import Item
+from ..io.subjects import Item
+from ..tools.scores import Scores, regularity, round_trip_error
 
 
 class Exported(NamedTuple):

@@ -14,9 +14,9 @@ from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..io.images import open_as_stored
-from ..io.lists.cases import Subject
 from ..io.points import as_landmarks
 from ..io.points.pairing import in_one_order
+from ..io.subjects import Subject
 from ..ops import identity_grid
 
 _SPATIAL_MODULES = ("monai.transforms.spatial", "monai.transforms.croppad", "sitreg_monai.transforms")

@@ -6,8 +6,8 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.files import PathLike, split_choice
 from ..io.lists import find_list, read_pairs, read_training_list
-from ..io.lists.cases import Item, Pair, Subject
-from ..runtime.ranks import main_rank_first
+from ..io.subjects import Item, Pair, Subject
+from ..runs.ranks import main_rank_first
 from .phantoms import write_phantoms
 from .splits import Rows
 

@@ -1,12 +1,10 @@
 """An optimiser that needs fewer steps than Adam, which is what counts on a CPU."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-
-from ..runtime.graphs import Replayed
 
 
 class Muon(torch.optim.AdamW):
@@ -28,20 +26,14 @@ class Muon(torch.optim.AdamW):
         """One step. A ``closure`` computes the loss again, as for any PyTorch optimiser."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        for group, orthogonalise in zip(self.param_groups, self._orthogonalisers(), strict=True):
+        for group in self.param_groups:
             hidden = [x for x in group["params"] if x.grad is not None and x.ndim > 2 and min(x.shape[:2]) > 4]
             if hidden:
-                self._orthogonal_step(hidden, group, orthogonalise)
+                self._orthogonal_step(hidden, group)
         super().step()
         return loss
 
-    def _orthogonalisers(self) -> list[Replayed]:
-        """One for each group. They are made late, since a copy of an optimiser has only PyTorch's attributes."""
-        made = vars(self).setdefault("_replayed", [])
-        made += [Replayed(_directions) for _ in self.param_groups[len(made) :]]
-        return made
-
-    def _orthogonal_step(self, weights: list[Any], group: dict[str, Any], orthogonalise: Replayed) -> None:
+    def _orthogonal_step(self, weights: list[Any], group: dict[str, Any]) -> None:
         gradients = [weight.grad.reshape(len(weight), -1) for weight in weights]
         for weight, gradient in zip(weights, gradients, strict=True):
             weight.grad = None
@@ -49,13 +41,13 @@ class Muon(torch.optim.AdamW):
             self.state[weight] = self.state[weight] or {"step": torch.zeros(()), "momentum": 0 * gradient}
         momenta = [self.state[weight]["momentum"] for weight in weights]
         torch._foreach_lerp_(momenta, gradients, 1 - group["betas"][0])
-        directions = orthogonalise(torch._foreach_lerp(gradients, momenta, group["betas"][0]))
+        directions = _directions(torch._foreach_lerp(gradients, momenta, group["betas"][0]))
         steps = [direction.view(weight.shape) for direction, weight in zip(directions, weights, strict=True)]
         torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
         torch._foreach_sub_(weights, steps, alpha=group["lr"])
 
 
-def _directions(matrices: list[Tensor]) -> list[Tensor]:
+def _directions(matrices: Sequence[Tensor]) -> list[Tensor]:
     """Each with its singular values pushed near 1, and scaled to the size of Adam's step.
 
     The Newton–Schulz iteration runs on the small Gram matrices, all at once.

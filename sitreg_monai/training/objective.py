@@ -7,12 +7,12 @@ from monai.inferers import Inferer
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..io.lists.cases import Item
-from ..io.models import Network
+from ..io.models import AnyNetwork
+from ..io.subjects import Item
 from ..losses import CorrespondenceLoss, GroupConsistencyLoss, RegistrationLoss
 from ..losses.overlap import segmentation_loss
 from ..networks import Prediction
-from ..runtime.devices import autocast, uses_bfloat16
+from ..ops.devices import autocast, uses_bfloat16
 
 
 class PredictionInferer(Inferer):
@@ -41,7 +41,7 @@ class Objective(nn.Module):
     """From a batch to its loss in one ``forward``, which is what ``DistributedDataParallel`` watches."""
 
     def __init__(
-        self, network: Network, inferer: PredictionInferer, loss: RegistrationLoss, group_weight: float
+        self, network: AnyNetwork, inferer: PredictionInferer, loss: RegistrationLoss, group_weight: float
     ) -> None:
         super().__init__()
         self.network = network

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..errors import InputError, check_choice
-from ..io.lists.cases import Pair, Subject, column_of
+from ..io.lists.rows import column_of
+from ..io.subjects import Pair, Subject
 
 
 class Identity(NamedTuple):

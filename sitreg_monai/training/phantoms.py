@@ -10,8 +10,8 @@ from ..geometry.grid import homogeneous
 from ..geometry.volume import Volume
 from ..io.files import remove_leftovers, write_csv
 from ..io.images import write_image
-from ..io.locks import make_once
 from ..networks.updates import random_deformation
+from ..runs.locks import make_once
 
 _SHAPE = (40, 48, 36)
 _SPACING = 4.0

@@ -11,7 +11,8 @@ from ..errors import warn
 from ..io.bundle import SHIPPED_TASKS
 from ..io.checkpoint_file import read_checkpoint
 from ..io.files import PathLike
-from ..io.models import Model, Network, Preprocessing, joined_terms, load_weights, read_model
+from ..io.models import AnyNetwork, Model, Preprocessing, joined_terms, load_weights, read_model
+from ..networks.kinds import NAMES, NETWORKS
 
 _logger = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ def load_pretrained(source: PathLike) -> Model:
     return model
 
 
-def network_to_tune(untrained: Network, pretrained: PathLike, checkpointing: bool) -> Network:
+def network_to_tune(untrained: AnyNetwork, pretrained: PathLike, checkpointing: bool) -> AnyNetwork:
     """The network of ``pretrained``, with any ``segmented_labels`` of ``untrained``."""
     trained: Any = load_pretrained(pretrained).network
     architecture = dict(trained.architecture)
@@ -39,7 +40,7 @@ def network_to_tune(untrained: Network, pretrained: PathLike, checkpointing: boo
             _logger.warning(f"segmented_labels: are left out, since {pretrained} has no decoder.")
     given = {key: value for key, value in untrained.architecture.items() if key != "segmented_labels"}
     _point_out_unused("network_def", given, _defaults(untrained), architecture)
-    network = type(trained)(**architecture, checkpointing=checkpointing)
+    network = NETWORKS[NAMES[type(trained)]](**architecture, checkpointing=checkpointing)
     fresh = network.state_dict()
     kept = {name: weights for name, weights in trained.state_dict().items() if weights.shape == fresh[name].shape}
     if len(kept) < len(fresh):
@@ -72,6 +73,7 @@ def _point_out_unused(id_: str, given: dict[str, Any], default: dict[str, Any], 
         _logger.warning(f"{', '.join(unused)}: has no effect, since the pretrained model brings its own.")
 
 
-def _defaults(network: Network) -> dict[str, Any]:
-    defaults = {name: parameter.default for name, parameter in inspect.signature(type(network)).parameters.items()}
+def _defaults(network: AnyNetwork) -> dict[str, Any]:
+    parameters = inspect.signature(NETWORKS[NAMES[type(network)]]).parameters
+    defaults = {name: parameter.default for name, parameter in parameters.items()}
     return {name: list(value) if isinstance(value, tuple) else value for name, value in defaults.items()}

@@ -9,15 +9,15 @@ from monai.data import MetaTensor
 from monai.transforms import Compose
 from torch import Tensor
 
-from ..batch.outputs import with_pred_and_label
 from ..errors import InputError
 from ..geometry import Deformation, Grid
 from ..io.images.meta_tensor import as_4x4
-from ..io.lists.cases import SIDES, Item
+from ..io.subjects import SIDES, Item
 from ..ops.sampling import identity_grid, sample_nearest, warp, within
 from ..transforms.meta import plain
 from ..transforms.pipeline import STACKED_KEYS, keys_of, run_step
 from .keypoints import coordinate_image, located, spatial_twin
+from .outputs import with_pred_and_label
 
 PARTS = (*SIDES, "third")
 _ENDINGS = MappingProxyType({"images": "", "masks": "_mask", "labels": "_label"})

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..io.lists.cases import Pair, Subject
+from ..io.subjects import Pair, Subject
 from .pairing import Pairing, cell_of, identity_of
 
 Rows = Sequence[Pair | Subject]
@@ -20,7 +20,7 @@ class Split(NamedTuple):
 
 
 def split_by_rows(rows: Rows, held_out: int) -> Split:
-    """A fifth of the rows, and at most ``held_out``. Runs are known by this split, whichever they train on."""
+    """Hold out a fifth of the rows, and at most ``held_out``."""
     scans = [row for row in rows if isinstance(row, Subject)]
     if scans:
         return _split_scans(scans, held_out, Pairing(), subject_of=id)

@@ -16,9 +16,9 @@ from ..geometry import Grid
 from ..geometry.grid import homogeneous
 from ..io.files import PathLike
 from ..io.images import image_digest, read_labels
-from ..io.lists.cases import Item
-from ..runtime.devices import usable_device
-from ..synthesis import Draws, synthetic_pair
+from ..io.subjects import Item
+from ..ops.devices import usable_device
+from .generator import Draws, synthetic_pair
 
 
 class SyntheticPairs(Dataset):
@@ -77,14 +77,14 @@ class SyntheticPairs(Dataset):
     def __iter__(self) -> Iterator[Item]:
         return (self[index] for index in range(self.length))
 
-    def recipe(self) -> list[object]:
+    def description(self) -> list[object]:
         """All that decides the items."""
         return ["synthetic", self.size, self.seed, *(image_digest(Path(str(path))) for path in self.data)]
 
     @property
     def scan_keys(self) -> list[object]:
         """The same, for validation."""
-        return [*self.recipe(), self.length]
+        return [*self.description(), self.length]
 
     def _transform(self, index: int) -> Item:
         item: Item = {}

@@ -12,16 +12,15 @@ from monai.engines import IterationEvents, SupervisedTrainer
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..batch.outputs import Outputs, key_and_additional, postprocess
 from ..errors import InputError, check_count, check_positive
-from ..io.lists.cases import Item
-from ..io.models import Network
+from ..io.models import AnyNetwork
+from ..io.subjects import Item
 from ..losses import RegistrationLoss
-from ..runtime.devices import explaining_gpu_memory, usable_device
-from ..runtime.graphs import Replayed
-from ..runtime.ranks import is_distributed
+from ..ops.devices import explaining_gpu_memory, usable_device
+from ..runs.ranks import is_distributed
 from .datasets import StepSampler
 from .objective import Objective, PredictionInferer
+from .outputs import Outputs, key_and_additional, postprocess
 from .samples import pair_outputs
 
 _MOST_SKIPPED_STEPS = 20
@@ -49,8 +48,6 @@ class PairTrainer(SupervisedTrainer):
         decollate: give a dictionary for each pair as a step's output. Otherwise it holds only the ``loss``, unless
             there is postprocessing or a metric.
         max_gradient_norm: a longer gradient is scaled down to it.
-        cuda_graphs: on one GPU, replay each step as a CUDA graph. That needs batches of one shape, and a loss that
-            reads nothing from the GPU. Inversion then takes a fixed number of steps.
     """
 
     def __init__(
@@ -60,7 +57,7 @@ class PairTrainer(SupervisedTrainer):
         max_epochs: int,
         epoch_length: int,
         train_data_loader: DataLoader,
-        network: Network,
+        network: AnyNetwork,
         inferer: PredictionInferer,
         loss_function: RegistrationLoss,
         optimizer: torch.optim.Optimizer,
@@ -72,7 +69,6 @@ class PairTrainer(SupervisedTrainer):
         metric_cmp_fn: Callable = gt,
         decollate: bool = False,
         max_gradient_norm: float = 10.0,
-        cuda_graphs: bool = False,
     ) -> None:
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
@@ -99,8 +95,6 @@ class PairTrainer(SupervisedTrainer):
         self.group_weight = group_weight
         self.skipped_steps = 0
         self.max_gradient_norm = max_gradient_norm
-        self._keys: list[str] = []
-        self._replayed = Replayed(self._loss_and_gradients) if cuda_graphs and not is_distributed() else None
         self.gives_pairs = decollate or key is not None or postprocessing is not None
         self.run_contexts: list[Callable[[], AbstractContextManager]] = []  # Ignite has no event for every way to end
         self._register_handlers(train_handlers or ())  # only now, since they may look at all of the above
@@ -127,13 +121,7 @@ class PairTrainer(SupervisedTrainer):
         batch = {key: value.to(self.state.device, non_blocking=value.is_pinned()) for key, value in batchdata.items()}
         self.objective.train()
         self.optimizer.zero_grad()
-        if self._replayed is None:
-            loss, (forward, inverse) = self.objective(batch)
-        else:
-            self._keys = list(batch)
-            loss, forward, inverse, *gradients = self._replayed(list(batch.values()))
-            for weights, gradient in zip(self._trained(), gradients, strict=True):
-                weights.grad = gradient
+        loss, (forward, inverse) = self.objective(batch)
         self.state.output = whole = {"loss": loss.item()}
         if self.gives_pairs:
             has_labels = getattr(getattr(self.data_loader, "dataset", None), "has_labels", "labels" in batch)
@@ -141,20 +129,11 @@ class PairTrainer(SupervisedTrainer):
             self.state.output = Outputs([item | whole for item in items], whole)
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         self.fire_event(IterationEvents.LOSS_COMPLETED)
-        if self._replayed is None:
-            loss.backward(_one_or_nan(loss))
+        loss.backward(_one_or_nan(loss))
         self.fire_event(IterationEvents.BACKWARD_COMPLETED)
         self._step()
         postprocess(self)
         return self.state.output
-
-    def _trained(self) -> list[nn.Parameter]:
-        return [weights for weights in self.objective.parameters() if weights.requires_grad]
-
-    def _loss_and_gradients(self, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-        loss, fields = self.objective(dict(zip(self._keys, tensors, strict=True)))
-        gradients = torch.autograd.grad(loss, self._trained(), _one_or_nan(loss), materialize_grads=True)
-        return [loss.detach(), *fields, *(gradient.contiguous() for gradient in gradients)]
 
     def _step(self) -> None:
         if nn.utils.clip_grad_norm_(self.network.parameters(), self.max_gradient_norm).isfinite():

@@ -1,26 +1,24 @@
 """The engine that scores a network while it trains."""
 
 from collections.abc import Callable, Sequence
-from operator import gt, itemgetter, lt
+from operator import gt, lt
 from statistics import fmean
 from typing import Any
 
 import torch
-from ignite.metrics import Average
 from monai.data import DataLoader
 from monai.engines import IterationEvents, SupervisedEvaluator
-from monai.handlers import IgniteMetricHandler
 
-from ..batch.outputs import Outputs, key_and_additional, postprocess
+from ..errors import InputError
 from ..geometry import Deformation
-from ..io.lists.cases import Item
-from ..io.models import Network
+from ..io.models import AnyNetwork
+from ..io.subjects import Item
 from ..losses import LocalCorrelationLoss
-from ..metrics.cumulative import LabelDiceMetric, LandmarkErrorMetric
+from ..ops.devices import usable_device
 from ..ops.tensors import converted_like
-from ..runtime.devices import usable_device
 from .exported import Exported
 from .objective import PredictionInferer, conditions
+from .outputs import Outputs, key_and_additional, postprocess
 from .samples import pair_outputs
 
 _OF_EXPORTED_FIELDS = ("folding_percent", "inverse_error_mm2")
@@ -37,8 +35,7 @@ class PairValidator(SupervisedEvaluator):
         inferer: runs the network.
         val_handlers: MONAI's handlers, or any object with an ``attach`` method.
         postprocessing: a transform of each pair's output, before the metrics.
-        key_val_metric: names and Ignite metrics, of which the first chooses the best model. By default that is Dice
-            if all pairs have labels, else the landmark error if all have landmarks, else the local correlation.
+        key_val_metric: names and Ignite metrics, of which the first chooses the best model.
         additional_metrics: further ones.
         metric_cmp_fn: whether a first value of the key metric is better than a second. By default a higher one is,
             unless the metric's name or class speaks of a loss, an error or a distance.
@@ -49,7 +46,7 @@ class PairValidator(SupervisedEvaluator):
         *,
         device: str | torch.device,
         val_data_loader: DataLoader,
-        network: Network,
+        network: AnyNetwork,
         inferer: PredictionInferer,
         val_handlers: Sequence | None = None,
         postprocessing: Any = None,
@@ -58,8 +55,9 @@ class PairValidator(SupervisedEvaluator):
         metric_cmp_fn: Callable | None = None,
     ) -> None:
         self.pairs: Any = val_data_loader.dataset
-        key, additional = key_and_additional(key_val_metric or _usual_metrics(self.pairs), additional_metrics)
-        assert key is not None
+        key, additional = key_and_additional(key_val_metric, additional_metrics)
+        if key is None:
+            raise InputError("validate#key_metric: is empty, so nothing could choose the best model")
         super().__init__(
             usable_device(device),
             val_data_loader,
@@ -83,7 +81,7 @@ class PairValidator(SupervisedEvaluator):
             return torch.stack([item[key] for item in items])
 
         similarity = LocalCorrelationLoss()(stacked("warped"), stacked("fixed"), stacked("fixed_mask")).item()
-        whole: Item = {"fields": (prediction.forward, prediction.inverse), "similarity": similarity}
+        whole: Item = {"similarity": similarity}
         for number, item in enumerate(items):
             if "index" in batch:
                 exported = self.pairs.as_exported(int(batch["index"][number]), prediction.chain(number))
@@ -91,13 +89,10 @@ class PairValidator(SupervisedEvaluator):
                 exported = Exported.on_working_grid(prediction.chain(number), item, self.pairs.spacing)
             item |= exported.figures()
         whole |= {name: fmean(item[name] for item in items) for name in _OF_EXPORTED_FIELDS}
-        if "labels" in batch:
-            whole["labels"] = stacked("warped_label"), stacked("fixed_label")
         if "landmarks" in batch:
             for item, (goal, start) in zip(items, batch["landmarks"], strict=True):
                 reached = Deformation.from_fields(item["forward"][None]).map_points(start.cpu().numpy())
                 item |= {"mapped_points": converted_like(torch.from_numpy(reached), goal), "moving_points": goal}
-            whole["landmarks"] = stacked("mapped_points"), stacked("moving_points")
         self.state.output = Outputs(items, whole)
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         postprocess(self)
@@ -108,15 +103,3 @@ def _comparison(name: str, metric: Any) -> Callable:
     inner = getattr(metric, "metric_fn", metric)
     words = f"{name} {type(metric).__name__} {type(inner).__name__}".lower()
     return lt if any(word in words for word in _LOWER_IS_BETTER) else gt
-
-
-def _usual_metrics(pairs: Any) -> dict[str, Any]:
-    """For a config that names none."""
-    metrics: dict[str, Any] = {}
-    if pairs.has_labels:
-        metrics["val_dice"] = IgniteMetricHandler(LabelDiceMetric(), output_transform=itemgetter("labels"))
-    if pairs.has_landmarks:
-        error = LandmarkErrorMetric(spacing=pairs.spacing)
-        metrics["val_tre_mm"] = IgniteMetricHandler(error, output_transform=itemgetter("landmarks"))
-    metrics["val_similarity_loss"] = Average(itemgetter("similarity"))
-    return metrics | {f"val_{name}": Average(itemgetter(name)) for name in _OF_EXPORTED_FIELDS}

@@ -18,7 +18,7 @@ from monai.transforms import (
 from ..errors import InputError, causes_of
 from ..io.describing import described
 from ..io.files import settings_digest
-from ..io.lists.cases import SIDES, Item
+from ..io.subjects import SIDES, Item
 from .reader import ScanReader
 
 SCAN_KEYS = ("image", "label", "mask")

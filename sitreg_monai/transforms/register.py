@@ -22,10 +22,14 @@ from ..io.images import ImageSource, open_as_stored, read_image, read_labels
 from ..io.images.arrays import on_grid
 from ..io.images.meta_tensor import meta_field_of, meta_tensor_of
 from ..io.models import Model
+from ..io.subjects import Subject
 from ..io.transforms import StoredTransform
 from ..io.transforms.npz import packed, unpacked
 from ..ops import sample
-from ..registration import Options, Registration, Source, as_model, error_volume, register_with, resample
+from ..registration.opening import open_settings
+from ..registration.register import register_subjects
+from ..registration.resampling import resample
+from ..registration.result import Registration
 from .meta import like, recorded, undoing
 from .warp import interpolation_mode
 
@@ -95,17 +99,16 @@ class Registerd(MapTransform, InvertibleTransform):
         self.image_pair = (moving_key, fixed_key)
         self.mask_keys = (moving_mask_key, fixed_mask_key)
         self.registration_key = registration_key
-        self.model = as_model(model)
-        self.options = Options(**options)
+        self.settings = open_settings(model=model, **options)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         scans = data if self.template is None else {**data, self.image_pair[1]: self.template}
-        moving_source, fixed_source = (
-            replace(Source.of(scans, key), mask=None if mask_key is None else data[mask_key])
+        moving_subject, fixed_subject = (
+            replace(Subject.from_item(scans, key), mask=None if mask_key is None else data[mask_key])
             for key, mask_key in zip(self.image_pair, self.mask_keys, strict=True)
         )
-        fixed = fixed_source.image
-        registration = register_with(self.options, self.model, fixed_source, moving_source)
+        fixed = fixed_subject.image
+        registration = register_subjects(fixed_subject, moving_subject, self.settings)
         result = dict(data) if self.registration_key is None else {**data, self.registration_key: registration}
         result |= {key: find(registration) for key, find in self.findings if key is not None}
         for key in self._point_keys_in(data):
@@ -157,7 +160,7 @@ def _forward_field(registration: Registration) -> MetaTensor:
 
 def _error_map(registration: Registration) -> MetaTensor:
     assert registration.quality is not None
-    error = error_volume(registration.quality)
+    error = registration.quality.error_map
     grid = registration.forward.source
     voxels = Deformation().between(grid, error.grid).map_voxels(grid.shape)
     return meta_tensor_of(Volume(sample(error.tensor(), voxels)[0, 0].numpy(), grid))

@@ -11,14 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sitreg_monai import fuse_labels, register
-from sitreg_monai.atlas.fusion import votes_of
-from sitreg_monai.atlas.segmentation import volumes_of
-from sitreg_monai.atlas.votes import Votes, boxes_of
 from sitreg_monai.geometry import Deformation, Grid
 from sitreg_monai.geometry.fields import DenseMap
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.images import read_image
 from sitreg_monai.metrics.overlap import dice_scores
+from sitreg_monai.tools.segment.fusion import votes_of
+from sitreg_monai.tools.segment.segmentation import volumes_of
+from sitreg_monai.tools.votes import Votes, boxes_of
 
 ATLASES = [(f"{name}.nii.gz", f"{name}_label.nii.gz") for name in "bcde"]
 COMMAND = "segment", "--image", "a.nii.gz", "--atlases", "atlases.csv", "--output"

@@ -7,12 +7,12 @@ import pytest
 from helpers import TORCHRUN, affine, load, run, save, save_phantom, sitreg
 
 from sitreg_monai import Registration, build_template, measure_volumes
-from sitreg_monai.atlas import template
-from sitreg_monai.atlas.members import left_out
 from sitreg_monai.io.images import read_image
 from sitreg_monai.metrics.overlap import dice_scores
-from sitreg_monai.registration import outliers, robust_deviation
-from sitreg_monai.runtime import memory
+from sitreg_monai.registration.quality.cohort import outliers, robust_deviation
+from sitreg_monai.runs import memory
+from sitreg_monai.tools.template import rounds as template
+from sitreg_monai.tools.template.members import left_out
 
 NAMES = [f"s{seed}" for seed in range(6)]
 

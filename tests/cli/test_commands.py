@@ -9,7 +9,7 @@ import pytest
 from helpers import FIXTURES, load, run, save, sitreg
 from PIL import Image
 
-from sitreg_monai.batch import results
+from sitreg_monai.tools import results
 
 PAIR = ["register", "--fixed", "a.nii.gz", "--moving", "b.nii.gz", "--output-dir", "out"]
 LIST = ["register", "--pairs", "pairs.csv", "--output-dir", "out"]

@@ -14,7 +14,6 @@ from torch.testing import assert_close
 from sitreg_monai import load_model, ops, register
 from sitreg_monai.losses import LocalCorrelationLoss, MINDLoss, MutualInformationLoss, RegistrationLoss
 from sitreg_monai.networks import SITReg
-from sitreg_monai.runtime.graphs import Replayed
 from sitreg_monai.workflows import SyntheticPairs
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU with CUDA")

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from sitreg_monai import InputError, InputWarning, register
-from sitreg_monai.io.lists.cases import Subject
 from sitreg_monai.io.points import Landmarks
 from sitreg_monai.io.points.pairing import paired
-from sitreg_monai.registration.guidance.landmarks import contradicting
+from sitreg_monai.io.subjects import Subject
+from sitreg_monai.registration.pair.landmarks import contradicting
 from sitreg_monai.training.keypoints import subject_landmarks
 
 PLACES = {"AC": (0, 30), "PC": (0, -30), "Left eye": (-30, 10), "Right eye": (30, 10), "Chin": (10, 50)}

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sitreg_monai import InputError
 from sitreg_monai.io.lists import read_pairs, read_training_list
-from sitreg_monai.io.lists.cases import Pair, Subject
+from sitreg_monai.io.subjects import Pair, Subject
 
 PLAIN = "id,fixed,moving,fixed_mask\n007,scans/müller.nii,b b.nii,\n"
 ROW = {"id": "007", "fixed": "scans/müller.nii", "moving": "b b.nii", "fixed_mask": None}

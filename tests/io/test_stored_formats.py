@@ -9,9 +9,10 @@ from helpers import FIXTURES, randomise
 
 from sitreg_monai import InputError, InputWarning, Registration, load_model
 from sitreg_monai.io.files import replacing, write_csv
-from sitreg_monai.io.models import Model, Preprocessing, save_model
+from sitreg_monai.io.models import Model, Preprocessing
 from sitreg_monai.networks import SITReg
 from sitreg_monai.ops import identity_grid
+from sitreg_monai.tools.save_model import save_model
 
 EXPECTED = np.load(FIXTURES / "expected_v1.npz")
 

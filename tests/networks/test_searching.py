@@ -21,13 +21,14 @@ from sitreg_monai.networks import SITReg
 from sitreg_monai.ops import compose, identity_grid, invert
 from sitreg_monai.ops.edges import edge_directions
 from sitreg_monai.ops.sampling import sample_nearest
-from sitreg_monai.registration import api, tuning
-from sitreg_monai.registration.halves import Halves
-from sitreg_monai.registration.stages import bspline
-from sitreg_monai.synthesis import Draws
-from sitreg_monai.synthesis.acquisition import Scanner
-from sitreg_monai.synthesis.anatomy import draw_anatomy
-from sitreg_monai.synthesis.motion import _swelling
+from sitreg_monai.registration import register as api
+from sitreg_monai.registration.pair.halves import Halves
+from sitreg_monai.registration.planner import tuning
+from sitreg_monai.registration.splines import fit as bspline
+from sitreg_monai.training.generator import Draws
+from sitreg_monai.training.generator.acquisition import Scanner
+from sitreg_monai.training.generator.anatomy import draw_anatomy
+from sitreg_monai.training.generator.motion import _swelling
 from sitreg_monai.training.pretrained import load_pretrained
 from sitreg_monai.workflows import SyntheticPairs
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from sitreg_monai.losses import RegistrationLoss
 from sitreg_monai.metrics.regularity import round_trip_error, sampled_determinants
-from sitreg_monai.networks import SITReg, VoxelMorphBaseline, heads
+from sitreg_monai.networks import SITReg, VoxelMorphBaseline, slabs
 from sitreg_monai.ops import compose, plain_pytorch
 
 SMALL = {"channels": (4, 8, 8), "head_channels": (8, 8, 8)}
@@ -218,7 +218,7 @@ def test_the_affine_stage_is_not_regularised():
 @pytest.mark.parametrize("planes", [slow(16), 19])
 def test_slabs_in_bfloat16_change_nothing_but_the_rounding(planes, monkeypatch):
     net, pair = network((0, 0, 0)), smooth(2, (planes, 64, 64))
-    monkeypatch.setattr(heads, "slabs_of", slabs_of := Mock(wraps=heads.slabs_of))
+    monkeypatch.setattr(slabs, "_slabs_of", slabs_of := Mock(wraps=slabs._slabs_of))
     exact = net(pair)
     with torch.autocast("cpu", torch.bfloat16):
         whole = net(pair)

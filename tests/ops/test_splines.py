@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 from sitreg_monai.ops import box_filter, control_point_bound, spline_upsample
-from sitreg_monai.ops.fused import cubic_spline_at
+from sitreg_monai.ops.fused.cubic import cubic_spline_at
 from sitreg_monai.ops.jacobian import jacobian_determinant
 from sitreg_monai.ops.separable import field_on_cells, field_on_voxels
 

@@ -13,7 +13,7 @@ from commands import COMMANDS, MODEL, QUICKLY, change_scan, snapshot
 from helpers import FIXTURES, same, sitreg, train, weights, workflow
 
 from sitreg_monai import InputError, register, save_result
-from sitreg_monai.io.locks import locked, locked_folder
+from sitreg_monai.runs.locks import locked, locked_folder
 from sitreg_monai.training import cache
 from sitreg_monai.training.trainer import PairTrainer
 

@@ -9,8 +9,8 @@ from commands import COMMANDS, change_scan, files_in, snapshot, substance
 from helpers import same, slow, weights
 
 from sitreg_monai import load_model
-from sitreg_monai.io import claims
-from sitreg_monai.io.locks import locked, locked_folder
+from sitreg_monai.runs import claims
+from sitreg_monai.runs.locks import locked, locked_folder
 
 # These share their handling of output with the commands that are left.
 _SLOW = ("segment", "evaluation workflow")

@@ -11,10 +11,9 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from sitreg_monai import InputError, register
-from sitreg_monai.evaluation.scores import read_landmarks
 from sitreg_monai.io.lists import read_pairs
-from sitreg_monai.registration import findings_of
-from sitreg_monai.registration.tuning import REGULARISATION
+from sitreg_monai.registration.planner.tuning import REGULARISATION
+from sitreg_monai.training.cohort import read_landmarks
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
 SHAPE = (40, 44, 36)

@@ -1,4 +1,4 @@
-"""Landmarks and labels steer, lesions are left out, and a result can be continued."""
+"""Points and labels steer, lesions are left out, and a result can be continued."""
 
 import json
 import re
@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from sitreg_monai import InputError, InputWarning, Registration, register, save_result
-from sitreg_monai.batch.rerun import guided_command
 from sitreg_monai.geometry.grid import rigid_pose, transform_points
-from sitreg_monai.io.lists.cases import Pair, Subject
-from sitreg_monai.registration import Halves, Options, Source
-from sitreg_monai.registration.guidance.landmarks import contradicting
-from sitreg_monai.registration.guidance.terms import Centres, Labels, Landmarks
-from sitreg_monai.registration.sources import read_pair
-from sitreg_monai.registration.views import Views
+from sitreg_monai.io.subjects import Pair, Subject
+from sitreg_monai.registration.objective.guides import Centres, Labels, Points
+from sitreg_monai.registration.objective.views import Views
+from sitreg_monai.registration.pair.halves import Halves
+from sitreg_monai.registration.pair.landmarks import contradicting
+from sitreg_monai.registration.reading import read_pair
+from sitreg_monai.tools.rerun import guided_command
 from sitreg_monai.transforms import Registerd
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
@@ -56,7 +56,7 @@ def reached(registration, points):
     return registration.apply_to_points(points, inverse=True)
 
 
-@pytest.mark.parametrize("term", [Landmarks(2), Centres(3), Labels(4)], ids=lambda term: term.name)
+@pytest.mark.parametrize("term", [Points(2), Centres(3), Labels(4)], ids=lambda term: term.name)
 @pytest.mark.parametrize("orientation", ORIENTATIONS)
 def test_the_gradient_of_a_guides_term_is_that_of_its_value(term, orientation):
     points = np.array([[-20.0, 9, 2], [5, -20, -6]])

@@ -10,7 +10,7 @@ from sitreg_monai import InputError, load_model, register, save_model
 from sitreg_monai.geometry import Grid
 from sitreg_monai.io.images.header import Header
 from sitreg_monai.networks import CLapIRNBaseline, ICONBaseline, SITReg, SYMNetBaseline, VoxelMorphBaseline
-from sitreg_monai.registration import Options, memory_needed
+from sitreg_monai.registration.memory import memory_needed
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sitreg_monai.geometry import Grid
-from sitreg_monai.registration.agreement import Comparison
-from sitreg_monai.registration.evidence import Support
-from sitreg_monai.registration.regularise import Diffusion
-from sitreg_monai.registration.scan import View
-from sitreg_monai.registration.search.displacements import _along_lines
-from sitreg_monai.registration.terms import MIND, LocalCorrelation, MutualInformation, linearise
-from sitreg_monai.registration.views import Views
+from sitreg_monai.registration.objective.agreement import DescribedPair
+from sitreg_monai.registration.objective.regulariser import Diffusion
+from sitreg_monai.registration.objective.terms import MIND, LocalCorrelation, MutualInformation, linearise
+from sitreg_monai.registration.objective.views import Views
+from sitreg_monai.registration.pair.scan import View
+from sitreg_monai.registration.planner.trials import Support
+from sitreg_monai.registration.splines.displacements import _along_lines
 
 SHAPE = (24, 20, 32)
 GRID = Grid.of_indices(SHAPE)
@@ -97,7 +97,7 @@ def test_a_voxels_influence_is_the_derivative_of_the_agreement_by_its_weight():
     both = [smooth(6, SHAPE, seed=seed, dtype=torch.float64)[0] + 0.3 for seed in range(2)]
     weights = torch.ones(SHAPE, dtype=torch.float64)
     weights[3:9] += 1e-4
-    before, after = (Comparison(GRID, [x * scale for x in both], []) for scale in (1, weights.sqrt()))
+    before, after = (DescribedPair(GRID, [x * scale for x in both], []) for scale in (1, weights.sqrt()))
     assert (after.agreement - before.agreement) / 1e-4 == pytest.approx(before.influences()[3:9].sum().item(), rel=1e-3)
 
 

@@ -10,7 +10,6 @@ from helpers import FIXTURES, affine, grid_of, load, save, sitreg
 from scipy import ndimage
 
 from sitreg_monai import InputWarning, Registration, register
-from sitreg_monai.registration import findings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
 TEXTURES = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 64, 64, 64)), (0, 1.3, 1.3, 1.3))

@@ -17,7 +17,9 @@ from sitreg_monai.io.images import read_labels
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.metrics.regularity import sampled_determinants
-from sitreg_monai.registration import Halves, api, prepare_scan
+from sitreg_monai.registration import register as api
+from sitreg_monai.registration.pair.halves import Halves
+from sitreg_monai.registration.pair.preparation import prepare_scan
 from sitreg_monai.training.phantoms import phantom
 
 MODEL = FIXTURES / "model_v1.pt"
@@ -144,7 +146,7 @@ def test_an_alignment_that_gives_nan_is_an_error(flat, monkeypatch):
 
 
 def test_an_optimisation_that_gives_nan_is_an_error(flat, monkeypatch):
-    monkeypatch.setattr("sitreg_monai.registration.stages.bspline.DAMPING", np.nan)
+    monkeypatch.setattr("sitreg_monai.registration.splines.fit.DAMPING", np.nan)
     with pytest.raises(InputError, match="not finite came out of the optimisation"):
         register("a.nii.gz", "b.nii.gz")
 

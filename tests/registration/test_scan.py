@@ -3,8 +3,8 @@ import numpy as np
 from sitreg_monai.geometry import Grid
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
-from sitreg_monai.registration import prepare_scan
-from sitreg_monai.registration.background import has_data
+from sitreg_monai.registration.pair.background import has_data
+from sitreg_monai.registration.pair.preparation import prepare_scan
 
 GRID = Grid.of_indices((10, 12))
 RAMP = Volume(np.arange(120.0).reshape(GRID.shape), GRID)

@@ -3,11 +3,11 @@ import pytest
 import torch
 from helpers import smooth
 
-from sitreg_monai.evaluation.scores import regularity, round_trip_error
 from sitreg_monai.geometry import Deformation, Grid, fields
 from sitreg_monai.geometry.fields import DenseMap
 from sitreg_monai.geometry.grid import homogeneous, transform_points
 from sitreg_monai.ops import correlation
+from sitreg_monai.tools.scores import regularity, round_trip_error
 
 
 def test_the_inverse_error_is_in_square_millimetres_and_counts_only_its_region():

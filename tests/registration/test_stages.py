@@ -10,17 +10,15 @@ from scipy import ndimage
 from sitreg_monai.geometry.grid import nearest_orthonormal, transform_points
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
-from sitreg_monai.registration import Halves, Options, prepare_scan
-from sitreg_monai.registration.candidates import masked
-from sitreg_monai.registration.initialise import choose, for_a_network
-from sitreg_monai.registration.pair import ImagePair
-from sitreg_monai.registration.plan import adapted, plan_initialisation, schedule
-from sitreg_monai.registration.search.poses import SEARCH_TERMS
-from sitreg_monai.registration.search.rotations import best_rotations
-from sitreg_monai.registration.search.translations import best_translations
-from sitreg_monai.registration.stages.affine import fit_affine
-from sitreg_monai.registration.stages.bspline import SplineFit
-from sitreg_monai.registration.terms import MIND
+from sitreg_monai.registration.objective.terms import MIND
+from sitreg_monai.registration.pair.halves import Halves
+from sitreg_monai.registration.pair.image_pair import ImagePair
+from sitreg_monai.registration.pair.preparation import prepare_scan
+from sitreg_monai.registration.poses.fit import fit_affine
+from sitreg_monai.registration.poses.rotations import best_rotations
+from sitreg_monai.registration.poses.search import SEARCH_TERMS
+from sitreg_monai.registration.poses.translations import best_translations
+from sitreg_monai.registration.splines.fit import SplineFit
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64, 64)), 2.5)
 RADII = np.array([26, 32, 22])

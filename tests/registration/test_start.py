@@ -12,7 +12,7 @@ from scipy import ndimage
 from sitreg_monai import InputWarning, register
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
-from sitreg_monai.registration import prepare_scan
+from sitreg_monai.registration.pair.preparation import prepare_scan
 from sitreg_monai.training.phantoms import phantom
 
 pytestmark = pytest.mark.filterwarnings("error::sitreg_monai.InputWarning")

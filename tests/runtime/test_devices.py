@@ -9,15 +9,15 @@ from helpers import FIXTURES, sitreg
 from sitreg_monai import InputError, register
 from sitreg_monai.errors import noted_warnings, warn
 from sitreg_monai.networks import SITReg
-from sitreg_monai.runtime.prefetch import Prefetched
 from sitreg_monai.workflows import Options
+from sitreg_monai.workflows.prefetch import Prefetched
 
 PAIR = "--fixed", "a.nii.gz", "--moving", "b.nii.gz", "--model", FIXTURES / "model_v1.pt"
 
 
 @pytest.mark.parametrize(("available", "expected"), [(False, "cpu"), (True, "meta")])
 def test_auto_takes_a_gpu_if_there_is_one(monkeypatch, available, expected):
-    monkeypatch.setattr("sitreg_monai.runtime.devices.available_gpu", lambda: "meta" if available else None)
+    monkeypatch.setattr("sitreg_monai.ops.devices.available_gpu", lambda: "meta" if available else None)
     assert Options(device="auto").device == expected
 
 

@@ -11,9 +11,9 @@ import torch
 from helpers import TORCHRUN, load, run, sitreg, slow
 
 from sitreg_monai import InputError
-from sitreg_monai.runtime import workload
-from sitreg_monai.runtime.memory import Limit
-from sitreg_monai.runtime.processes import in_processes, suitable_jobs
+from sitreg_monai.runs import workload
+from sitreg_monai.runs.memory import Limit
+from sitreg_monai.runs.processes import in_processes, suitable_jobs
 
 
 @pytest.mark.parametrize("threads", [pytest.param(1, id="forked"), slow(4, name="spawned")])
@@ -44,7 +44,7 @@ def test_work_is_shared_among_other_processes_and_comes_back_in_order(caplog, mo
 
 
 def test_jobs_are_limited_by_threads_and_by_the_memory_of_a_rank(monkeypatch):
-    monkeypatch.setattr("sitreg_monai.runtime.processes.shared_limit", lambda: Limit(12e9, ""))
+    monkeypatch.setattr("sitreg_monai.runs.processes.shared_limit", lambda: Limit(12e9, ""))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
     assert [suitable_jobs(need) for need in (1, 2e9, 1e15)] == [4, 3, 1]
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "3")

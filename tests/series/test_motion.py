@@ -24,7 +24,7 @@ from sitreg_monai.io.images import open_image
 from sitreg_monai.io.lists.series import open_series
 from sitreg_monai.io.points import read_points
 from sitreg_monai.metrics.overlap import dice_scores
-from sitreg_monai.motion.traces import framewise_displacement, jumps, mismatches, parameters_of
+from sitreg_monai.tools.motion.traces import framewise_displacement, jumps, mismatches, parameters_of
 from sitreg_monai.training.phantoms import phantom
 
 MOTION = np.array(
@@ -170,7 +170,7 @@ def test_the_average_favours_no_volume_and_jobs_change_nothing():
 
 
 def test_volumes_that_are_not_in_the_average_count_in_its_position_too(monkeypatch):
-    monkeypatch.setattr("sitreg_monai.motion.reference._MOST_VOLUMES", 2)
+    monkeypatch.setattr("sitreg_monai.tools.motion.reference._MOST_VOLUMES", 2)
     correct_motion(write_series(), "out")
     assert_allclose(parameters().mean(axis=0), 0, atol=1e-3)
     assert_allclose(poses(), [pose_of(row, GRID) for row in parameters()], atol=1e-3)

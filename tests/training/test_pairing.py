@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sitreg_monai import InputError, load_model
-from sitreg_monai.io.lists.cases import Pair, Subject
+from sitreg_monai.io.subjects import Pair, Subject
 from sitreg_monai.training.pairing import Pairing, identity_of
 from sitreg_monai.training.splits import split_by_rows, split_by_subjects
 from sitreg_monai.workflows import Preprocessing, TrainingPairs, load_cohort

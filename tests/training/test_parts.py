@@ -9,7 +9,7 @@ import torch
 from helpers import TINY, load, workflow
 from ignite.engine import Engine
 
-from sitreg_monai.io.lists.cases import Subject
+from sitreg_monai.io.subjects import Subject
 from sitreg_monai.training.lists import subjects_of
 from sitreg_monai.training.splits import split_by_rows
 from sitreg_monai.workflows import Muon, WarmupCosineHandler, pad_collate

@@ -27,7 +27,7 @@ from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage, write_metaimage
 from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
 from .seg_nrrd import open_with_segments
-from .structures import Structures, as_label_map
+from .structures import Structures, as_label_map, structures_in
 
 ImageSource = Any  # a path, a MetaTensor, an image of nibabel, ITK or SimpleITK, or a list of these as channels
 
@@ -175,7 +175,7 @@ def read_mask(source: ImageSource, image: Header, role: str = "mask", may_be_emp
 def overlay_of(image: Header, source: ImageSource, role: str, is_mask: bool) -> Header:
     """Labels or a mask, opened as near to the grid of their ``image`` as their format can."""
     header = open_as_stored(on_grid(source, image.grid, role), role)
-    if not (structures := header.structures):
+    if not (structures := structures_in(header)):
         return header.at_spacing(image.grid.spacing.min())
     patches = patches_of(header, image)
     labels = as_label_map(patches, image.grid, header.name) if is_mask else structures.merged(patches, image.grid)
@@ -184,7 +184,7 @@ def overlay_of(image: Header, source: ImageSource, role: str, is_mask: bool) -> 
 
 def patches_of(header: Header, image: Header) -> list[Patch]:
     """The structures of ``header`` on the grid of the ``image`` that they are said to belong to."""
-    structures = header.structures or Structures(header.name, header.segments, {})
+    structures = structures_in(header) or Structures(header.name, header.segments, {})
     check_same_world(header.name, header.grid, image)
     patches = structures.patches(image.grid)
     if not patches and any(segment.shares(image.grid) for segment in structures.segments):
@@ -210,7 +210,7 @@ def write_image(path: PathLike, volume: Volume, like: Header | None = None) -> N
     check_writable(path)
     path = Path(path)
     name = path.name.lower()
-    is_nifti = name.endswith(nifti.SUFFIXES)
+    is_nifti = nifti.is_nifti(path)
     grid = volume.grid
     time_step = like.time_step if like and volume.channels > 1 else None
     shape = (*grid.stored_shape, 1)[:3] + (volume.channels,) if volume.channels > 1 else grid.stored_shape

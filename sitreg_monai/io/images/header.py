@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,7 @@ from ...geometry import Grid
 from ...geometry.directions import Directions
 from ...geometry.grid import flip_lps_ras
 from ...geometry.segments import Segment
-
-if TYPE_CHECKING:
-    from .dicom.stack import Stack
-    from .structures import Structures
+from ...geometry.volume import Volume
 
 MOST_VOXELS = 2**30
 Kind = Literal["channels", "colour", "series"]
@@ -51,9 +48,9 @@ class Header:
         has_gradients: its own header holds diffusion directions.
         time_step: the seconds from one volume to the next, if the file gives them.
         levels: the coarser ones of a pyramid.
-        volumes: those of a DICOM series in time, each with its own grid.
-        stack: what a DICOM scan consists of.
-        structures: what a DICOM file of structures consists of.
+        volumes: those of a series in time whose files give each its own grid.
+        is_dose: it is a radiation dose.
+        is_acquired: the file says that it is a scan or a dose, however flat its values are.
     """
 
     name: str
@@ -71,23 +68,18 @@ class Header:
     time_step: float | None = None
     levels: Sequence["Header"] = ()
     volumes: Sequence["Header"] = ()
-    stack: "Stack | None" = None
-    structures: "Structures | None" = None
+    is_dose: bool = False
+    is_acquired: bool = False
+
+    @classmethod
+    def of(cls, volume: Volume) -> "Header":
+        """That of a volume which is in memory."""
+        return cls(volume.name, volume.grid, volume.values.view, volume.channels)
 
     @property
     def label_names(self) -> dict[int, str]:
         """By label, if the file names them."""
-        segments = self.structures.segments if self.structures else self.segments
-        return {segment.number: segment.name for segment in segments}
-
-    @property
-    def is_dose(self) -> bool:
-        return self.stack is not None and self.stack.tags.get("Modality") == "RTDOSE"
-
-    @property
-    def is_acquired(self) -> bool:
-        """Whether DICOM says that it is a scan or a dose, however flat its values are."""
-        return self.stack is not None and self.stack.tags.get("Modality") in ("CT", "MR", "PT", "NM", "RTDOSE")
+        return {segment.number: segment.name for segment in self.segments}
 
     def at_spacing(self, spacing: float | None) -> "Header":
         """The coarsest level of a pyramid whose pixels are no larger."""

@@ -11,7 +11,7 @@ from . import ImageSource, open_as_stored, patches_of, read_labels
 from .arrays import on_grid
 from .dicom import is_dicom
 from .header import Header
-from .structures import as_label_map, name_key
+from .structures import as_label_map, name_key, structures_in
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LabelPair:
 
 def has_structures(path: PathLike | None) -> bool:
     """Whether it is a DICOM structure set or segmentation."""
-    return path is not None and is_dicom(split_choice(path)[0]) and open_as_stored(path).structures is not None
+    return path is not None and is_dicom(split_choice(path)[0]) and structures_in(open_as_stored(path)) is not None
 
 
 def read_label_pair(sources: Sequence[ImageSource | None], images: Sequence[Header]) -> LabelPair:
@@ -68,7 +68,7 @@ def read_label_pair(sources: Sequence[ImageSource | None], images: Sequence[Head
 
 def _are_named_alike(fixed: Header, moving: Header) -> bool:
     """DICOM's numbers mean nothing. 3D Slicer's still hold, unless two files share a name that has different ones."""
-    if fixed.structures or moving.structures:
+    if structures_in(fixed) or structures_in(moving):
         return bool(fixed.label_names and moving.label_names)
     return _clash(fixed, moving) is not None
 

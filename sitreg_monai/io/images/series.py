@@ -12,6 +12,7 @@ from ..files import PathLike
 from . import image_files, nifti, open_as_stored, read_image
 from .header import Header
 from .nifti import is_nifti
+from .structures import structures_in
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Series:
         headers = [open_as_stored(file) for file in files]
         for header in headers:
             check_no_gradients(header)
-            if header.directions or header.structures:
+            if header.directions or structures_in(header):
                 raise InputError(f"{header.name}: holds vectors, tensors or structures, and not a series of scans")
             if header.grid.ndim != headers[0].grid.ndim:
                 raise InputError(f"{header.name}: is {header.grid.ndim}D, unlike {headers[0].name}")

@@ -46,10 +46,10 @@ class Structures:
             empty = np.zeros(slices.grid.shape, np.float32)
             return np.stack([carried(x, _STILL, slices, False) if x else empty for x in volumes], axis=-1)
 
-        header = Header(self.name, grid, labels, as_labels=labels, structures=self)
-        return (
-            replace(header, load=shares, channels=len(self.segments), kind="series") if self.is_fractional else header
-        )
+        header = StructuresHeader(self.name, grid, labels, as_labels=labels, structures=self)
+        if self.is_fractional:
+            return replace(header, load=shares, channels=len(self.segments), kind="series")
+        return header
 
     def patches(self, grid: Grid) -> list[Patch]:
         """On the grid of the image that they were drawn on."""
@@ -68,6 +68,21 @@ class Structures:
                 f"take one whole, add its name or number to the path, as in '{self.name}#{patches[0].number}'",
             )
         return as_label_map(patches, grid, self.name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StructuresHeader(Header):
+    """The header of a DICOM structure set or segmentation."""
+
+    structures: Structures
+
+    @property
+    def label_names(self) -> dict[int, str]:
+        return self.structures.names
+
+
+def structures_in(header: Header) -> Structures | None:
+    return header.structures if isinstance(header, StructuresHeader) else None
 
 
 def as_label_map(patches: Sequence[Patch], grid: Grid, name: str) -> Volume:

@@ -11,13 +11,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, warn
-from ..files import PathLike, folder_key, reading
-from ..text import parsed_decodings
-from .cases import COLUMNS, FILE_COLUMNS, PARTS, SIDES, Pair, Row, Subject, check_id, column_for, column_of, default_id
+from ...errors import InputError
+from ...errors import warn as warn
+from ..files import PathLike, folder_key, reading, split_choice
+from ..subjects import PARTS, SIDES, Item, Pair, Subject, column_for
+from ..text import check_code_page, read_text
 from .csv_list import csv_rows
 from .folder import folder_rows
 from .json_list import json_rows
+from .rows import COLUMNS, FILE_COLUMNS, Row, check_id, column_of, default_id
 
 
 def find_list(datalist: PathLike | None, dataset_dir: PathLike | None) -> Path:
@@ -46,16 +48,7 @@ def read_subjects(source: PathLike | Sequence[Any], name: str) -> dict[str, Subj
     if isinstance(source, str | os.PathLike):
         rows, folder = _training_rows(Path(source))
     else:
-        items = [
-            (
-                x
-                if isinstance(x, Mapping)
-                else dict(zip(("image", "label"), x, strict=False)) if isinstance(x, tuple | list) else {"image": x}
-            )
-            for x in source
-        ]
-        rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
-        rows = [Row(row.where, _named(row)) for row in rows]
+        rows = _rows_of([as_item(given) for given in source], name)
         folder = Path()
     if not rows or "fixed" in rows[0].cells:
         raise InputError(f"{source if rows else name}: expected single scans, with the column 'image'")
@@ -70,18 +63,31 @@ def cases_of(items: Sequence[Any], name: str) -> list[Pair] | list[Subject]:
     """From the dictionaries that a config holds under the id ``name``. Their paths count from the working directory."""
     if isinstance(items, str) or not isinstance(items, Sequence) or not all(isinstance(x, Mapping) for x in items):
         raise InputError(f"{name}: expected a list of dictionaries, with the keys 'fixed' and 'moving', or 'image'")
-    rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
-    rows = [Row(row.where, _named(row)) for row in rows]
+    rows = _rows_of(items, name)
     _refuse_near_misses(rows, name)
     return _cases(rows, Path()) if rows else []
 
 
 def pairs_of(items: Sequence[Any], name: str) -> list[Pair]:
     """Like :func:`cases_of`, where single scans will not do."""
-    cases = items if all(isinstance(item, Pair) for item in items) else cases_of(items, name)
+    cases = cases_of(items, name)
     if not all(isinstance(case, Pair) for case in cases):
         raise InputError(f"{name}: lists single scans; expected pairs, with the keys 'fixed' and 'moving'")
     return [case for case in cases if isinstance(case, Pair)]
+
+
+def as_item(subject: Any) -> Item:
+    """A subject as a dictionary. It may be given as one, as an image, or as a tuple of an image and its labels."""
+    if isinstance(subject, Mapping):
+        return dict(subject)
+    if isinstance(subject, tuple | list):
+        return dict(zip(("image", "label"), subject, strict=False))
+    return {"image": subject}
+
+
+def _rows_of(items: Sequence[Mapping[str, Any]], name: str) -> list[Row]:
+    rows = [Row(f"{name}, entry {number}", dict(item)) for number, item in enumerate(items, start=1)]
+    return [Row(row.where, _named(row)) for row in rows]
 
 
 def _training_rows(path: Path) -> tuple[list[Row], Path]:
@@ -96,18 +102,13 @@ def _cases(rows: list[Row], folder: Path) -> list[Pair] | list[Subject]:
 
 
 def _read_rows(path: Path, for_training: bool) -> list[Row]:
-    """Of the code pages that a legacy file may be in, the one under which most of its files exist is taken."""
-
-    def parse(text: str) -> list[Row]:
+    with reading(path, "a list"):
+        text, code_page = read_text(path)
         suffix = path.suffix.lower()
         is_json = suffix == ".json" or (suffix != ".csv" and text.lstrip().startswith(("[", "{")))
         rows = json_rows(json.loads(text), path, for_training) if is_json else csv_rows(text, path)
-        return [Row(row.where, _named(row)) for row in rows]
-
-    with reading(path, "a list"):
-        rows, code_page = max(parsed_decodings(path, parse), key=lambda option: _files_found(option[0], path.parent))
-    if code_page:
-        warn(str(path), f"is not Unicode and was read as {code_page}; save it as UTF-8 if names look wrong")
+        rows = [Row(row.where, _named(row)) for row in rows]
+    check_code_page(path, code_page, _missing_files(rows, path.parent))
     if not rows:
         raise InputError(f"{path}: lists nothing")
     _refuse_near_misses(rows, str(path))
@@ -137,10 +138,10 @@ def _named(row: Row) -> dict[str, Any]:
     return cells
 
 
-def _files_found(rows: list[Row], folder: Path) -> int:
+def _missing_files(rows: list[Row], folder: Path) -> Iterator[str]:
     cells = (row.cells.get(column) or [] for row in rows for column in FILE_COLUMNS)
     names = (name for cell in cells for name in _channel_names(cell, folder))
-    return sum(os.path.exists(_locate(name, folder)) for name in names if name and not name.isascii())
+    return (name for name in names if not split_choice(_locate(name, folder))[0].exists())
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -153,13 +154,11 @@ def _subject(row: Row, folder: Path, column: str) -> Subject:
     if not row.cells.get(column):
         raise InputError(f"{row.where}: has no {column!r}")
     channels = tuple(_locate(name, folder) for name in _channel_names(row.cells[column], folder))
-    names = (row.cells.get(column_for(column, part)) for part in PARTS)
-    label, mask, points = (_locate(name, folder) if name else None for name in names)
+    names = {part: row.cells.get(column_for(column, part)) for part in PARTS if (column, part) != ("image", "exclude")}
+    parts = {part: _locate(name, folder) for part, name in names.items() if name}
     others = {key: _file_or_value(value, folder) for key, value in row.cells.items() if key not in COLUMNS}
     image = channels if len(channels) > 1 else channels[0]
-    excluded = row.cells.get(f"{column}_exclude") if column != "image" else None
-    exclude = _locate(excluded, folder) if excluded else None
-    return Subject(image, label, mask, points, row.cells.get("points_space") or None, others, exclude)
+    return Subject(image, **parts, points_space=row.cells.get("points_space") or None, others=others)
 
 
 def _channel_names(cell: str | list[str], folder: Path) -> list[str]:

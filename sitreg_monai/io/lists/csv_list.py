@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..text import DELIMITERS, table_rows
-from .cases import COLUMNS, Row, column_of
+from .rows import COLUMNS, Row, column_of
 
 
 def csv_rows(text: str, path: Path) -> list[Row]:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..images import is_scan
-from .cases import Row
 from .nnunet import nnunet_rows
+from .rows import Row
 
 
 def folder_rows(folder: Path) -> list[Row]:

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from .cases import Row
 from .learn2reg import learn2reg_entries
 from .nnunet import nnunet_rows
+from .rows import Row
 
 
 def json_rows(content: Any, path: Path, for_training: bool) -> list[Row]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from .cases import Row
+from .rows import Row
 
 
 def nnunet_rows(described: dict[str, Any], folder: Path) -> list[Row]:

@@ -8,7 +8,7 @@ from ...errors import InputError
 from ..files import PathLike, is_litter, reading
 from ..images import dicom, is_image, is_scan
 from ..images.series import Series, in_natural_order
-from ..text import parsed_decodings
+from ..text import check_code_page, read_text
 from . import read_subjects
 
 
@@ -30,8 +30,11 @@ def _files_in(path: Path) -> list[Path]:
         return [file for subject in read_subjects(path, "series").values() for file in subject.files]
     if path.suffix.lower() == ".txt" and not is_image(path):
         with reading(path, "a list of files"):
-            lines, _ = next(parsed_decodings(path, str.splitlines))
+            text, code_page = read_text(path)
+            lines = text.splitlines()
             if not any(map(str.strip, lines)):
                 raise ValueError("it lists nothing")
-        return [path.parent / line.strip() for line in lines if line.strip()]
+        names = [line.strip() for line in lines if line.strip()]
+        check_code_page(path, code_page, [name for name in names if not (path.parent / name).exists()])
+        return [path.parent / name for name in names]
     return [path]

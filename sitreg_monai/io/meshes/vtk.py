@@ -3,6 +3,7 @@
 import errno
 import re
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -22,6 +23,10 @@ _ENTRIES = MappingProxyType(
 
 def move_with_vtk(source: Path, output: Path, motion: Motion, space: str | None) -> str:
     """Returns the space that the mesh was taken to be in."""
+    if find_spec("vtkmodules") is None:
+        raise InputError(
+            f"{source}: needs VTK to become {output.name}; install it with: pip install 'sitreg-monai[meshes]'"
+        )
     from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkPolyDataNormals, vtkReverseSense
 

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from ...errors import InputError, warn
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras, transform_points
 from ..files import PathLike, reading, write_text
-from ..text import parsed_decodings
+from ..text import read_text
 from .elastix import format_elastix, parse_elastix
 from .slicer import format_fcsv, format_markups, parse_fcsv, parse_markups
 from .table import PointTable, format_table, parse_table
@@ -51,13 +50,14 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     Points outside the grid cause a warning, unless the grid is only a stand-in and not ``placed``.
     """
     with reading(path, "points"):
-        table, code_page = next(parsed_decodings(Path(path), partial(_parse, ndim=grid.ndim)))
+        text, code_page = read_text(Path(path))
+        table = _parse(text, grid.ndim)
     names = table.names or [""] * len(table.values)
     unplaced = [name or f"number {i + 1}" for i, name in enumerate(names) if np.isnan(table.values[i]).any()]
-    for note in table.notes + [f"has points that were not placed, which are passed over: {', '.join(unplaced)}"] * bool(
-        unplaced
-    ):
+    for note in table.notes:
         warn(str(path), note)
+    if unplaced:
+        warn(str(path), f"has points that were not placed, which are passed over: {', '.join(unplaced)}")
     space = table.space or (space and space.lower())
     if space not in SPACES:
         problem = f"has the unknown space {space!r}" if space else "does not state its space"
@@ -82,8 +82,12 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     return Points(positions, replace(table, space=space), Path(path).suffix.lower(), code_page)
 
 
-def as_landmarks(points: PathLike | ArrayLike, grid: Grid, other: Grid, space: str | None, name: str) -> Landmarks:
+def as_landmarks(
+    points: Landmarks | PathLike | ArrayLike, grid: Grid, other: Grid, space: str | None, name: str
+) -> Landmarks:
     """Those of the image on ``grid``, from a file or from RAS points ``(N, n)``. ``other`` is the pair's other grid."""
+    if isinstance(points, Landmarks):
+        return points
     if isinstance(points, str | os.PathLike):
         read = read_points(points, grid, space)
         check_placed(str(points), read.positions, grid, other)

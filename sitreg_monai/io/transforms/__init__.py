@@ -1,16 +1,14 @@
 """A transform from wherever a registration tool left it."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from ...errors import InputError
-from ...geometry import Grid
-from ...geometry.deformation import Deformation, linear_part, with_inverse
-from ...geometry.fields import with_linear_parts
+from ...geometry import Grid as Grid
+from ...geometry.deformation import Deformation as Deformation
+from ...geometry.deformation import linear_part as linear_part
+from ...geometry.deformation import with_inverse as with_inverse
+from ...geometry.fields import with_linear_parts as with_linear_parts
 from ..files import PathLike, is_litter, read_json_object
 from ..images import image_files
 from .ants import is_transform_file, read_ants_folder, stage_of
@@ -65,27 +63,3 @@ def _only(files: list[Path], start: str) -> Path | None:
             f"{found[0].parent}: holds both {found[0].name} and {found[1].name}; expected one registration"
         )
     return found[0] if found else None
-
-
-def read_initial(
-    source: PathLike | ArrayLike | Deformation, fixed: Grid | None = None, moving: Grid | None = None
-) -> Deformation:
-    """A transform to start from, with its inverse. A linear one may be given as its RAS matrix."""
-    if isinstance(source, Deformation):
-        return source
-    if not isinstance(source, str | os.PathLike):
-        return Deformation.from_matrix(_checked("initial", np.array(source, dtype=np.float64)))
-    deformation = open_transform(source).between(fixed, moving).deformation
-    if deformation.inverse_steps is None:
-        # The scans are compared where the linear part brings them together.
-        deformation = with_inverse(with_linear_parts(deformation), str(source))
-    _checked(str(source), linear_part(deformation))
-    return deformation
-
-
-def _checked(name: str, matrix: np.ndarray) -> np.ndarray:
-    if matrix.shape not in ((3, 3), (4, 4)) or not np.allclose(matrix[-1], np.eye(len(matrix))[-1]):
-        raise InputError(f"{name}: expected a homogeneous matrix of shape (3, 3) or (4, 4)")
-    if not np.isfinite(matrix).all() or not np.linalg.det(matrix) > 1e-12:
-        raise InputError(f"{name}: mirrors or flattens the image, and a registration does neither")
-    return matrix

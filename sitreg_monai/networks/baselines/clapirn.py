@@ -52,7 +52,7 @@ class CLapIRNBaseline(nn.Module):
         self.checkpointing = checkpointing
         self.architecture: dict[str, Any] = {"spatial_dims": spatial_dims, "in_channels": in_channels, "width": width}
         self.stiffness_range = (0.1, 10.0)
-        self.levels = nn.ModuleList(_Level(spatial_dims, in_channels, width) for _ in range(_LEVELS))
+        self.levels = nn.ModuleList(_PyramidLevel(spatial_dims, in_channels, width) for _ in range(_LEVELS))
         self.register_buffer("draws", torch.zeros((), dtype=torch.long))
 
     def forward(self, pair: Tensor, stiffness: float = 1.0) -> Tensor:
@@ -90,7 +90,7 @@ class CLapIRNBaseline(nn.Module):
         return least * (most / least) ** (int(self.draws) * _GOLDEN % 1)
 
 
-class _Level(nn.Module):
+class _PyramidLevel(nn.Module):
     """Its residual blocks work at half the resolution of its images."""
 
     def __init__(self, spatial_dims: int, in_channels: int, width: int) -> None:

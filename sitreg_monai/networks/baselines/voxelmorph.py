@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ...ops.tensors import overhang, padded
 from ..prediction import Prediction
-from .parts import cropped, overhang, padded, start_at_identity
+from .parts import cropped, start_at_identity
 
 
 class VoxelMorphBaseline(nn.Module):

@@ -11,7 +11,7 @@ _PLANES = 4  # that are turned into float32 at a time
 
 @torch.no_grad()
 def normalise_groups_(volume: Tensor, groups: int, weight: Tensor, bias: Tensor, epsilon: float) -> Tensor:
-    """``F.group_norm`` for a float32 or bfloat16 channels-last ``(B, C, X, Y, Z)``, without gradients."""
+    """``F.group_norm`` for a channels-last ``(B, C, X, Y, Z)``, without gradients."""
     channels, planes, rows, depth = volume.shape[1:]
     for item in volume.movedim(1, -1):
         lines = item.view(planes, rows, depth * channels)

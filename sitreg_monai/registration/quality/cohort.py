@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tuning import CHANCE_AGREEMENT
+from ..objective.agreement import CHANCE_AGREEMENT
 
 _MATCHED = 0.35  # agreement; a mean of scans is blurred, so finer detail says little
 _RIVALLED = 0.8  # share of the best pose's score

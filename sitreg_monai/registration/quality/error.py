@@ -10,9 +10,9 @@ from torch import Tensor
 from ...geometry import Deformation, Grid
 from ...geometry.volume import Volume
 from ...ops.sampling import read
-from ..halves import Halves
-from ..pair import ImagePair
-from ..scan import Scan
+from ..pair.halves import Halves
+from ..pair.image_pair import ImagePair
+from ..pair.scan import Scan
 from .signals import Signals
 
 # Each source of error is a product of powers of its features. benchmarks/error_map.py fits the exponents.
@@ -21,8 +21,6 @@ _STANDS_OUT = 1.8  # times the median error
 _SQUEEZED = np.log(3)
 _LEAST_SHARE = 0.001  # of the foreground, for a region
 _MOST_REGIONS = 10
-
-Region = dict[str, Any]
 
 
 def error_features(signals: Signals) -> tuple[Tensor, Tensor]:
@@ -78,7 +76,7 @@ class ErrorMap:
         is_compared = ndimage.maximum_filter(self._has_data & has_own_data.numpy(), 3)
         self.coverage = is_compared.astype(np.uint8) + (is_compared & counted)
 
-    def regions(self) -> list[Region]:
+    def regions(self) -> list[dict[str, Any]]:
         """Worst first. ``centre_ras`` lies inside the region, where it is thickest."""
         error = self.error.values
         is_squeezed = np.abs(self._volume_change) > _SQUEEZED
@@ -107,7 +105,7 @@ class ErrorMap:
         largest = np.argsort(-sizes)[:_MOST_REGIONS]
         return [parts == index + 1 for index in largest if sizes[index] > _LEAST_SHARE * self._foreground.sum()]
 
-    def _region(self, part: np.ndarray, reason: str) -> Region:
+    def _region(self, part: np.ndarray, reason: str) -> dict[str, Any]:
         grid = self.error.grid
         (box,) = ndimage.find_objects(part.astype(np.uint8))
         depth = ndimage.distance_transform_edt(np.pad(part[box], 1), grid.spacing)

@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
 from ...geometry.deformation import linear_part
 from ...geometry.fields import DenseMap
 from ...geometry.grid import homogeneous, transform_points
-from ..agreement import agreement, log_odds
-from ..halves import Halves
-from ..pair import ImagePair
-from ..scan import Scan
-from ..search.poses import SEARCH_TERMS
-from ..stages.affine import fit_affine
-from ..tuning import AFFINE_VOXELS
+from ..objective.agreement import agreement, log_odds
+from ..pair.halves import Halves
+from ..pair.image_pair import ImagePair
+from ..pair.resolutions import AFFINE_VOXELS
+from ..pair.scan import Scan
+from ..poses.fit import fit_affine
+from ..poses.search import SEARCH_TERMS
 
 
 def mirror_gain(pair: ImagePair, halves: Halves) -> float:
@@ -23,11 +22,10 @@ def mirror_gain(pair: ImagePair, halves: Halves) -> float:
     spacing = pair.coarse_spacing()
     small = pair.map(lambda scan: scan.thinned(pair.coarse_spacing(AFFINE_VOXELS)))
     candidates = [_mirrored(small, affines, axis) for axis in range(pair.ndim)]
-    try:
-        likeliest = max(candidates, key=lambda candidate: agreement(candidate[0], candidate[1], spacing))
-        return _fitted(*likeliest) - _fitted(small, affines)
-    except InputError:
+    likeliest = max(candidates, key=lambda candidate: agreement(candidate[0], candidate[1], spacing))
+    if not small.meets(affines):
         return 0.0
+    return _fitted(*likeliest) - _fitted(small, affines)
 
 
 def _nearest_affines(pair: ImagePair, halves: Halves) -> Halves:
@@ -39,7 +37,7 @@ def _nearest_affines(pair: ImagePair, halves: Halves) -> Halves:
     deformed = reached - transform_points(start, points)
     change = np.linalg.lstsq(arms, deformed)[0].T
     start[:-1] += change @ homogeneous(np.eye(pair.ndim), -pair.fixed.centroid)
-    return Halves.of_pose(start, pair.fixed.grid.middle_voxel)
+    return pair.halves_of(start)
 
 
 def _fitted(pair: ImagePair, affines: Halves) -> float:

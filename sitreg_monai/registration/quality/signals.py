@@ -11,9 +11,9 @@ from torch import Tensor
 from ...geometry import Grid
 from ...ops.jacobian import jacobian_determinant
 from ...ops.separable import cell_means, gaussian_filter
-from ..agreement import Comparison
-from ..halves import Halves
-from ..pair import ImagePair
+from ..objective.agreement import DescribedPair
+from ..pair.halves import Halves
+from ..pair.image_pair import ImagePair
 
 _VOXELS = 80  # along a side
 _REACH = 2  # voxels of further shift that are tried
@@ -46,7 +46,7 @@ class Signals:
     @classmethod
     def of(cls, pair: ImagePair, affines: Halves, deformable: Halves) -> "Signals":
         spacing = pair.coarse_spacing(_VOXELS)
-        comparison = Comparison.of(pair, affines, spacing, deformable).centred()
+        comparison = DescribedPair.of(pair, affines, spacing, deformable).centred()
         moving, fixed = comparison.descriptors
         structure = torch.cat([_products(own, own, [(0,) * pair.ndim]) for own in (moving, fixed)])
         box = product(range(-_REACH, _REACH + 1), repeat=pair.ndim)

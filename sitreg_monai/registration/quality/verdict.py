@@ -7,15 +7,13 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from ...errors import InputError
-from ..agreement import agreement
-from ..halves import Halves, pose_distance, rotation_and_scales
-from ..initialise import Start
-from ..pair import ImagePair
-from ..recipe import Recipe
-from ..scan import Scan
-from ..search.translations import best_translations
-from ..tuning import AFFINE_VOXELS
+from ..objective.agreement import agreement
+from ..pair.halves import Halves, pose_distance, rotation_and_scales
+from ..pair.image_pair import ImagePair
+from ..pair.resolutions import AFFINE_VOXELS
+from ..pair.scan import Scan
+from ..poses.translations import best_translations
+from ..stages.stage import Alignment
 from .mirror import mirror_gain
 from .signals import Signals
 
@@ -72,27 +70,24 @@ class Evidence:
     masked_side: float = 100.0
 
 
-def gather_evidence(pair: ImagePair, start: Start, deformable: Halves, signals: Signals) -> Evidence:
+def gather_evidence(pair: ImagePair, alignment: Alignment, signals: Signals) -> Evidence:
     spacing = pair.coarse_spacing(AFFINE_VOXELS if pair.ndim == 3 else 22)
-    headers = Halves.of_pose(np.eye(pair.ndim + 1), pair.fixed.grid.middle_voxel)
-    try:
-        before = agreement(pair, headers, spacing) * pair.overlap(headers) ** 0.5
-    except InputError:
-        before = 0.0
+    affines = alignment.affines
+    headers = pair.halves_of(np.eye(pair.ndim + 1))
     return Evidence(
-        overlap=pair.overlap(start.affines),
-        agreement_before=before,
-        agreement_at_start=agreement(pair, start.affines, spacing),
-        agreement_after=agreement(pair, start.affines, spacing, deformable),
-        rival_start=start.runner_up,
-        stretch=float(np.exp(np.ptp(rotation_and_scales(start.affines.pose)[1]))),
+        overlap=pair.overlap(affines),
+        agreement_before=agreement(pair, headers, spacing) * pair.overlap(headers) ** 0.5,
+        agreement_at_start=agreement(pair, affines, spacing),
+        agreement_after=agreement(pair, affines, spacing, alignment.deformable),
+        rival_start=alignment.runner_up,
+        stretch=float(np.exp(np.ptp(rotation_and_scales(affines.pose)[1]))),
         distorted=_mean_over_structure(signals, signals.is_distorted),
-        rival_shift=_rival_shift(pair, start.affines),
+        rival_shift=_rival_shift(pair, affines),
         detail=_mean_over_structure(signals, signals.agreement),
         strain=_mean_over_structure(signals, signals.strain),
         crushed=_crushed_share(signals),
         unmatched=_unmatched_share(signals),
-        mirror_gain=mirror_gain(pair, deformable.then(start.affines)),
+        mirror_gain=mirror_gain(pair, alignment.halves),
         masked_side=min(_masked_side(scan) for scan in pair.scans),
     )
 
@@ -132,7 +127,7 @@ def _masked_side(scan: Scan) -> float:
     return float(voxels ** (1 / scan.grid.ndim))
 
 
-def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_searched: bool) -> list[str]:
+def doubts(evidence: Evidence, ndim: int, is_guided: bool, similarity: str, is_searched: bool) -> list[str]:
     """The reasons to check a result, each with what to try. ``is_searched`` says that affine poses were tried."""
     reasons = []
     realign = "try --guide points, or --initial with a rough alignment" if is_searched else "try --prealign affine"
@@ -145,7 +140,7 @@ def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_se
     if evidence.overlap < _LEAST_OVERLAP and evidence.agreement_after < _BEYOND_DOUBT:
         reasons.append(f"the scans overlap by only {evidence.overlap:.0%}; {realign}")
     # What guides have strained was asked for, and says nothing against the match.
-    if _agrees_poorly(replace(evidence, strain=0.0) if recipe.guides else evidence, ndim):
+    if _agrees_poorly(replace(evidence, strain=0.0) if is_guided else evidence, ndim):
         remedy = realign if similarity in ("auto", "mind") else "try --similarity auto"
         figures = f"{evidence.agreement_at_start:.2f} once aligned and {evidence.agreement_after:.2f} at the end"
         reasons.append(f"the scans agree poorly, {figures}; if they show the same anatomy, {remedy}")
@@ -158,7 +153,7 @@ def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_se
         reasons.append(f"the scans agree less than they did before; {remedy}")
     is_rivalled = evidence.rival_start > _CLOSEST_RIVAL + 0.1 * (evidence.agreement_after > _BEYOND_DOUBT)
     repeats = evidence.rival_shift > _CLOSEST_RIVAL and evidence.agreement_at_start > _BEYOND_DOUBT
-    if is_rivalled or (repeats and is_searched and not recipe.guides):
+    if is_rivalled or (repeats and is_searched and not is_guided):
         reasons.append(f"another pose, far from this one, fits nearly as well; {realign}")
     if evidence.stretch > _MOST_STRETCH:
         reasons.append(
@@ -168,7 +163,7 @@ def doubts(evidence: Evidence, ndim: int, recipe: Recipe, similarity: str, is_se
     if evidence.distorted > _MOST_DISTORTED:
         remedy = "try --smoothness 3, or masks" if is_searched else realign
         reasons.append(f"{evidence.distorted:.0%} of the structure changes its volume more than threefold; {remedy}")
-    elif _has_crushed_region(evidence) and not recipe.guides:
+    elif _has_crushed_region(evidence) and not is_guided:
         reasons.append(
             "one large region is squeezed or blown up to an implausible volume; "
             "for a lesion try --fixed-exclude or --moving-exclude, and for a misplaced organ --guide"

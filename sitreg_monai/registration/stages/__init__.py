@@ -1,1 +1,1 @@
-"""The stages of a registration. Each goes from one pair of half-way transforms to the next."""
+"""The stages of a registration, one to a file. Each takes the alignment so far, and gives the next."""

@@ -1,213 +1,67 @@
-"""Registration without weights: the paper's bounded symmetric updates, with optimised control points."""
+"""Deform the pair by one level of B-spline updates."""
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ...geometry import Deformation, Grid
-from ...geometry.grid import homogeneous
-from ...geometry.steps import Spline
-from ...networks.updates import control_point_limit, symmetric_update
-from ...ops.gauss_newton import solve_step
-from ...ops.matching import ENTRIES, smoothed_cells
-from ...ops.sampling import read
-from ...ops.separable import cell_means, gaussian_filter
-from ...ops.tensors import constant
-from ..agreement import agreement, log_odds
-from ..guidance.terms import GUIDE_OF
-from ..halves import UNDEFORMED, Halves
-from ..pair import ImagePair
-from ..recipe import Level, Search
-from ..search.displacements import NODE, best_displacements
-from ..terms import linearise
-from ..tuning import CLEAR_GAIN, CURVATURE, DAMPING, JUDGING_VOXELS, MOMENTUM, TRUST
-from ..views import Views, lifted
+from ...ops.devices import HOST
+from ...ops.separable import gaussian_filter
+from ...runs.progress import progress_bar
+from ..pair.image_pair import ImagePair
+from ..pair.scan import Scan
+from ..splines.fit import Level, SplineFit
+from .stage import Alignment, Context, Stage
 
-_CONTROL_STEP = 1 / 128  # voxels; the digits below it would only fill the saved transform
+_NEIGHBOURHOOD = 1.5  # voxels of the distorted scan
+_DARKEST = 0.2  # of the range of intensities; keeps the noise of the background small
+# A fit holds its scans on the device and its deformation resampled, which the next level would have to make again.
+_fits: WeakKeyDictionary[Alignment, SplineFit] = WeakKeyDictionary()
 
 
-class _State(NamedTuple):
-    """The halves ``sampled`` on a ``grid``, the scans there, and the ``displacement`` between them on its cells."""
+@dataclass(frozen=True)
+class BSpline(Level, Stage):
+    """The fields are those of :class:`Level`."""
 
-    grid: Grid
-    sampled: Halves
-    views: Views
-    displacement: Tensor
+    name = "bspline"
+    blame = "the optimisation; try another --similarity"
+
+    def __call__(self, pair: ImagePair, alignment: Alignment, context: Context) -> Alignment:
+        fit = spline_fit(pair, alignment, context)
+        del _fits[alignment]
+        with progress_bar(
+            f"Optimising at {self.spacing:.2g} mm", self.updates * self.iterations, context.progress
+        ) as bar:
+            fit.add(self, bar.update)
+        deformed = replace(alignment, fitted=fit.fitted.to(HOST))
+        _fits[deformed] = fit
+        return deformed
+
+    def __str__(self) -> str:
+        terms = " and ".join(f"{term.weight:.2g} × {term.name}" for term in self.terms)
+        return f"{self.spacing:.3g} mm: {terms}, regularisation {self.regulariser.weight:.2g}"
 
 
-class SplineFit:
-    """A deformation that grows level by level, between the ``affines`` of a pair.
-
-    Attributes:
-        halves: the deformable halves, as exact chains of updates.
-        settled: a deformation that ``halves`` end with, and which is neither resampled nor regularised.
-        levels: those that have been fitted.
-    """
-
-    def __init__(self, pair: ImagePair, affines: Halves, start: Halves, settled: Halves = UNDEFORMED) -> None:
-        self.pair = pair
-        self.affines = affines
-        self.region = pair.region(affines, 2 * pair.coarse_spacing())
-        self.settled = settled
-        self.halves = start.then(settled)
-        self.levels: list[Level] = []
-        self._sampled = start  # the same halves up to the settled ones, resampled after each update
-        self._latest: _State | None = None
-        self._free = np.insert(self.region.free, 1, True) if pair.ndim == 2 else self.region.free
-
-    def grid_of(self, level: Level) -> Grid:
-        return self.region.matching_grid(self.region.steps(level.spacing, level.upsampling))
-
-    def views_for(self, level: Level) -> Views:
-        """The scans as they meet now. Looking changes nothing, and the level's first update uses the same views."""
-        return self._state_on(self.grid_of(level)).views
-
-    def add(self, level: Level, tick: Callable[[], object] = lambda: None, proposal: Halves | None = None) -> None:
-        """Fit the updates of ``level``, and call ``tick`` after each iteration.
-
-        They are also fitted from the result of the level's search, and from a ``proposal`` in place of the halves so
-        far. Whichever fit ends in closest agreement is kept. A proposal has had more updates, so it must win clearly.
-        """
-        grid = self.grid_of(level)
-        searching = copy(self) if level.search else None
-        self._fit(grid, level, tick)
-        if searching and level.search:
-            searching._approach(grid, searching._searched(grid, level.search))
-            searching._fit(grid, level, lambda: None)
-            self._keep_if_better(searching, level.search.spacing)
-        if proposal is not None:
-            proposed = SplineFit(self.pair, self.affines, proposal, self.settled)
-            proposed._fit(grid, replace(level, trusted=TRUST), lambda: None)
-            self._keep_if_better(proposed, self.pair.coarse_spacing(JUDGING_VOXELS), CLEAR_GAIN)
-        self.levels.append(level)
-
-    def _keep_if_better(self, other: "SplineFit", spacing: float, margin: float = 0.0) -> None:
-        own, others = (agreement(self.pair, self.affines, spacing, fit.halves) for fit in (self, other))
-        if log_odds(others) > log_odds(own) + margin:
-            self.halves = other.halves
-            self._sampled = other._sampled
-
-    def _fit(self, grid: Grid, level: Level, tick: Callable[[], object]) -> None:
-        trusted = level.trusted * _smoothed(self._state_on(grid).displacement, level.trusted_width)
-        for _ in range(level.updates):
-            state = self._state_on(grid)
-            untrusted = state.displacement - trusted
-            control_points = _fit_update(state.views, level, untrusted, _limit(grid), self._free, tick)
-            del state, untrusted  # before the next views are made, since they are the peak of memory
-            self._append(grid, control_points)
-
-    def _searched(self, grid: Grid, search: Search) -> Tensor:
-        """The displacement on the cells of ``grid`` that a discrete search finds."""
-        searched = self.region.grid(np.full(grid.ndim, search.spacing), multiple=[NODE])
-        moving, fixed = self.pair.views(
-            searched, self.affines, self._fields_on(searched, self._sampled.then(self.settled))
+def spline_fit(pair: ImagePair, alignment: Alignment, context: Context) -> SplineFit:
+    """The fit that goes on from ``alignment``."""
+    if alignment not in _fits:
+        if pair.is_distorted:
+            pair = _evened(pair)
+        device = context.device
+        _fits[alignment] = SplineFit(
+            pair.to(device), alignment.affines, alignment.fitted.to(device), alignment.kept.to(device)
         )
-        found = best_displacements(moving, fixed, search.weight).to(self.pair.device) * search.spacing
-        to_nodes = np.linalg.inv(searched.coarsened([NODE] * grid.ndim).affine) @ grid.affine
-        millimetres = read(gaussian_filter(found, [0.5] * grid.ndim), to_nodes, grid.shape, True)[0]
-        state = self._state_on(grid)
-        return state.displacement + _on_cells(millimetres) / _per_axis(state.views.spacing, millimetres)
-
-    def _approach(self, grid: Grid, target: Tensor) -> None:
-        """Add updates until the displacement is within half a voxel of ``target``, or six of them have been."""
-        for _ in range(6):
-            remaining = target - self._state_on(grid).displacement
-            if remaining.abs().max().item() < 0.5:
-                return
-            self._append(grid, (remaining / 4).clamp(-_limit(grid), _limit(grid)))
-
-    def _append(self, grid: Grid, control_points: Tensor) -> None:
-        self._sampled = self._state_on(grid).sampled
-        self._latest = None
-        delta = _update(control_points * _per_axis(self._free.astype(float), control_points), grid)
-        update = Halves(delta, delta.inverse())
-        self.halves = update.then(self.halves)
-        self._sampled = update.then(self._sampled)
-
-    def _fields_on(self, grid: Grid, halves: Halves) -> list[Tensor]:
-        return [half.between(grid, grid).field(grid.shape, self.pair.device) for half in halves]
-
-    def _state_on(self, grid: Grid) -> _State:
-        if self._latest is None or not np.array_equal(self._latest.grid.affine, grid.affine):
-            self._latest = None
-            fields = self._fields_on(grid, self._sampled)
-            sampled = Halves(*(Deformation.from_fields(field).in_world(grid) for field in fields))
-            whole = fields if self.settled.is_identity else self._fields_on(grid, sampled.then(self.settled))
-            views = Views.of(self.pair, grid, self.affines, self.halves, whole)
-            self._latest = _State(grid, sampled, views, _on_cells(fields[0]) - _on_cells(fields[1]))
-        return self._latest
+    return _fits[alignment]
 
 
-def _fit_update(
-    views: Views, level: Level, displacement: Tensor, limit: float, free: np.ndarray, tick: Callable[[], object]
-) -> Tensor:
-    """Fit the control points ``c`` of one update ``u(c) ∘ u(−c)⁻¹`` by Gauss–Newton, within ``±limit`` voxels.
+def _evened(pair: ImagePair) -> ImagePair:
+    """Each scan relative to its local mean. Signal piles up where a distortion squeezes it, which misleads a fit."""
+    distorted = pair.fixed if pair.moving.distorted_along is None else pair.moving
+    sigma = _NEIGHBOURHOOD * np.median(distorted.grid.spacing)
 
-    ``2·u(c)`` stands in for the update, which spares inversions. Each scan moves by it, so ``c`` adds ``4·c`` to the
-    ``displacement`` that is regularised. The images pull only along the ``free`` axes.
-    """
-    spacing = views.spacing
-    millimetres = _per_axis(spacing, displacement)
-    start = displacement * millimetres
-    reach = 4 * millimetres * limit
-    # From sums over a cell and its neighbours, by voxels of c, to means by millimetres of displacement.
-    scales = [
-        *(free / (4 * spacing)),
-        *(CURVATURE * free[i] * free[j] / (16 * spacing[i] * spacing[j]) for i, j in ENTRIES),
-    ]
-    scales = [scale / 4**views.ndim for scale in scales]
-    damping = DAMPING / float(np.median(spacing)) ** 2
-    smoothed = smoothed_cells if any(term.name in GUIDE_OF for term in level.terms) else views.matcher.smoothed
-    current = previous = start
-    for iteration in range(level.iterations):
-        ahead = torch.lerp(previous, current, 1 + MOMENTUM) if iteration > 1 else current
-        moved = views.displaced((ahead - start).div_(2 * millimetres)) if iteration else views
-        derivatives = smoothed(linearise(level.terms, moved).derivatives, [0.5] * 3)
-        if iteration % 3 == 0:
-            laplacian = level.regulariser.hessian(ahead, 2 * spacing)
-        solved = solve_step(derivatives, scales, damping, ahead, laplacian)
-        previous = current
-        current = solved.sub_(start).clamp_(-reach, reach).add_(start)
-        tick()
-    return (current - start) / (4 * millimetres)
+    def of(scan: Scan) -> Scan:
+        image = scan.filled_from_inside()
+        relative = image / (gaussian_filter(image, (sigma / scan.grid.spacing).tolist()) + _DARKEST)
+        return replace(scan, image=(relative / 2).clamp(max=1))
 
-
-def _per_axis(values: np.ndarray, like: Tensor) -> Tensor:
-    return constant(values.tolist(), like).reshape(3, 1, 1, 1)
-
-
-def _fineness(grid: Grid) -> int:
-    """Samples of a spline to a voxel. A small grid takes two, or the kinks between them would show."""
-    return 2 if grid.voxels < 100_000 else 1
-
-
-def _limit(grid: Grid) -> float:
-    """The voxels by which a control point may move, so that its update is invertible."""
-    return control_point_limit(grid.ndim, _fineness(grid)) / _fineness(grid)
-
-
-def _smoothed(cells: Tensor, sigma: float) -> Tensor:
-    return gaussian_filter(cells[None], [sigma * (size > 1) for size in cells.shape[1:]])[0].contiguous()
-
-
-def _on_cells(field: Tensor) -> Tensor:
-    """As ``(3, *cells)``, also in 2D."""
-    means = lifted(cell_means(field, 2)[0]).contiguous()
-    return means if len(means) == 3 else torch.stack([means[0], torch.zeros_like(means[0]), means[1]])
-
-
-def _update(control_points: Tensor, grid: Grid) -> Deformation:
-    """``δ`` as a map of the half-way space."""
-    fineness = _fineness(grid)
-    points = control_points[None] if grid.ndim == 3 else control_points[None, ::2, :, 0]
-    points = (points / _CONTROL_STEP).round_().mul_(_CONTROL_STEP * fineness).add_(0.0).half()
-    finer = homogeneous(np.eye(grid.ndim) / fineness, np.full(grid.ndim, (1 / fineness - 1) / 2))
-    lattice = Grid(tuple(fineness * size for size in grid.shape), grid.affine @ finer)
-    forward = Spline(points, fineness, lattice.shape)
-    backward = Spline(points, fineness, lattice.shape, -1)
-    return symmetric_update(forward, backward).in_world(lattice)
+    return pair.map(of)

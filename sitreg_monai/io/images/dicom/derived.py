@@ -16,7 +16,7 @@ from ....errors import InputError
 from ....geometry.grid import flip_lps_ras
 from ...files import replacing
 from ..header import Header
-from .stack import Stack
+from .stack import Stack, StackHeader
 
 MAKER = "sitreg-monai"
 DESCRIPTION = "Registered, for research only"
@@ -30,7 +30,7 @@ _IDENTIFIERS = ("StudyInstanceUID", "FrameOfReferenceUID", "SeriesInstanceUID", 
 
 def stack_of(header: Header | None, flag: str) -> Stack:
     """The DICOM scan that a new file is to belong to."""
-    if header is None or header.stack is None:
+    if not isinstance(header, StackHeader):
         start = f"{flag}: is missing" if header is None else f"{header.name}: is not a DICOM scan"
         raise InputError(f"{start}, and DICOM output takes its patient, study and frame of reference from {flag}")
     if missing := [name for name in _IDENTIFIERS if not header.stack.tags.get(name)]:

@@ -57,6 +57,17 @@ def is_localizer(tags: Any) -> bool:
     return "LOCALIZER" in tags.get("ImageType", ())
 
 
+@dataclass(frozen=True, kw_only=True)
+class StackHeader(Header):
+    """The header of a DICOM scan."""
+
+    stack: Stack
+
+
+def stack_in(header: Header | None) -> Stack | None:
+    return header.stack if isinstance(header, StackHeader) else None
+
+
 def open_stack(path: Path, files: list[Frames]) -> Header:
     """Frames are placed by their own positions. ITK would straighten a tilted stack, and trust a file's order."""
     files = _without_localizers(files)
@@ -72,7 +83,17 @@ def open_stack(path: Path, files: list[Frames]) -> Header:
     grid = replace(grid, frame_of_reference=files[0].tags.get("FrameOfReferenceUID"))
     stack = Stack(files, grid, order, heights)
     channels = files[0].channels
-    header = Header(str(path), grid, stack.values, channels, "colour" if channels > 1 else "channels", stack=stack)
+    modality = stack.tags.get("Modality")
+    header = StackHeader(
+        str(path),
+        grid,
+        stack.values,
+        channels,
+        "colour" if channels > 1 else "channels",
+        is_dose=modality == "RTDOSE",
+        is_acquired=modality in ("CT", "MR", "PT", "NM", "RTDOSE"),
+        stack=stack,
+    )
     is_resampled = not np.array_equal(heights, np.arange(len(heights)))
     return replace(header, as_labels=lambda: stack.values(nearest=True)) if is_resampled else header
 

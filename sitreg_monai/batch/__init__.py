@@ -1,1 +1,0 @@
-"""Lists of pairs in; result folders, evaluations and comparisons out."""

@@ -1,1 +1,0 @@
-"""The figures of a registration, from labels, landmarks and the fields themselves."""

@@ -1,1 +1,0 @@
-"""What a user gives to steer a registration: landmarks and labels."""

@@ -1,0 +1,1 @@
+"""What a fit minimises: terms of the scans and of any guides, and the regulariser."""

@@ -1,0 +1,1 @@
+"""Two scans, ready to be compared, and the half-way space between them."""

@@ -1,0 +1,1 @@
+"""Rigid and affine transforms: the search for one, and its fit."""

@@ -1,1 +1,0 @@
-"""Poses that are too far away for the affine stage to find."""

@@ -1,0 +1,1 @@
+"""Deformations without weights: the paper's bounded symmetric updates, with optimised control points."""

@@ -1,1 +1,0 @@
-"""The machine that a run is on: its memory, its processes and ranks, and its console."""
