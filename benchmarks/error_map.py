@@ -38,7 +38,10 @@ class Sample(NamedTuple):
 
 
 def sampled(group: str, fixed: Any, moving: Any, start: np.ndarray, goal: np.ndarray) -> Sample:
-    with patch("sitreg_monai.registration.register.ErrorMap", wraps=ErrorMap) as made, noted_warnings(logged=False):
+    with (
+        patch("sitreg_monai.registration.quality.assessment.ErrorMap", wraps=ErrorMap) as made,
+        noted_warnings(logged=False),
+    ):
         errors = np.linalg.norm(register(fixed, moving).deformation.map_points(start) - goal, axis=1)
     pair, halves, signals = made.call_args.args
     voxels = signals.grid.to_voxels(pair.as_given(halves).fixed.inverse().map_points(start)).T

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from sitreg_monai.io.images import open_image
 from sitreg_monai.registration.memory import memory_needed
+from sitreg_monai.registration.settings import Settings
 
 # In a process of its own, since a child's peak of memory starts from its parent's size.
 ENLARGE = """
@@ -30,7 +31,7 @@ def measure(fixed, moving, folder, flags):
     _, status, usage = os.wait4(subprocess.Popen([*command, "--output-dir", folder, *flags]).pid, 0)
     assert status == 0
     seconds, headers = time.perf_counter() - start, (open_image(fixed), open_image(moving))
-    estimate, size = memory_needed(*headers, None, Options()), sum(file.stat().st_size for file in folder.iterdir())
+    estimate, size = memory_needed(*headers, Settings()), sum(file.stat().st_size for file in folder.iterdir())
     print(
         f"{headers[0].grid.voxels / 1e6:.1f} million voxels: {seconds:.1f} s, peak {usage.ru_maxrss * 1024e-9:.2f} GB, "
         f"estimate {estimate / 1e9:.2f} GB, folder {size / 1e6:.0f} MB"

@@ -12,8 +12,10 @@ import time
 from pathlib import Path
 
 from sitreg_monai.io.lists import read_pairs
+from sitreg_monai.registration.settings import Settings
+from sitreg_monai.runs.runner import Runner
+from sitreg_monai.tools.register import RegisterPair
 from sitreg_monai.training.phantoms import write_phantoms
-from sitreg_monai.workflows import Inference, Options
 
 PAIRS = 2000
 
@@ -27,10 +29,10 @@ def write_list(folder):
 
 
 def register_all(listed, results):
-    task = Inference(method=Method(Options(preset="fast", prealign="centre")), output_dir=results)
+    settings = Settings(preset="fast", prealign="centre")
     records = []
     for number, pair in enumerate(read_pairs(listed), 1):
-        records.append(task(pair))
+        records.append(Runner().run(RegisterPair(pair, settings, results / pair.id)))
         if number in (20, 200, PAIRS):
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             print(f"after {number} pairs: {pages * resource.getpagesize() / 1e6:.0f} MB", flush=True)

@@ -1,24 +1,26 @@
 """Speed and memory of the network, side by side. Run it on an idle machine.
 
-    python benchmarks/speed.py [inference] [training] [inversion] [scaling] [memory]
+    python benchmarks/speed.py [inference] [training] [inversion] [scaling] [memory] [shortcuts]
 
-Every figure comes from a process of its own, so that peaks of memory do not mix. ``inversion`` compares with the
+Every figure of memory comes from a process of its own, so that the peaks do not mix. ``inversion`` compares with the
 authors' package, so it needs ``pip install deformation-inversion-layer``.
 """
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 import torch.nn.functional as F
 
-from sitreg_monai import ops
+from sitreg_monai import load_model, ops
 from sitreg_monai.losses import RegistrationLoss
 from sitreg_monai.networks import SITReg
 from sitreg_monai.networks.updates import control_point_limit, update_fields
@@ -82,15 +84,15 @@ def time_training(fused, mixed):
 def time_loading():
     import nibabel as nib
 
-    from sitreg_monai.workflows import Preprocessing, TrainingPairs, load_cohort
+    from sitreg_monai.workflows import Preprocessing, TrainingPairs, load_cohort, training_items
 
     with tempfile.TemporaryDirectory() as folder:
         for index in range(10):
             image = nib.Nifti1Image(smooth_noise(1, SMALL)[0, 0].numpy(), torch.eye(4).numpy())
             nib.save(image, Path(folder, f"{index}.nii.gz"))
-        lists = {"dataset_dir": folder, "datalist": None, "val_datalist": None}
-        cohort = load_cohort(**lists, preprocessing=Preprocessing(), spatial_dims=3, output_dir=folder)
-        pairs = TrainingPairs(cohort.training, spacing=1)
+        data = training_items(dataset_dir=folder, datalist=None, spatial_dims=3, output_dir=folder)
+        cohort = load_cohort(data=data, preprocessing=Preprocessing(), spatial_dims=3, output_dir=folder)
+        pairs = TrainingPairs(data, spacing=1, cohort=cohort)
         return fastest(lambda: [pairs[index] for index in range(20)], 2) / 20
 
 
@@ -126,6 +128,17 @@ def kept_for_backward(update):
     return sum(kept.values()) / 2**30 / len(both)
 
 
+def time_with_and_without(work, switch):
+    """Medians of alternating runs, so that a machine's drift falls on both alike."""
+    work()
+    with_it, without = [], []
+    for _ in range(7):
+        with_it.append(fastest(work, 1))
+        with patch(f"sitreg_monai.networks.{switch}", lambda _: False):
+            without.append(fastest(work, 1))
+    return statistics.median(with_it), statistics.median(without)
+
+
 def inference():
     for name, (fused, mixed) in PATHS.items():
         seconds, peak = alone(time_inference, LARGE, fused, mixed, 2 if fused else 1)
@@ -157,7 +170,27 @@ def memory():
         print(f"kept for the backward pass at 256³, {update} update: {alone(kept_for_backward, update):.2f} GiB")
 
 
+def shortcuts():
+    """A shortcut is worth its code if it gains a tenth."""
+    network, large = busy_network(), smooth_noise(2, (128, 128, 128))
+    hippocampus, small = load_model("hippocampus").network, smooth_noise(2, (40, 56, 40))
+    infer = torch.no_grad()(lambda: network(large))
+    cases = {
+        "Winograd's convolution, inference at 128³": (infer, "shortcuts._takes_winograd"),
+        "small volumes in halves, a hippocampus step": (
+            lambda: RegistrationLoss()(hippocampus(small), small).backward(),
+            "shortcuts._misses_onednn",
+        ),
+    }
+    if torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        in_bfloat16 = torch.autocast("cpu", torch.bfloat16)(infer)
+        cases["slabs in bfloat16, inference at 128³"] = (in_bfloat16, "slabs.is_large_in_inference")
+    for name, (work, switch) in cases.items():
+        with_it, without = time_with_and_without(work, switch)
+        print(f"{name}: {with_it:.2f} s, and {without:.2f} s without")
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (inference, training, inversion, scaling, memory)}
+    sections = {section.__name__: section for section in (inference, training, inversion, scaling, memory, shortcuts)}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

@@ -136,7 +136,7 @@ def rows_of(work: Work) -> list[dict[str, Any]]:
                 registration = register(*images, model=model, prealign=trial.prealign)
         except InputError:
             continue
-        row |= {"verdict": registration.verdict, **findings_of(registration).evidence}
+        row |= {"verdict": registration.verdict, **registration.evidence}
         if trial.motion is None:
             continue
         reached = transform_points(np.linalg.inv(trial.motion), registration.deformation.map_points(points))

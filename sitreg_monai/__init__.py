@@ -2,7 +2,7 @@
 
 from ._lazy import lazy_exports
 
-__version__ = "0.7.0"  # part of every result's fingerprint: raise it whenever results change
+__version__ = "0.8.0"  # part of every result's fingerprint: raise it whenever results change
 __all__, __getattr__ = lazy_exports(
     __name__,
     {

@@ -18,6 +18,7 @@ from sitreg_monai.errors import InputError, causes_of
 from sitreg_monai.geometry import Grid
 from sitreg_monai.io.checkpoint_file import read_checkpoint
 from sitreg_monai.metrics.overlap import dice_scores
+from sitreg_monai.training.lists import training_items
 from sitreg_monai.training.phantoms import phantom
 
 ROOT = Path(__file__).parents[1]
@@ -138,6 +139,10 @@ def train(*overlays, tiny=True, **overrides):
     settings = {"spatial_dims": 2, "epochs": 2, "steps_per_epoch": 2, "output_dir": "out"} | (TINY if tiny else {})
     workflow("train", *overlays, **(settings | overrides))
     return Path(overrides.get("output_dir") or "out")
+
+
+def items_in(datalist):
+    return training_items(dataset_dir=None, datalist=datalist, spatial_dims=2, output_dir=None)
 
 
 def weights(folder):

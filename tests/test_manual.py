@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import torch
 from helpers import FIXTURES, ROOT, curve, load, run, save, save_phantom, sitreg, train, workflow
-from surface import parameters_of, public_things
 
 from sitreg_monai.cli.arguments import build_parser
 from sitreg_monai.io.models import read_model
 from sitreg_monai.metrics.overlap import dice_scores
+from sitreg_monai.tools.pairs import PairList
 from sitreg_monai.training.phantoms import phantom
 
 PAGE = (ROOT / "docs/pipelines.md").read_text()
@@ -157,14 +157,32 @@ def test_the_overlays_of_the_page_on_overrides(word, took_effect):
     assert took_effect()
 
 
+def public_things():
+    """Each public function and class, and each class's own public members, by their dotted names."""
+    for suffix in ("", ".networks", ".transforms", ".losses", ".metrics", ".ops", ".geometry", ".workflows"):
+        module = importlib.import_module(f"sitreg_monai{suffix}")
+        for name in module.__all__:
+            thing = getattr(module, name)
+            yield f"sitreg_monai{suffix}.{name}", thing
+            for member in vars(thing) if inspect.isclass(thing) else ():
+                if not member.startswith("_") and member != "extension":
+                    yield f"sitreg_monai{suffix}.{name}.{member}", getattr(thing, member)
+
+
 def test_every_public_argument_is_documented():
     def undocumented(thing):
-        named = (
-            x.name for x in parameters_of(thing) if x.name != "self" and x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)
+        """A docstring may leave arguments to that of a class which it names."""
+        text = inspect.getdoc(thing) or ""
+        text += "".join(
+            inspect.getdoc(classes[name]) for name in re.findall(r":class:`(\w+)`", text) if name in classes
         )
-        return [name for name in named if not re.search(rf"(?m)``{name}``|^\s*{name}:", inspect.getdoc(thing) or "")]
+        parameters = inspect.signature(thing).parameters.values()
+        named = (x.name for x in parameters if x.name != "self" and x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL))
+        return [name for name in named if not re.search(rf"(?m)``{name}``|^\s*{name}:", text)]
 
     ours = [(name, thing) for name, thing in public_things() if getattr(thing, "__module__", "").startswith("sitreg")]
+    ours = [(name, thing) for name, thing in ours if callable(thing) and not name.endswith(("Error", "Warning"))]
+    classes = {thing.__name__: thing for _, thing in ours if inspect.isclass(thing)} | {"PairList": PairList}
     assert len(ours) > 100
     assert {name: missing for name, thing in ours if (missing := undocumented(thing))} == {}
 

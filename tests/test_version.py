@@ -22,6 +22,6 @@ def test_the_bundle_pins_each_dependency_at_a_version_that_the_package_admits():
     oldest = dict(re.findall(r"([\w-]+)>=(\S+)", setup["options"]["install_requires"]))
     pinned = METADATA["required_packages_version"]
     elsewhere = {"monai", "torch", "numpy"}  # in fields of their own
-    elsewhere |= {"contourpy", "fslpy", "highdicom", "matplotlib", "nitransforms", "vtk"}  # for the command line
+    elsewhere |= {"contourpy", "fslpy", "highdicom", "matplotlib", "nitransforms"}  # for the command line
     assert set(pinned) == set(oldest) - elsewhere
     assert all(Version(version) >= Version(oldest[name]) for name, version in pinned.items())

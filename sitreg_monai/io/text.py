@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,17 @@ def read_text(path: Path) -> Text:
     content = re.sub("[\ufeff\u200b]", "", data.decode(encoding)).rstrip("\0\x1a")
     is_unicode = encoding.lower().startswith(("utf", "ascii"))
     return Text(re.sub(r"\r+\n?", "\n", content), None if is_unicode else encoding)
+
+
+@contextmanager
+def blaming_code_page(code_page: str | None) -> Iterator[None]:
+    """In some code pages half of a letter is a backslash or a bar, so a wrong guess can break a file's syntax."""
+    try:
+        yield
+    except ValueError as error:
+        if code_page is None or isinstance(error, InputError):
+            raise
+        raise ValueError(f"{error}. It is not Unicode and was taken for {code_page}; save it as UTF-8") from error
 
 
 def check_code_page(path: Path, code_page: str | None, missing: Iterable[str]) -> None:

@@ -23,7 +23,8 @@ _WORKFLOWS = MappingProxyType({"training": "train.json", "inference": "inference
 _ENTRIES = (*_WORKFLOWS, "run", "initialize", "finalize", "imports")
 # MONAI's experiment tracking and its federated client add these, whether a config uses them or not.
 _ADDED_BY_MONAI = ("run_name", "experiment_name", "tracking_uri", "save_execute_config", "is_not_rank0")
-_ONLY_RECORDS: Id = ("run_folder", "settings")
+# These only take note of other ids, and give them no effect.
+_NOTES: tuple[Id, ...] = (("run_folder", "settings"), ("evaluator", "datalist"), ("evaluator", "dataset_dir"))
 _logger = logging.getLogger(__name__)
 
 
@@ -77,7 +78,7 @@ def _sections(config: dict[str, Any]) -> Iterator[tuple[Id, Any]]:
 
 def _reached(config: dict[str, Any], pending: list[Id]) -> Iterator[tuple[Id, Any]]:
     """Each id that the pending ones contain or refer to, with its value."""
-    seen = {_ONLY_RECORDS}
+    seen = set(_NOTES)
     while pending:
         if (id_ := pending.pop()) in seen:
             continue

@@ -168,7 +168,8 @@ def test_a_template_covers_what_only_one_subject_covers():
 
 def test_one_recipe_serves_the_cohort():
     recipes = [json.loads(Path("out", name, "recipe.json").read_text()) for name in (*NAMES, ".")]
-    assert all(recipe["levels"] == recipes[-1]["levels"] != [] for recipe in recipes)
+    levels = [[stage for stage in recipe["stages"] if stage["name"] == "bspline"] for recipe in recipes]
+    assert all(each == levels[-1] != [] for each in levels)
 
 
 @pytest.mark.parametrize("count", [2, 3])

@@ -81,10 +81,7 @@ def test_an_initial_transform_takes_the_place_of_the_search():
     [
         ({"initial": np.diag([-1, 1, 1])}, "mirrors"),
         ({"initial": np.eye(4)}, "initial transform is 3D"),
-        (
-            {"initial": Path(__file__).parents[1] / "fixtures/released/result", "linear_only": True},
-            "not a linear transform",
-        ),
+        ({"initial": Path(__file__).parents[1] / "fixtures/result_v1", "linear_only": True}, "not a linear transform"),
         ({"linear_only": True, "smoothness": 2}, "deforms nothing"),
         ({"linear_only": True, "model": Path(__file__).parents[1] / "fixtures/model_v1.pt"}, "deforms nothing"),
     ],

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, architecture, curve, dice, randomise, save_phantom, sitreg, smooth, train, weights
+from helpers import curve, dice, randomise, save_phantom, sitreg, smooth, train
 from torch.testing import assert_close
 
 from sitreg_monai import load_model, ops, register
@@ -115,25 +115,6 @@ def test_training_runs_and_its_model_opens_on_the_cpu(tmp_path, monkeypatch, ove
     folder = train(overlay, tiny=False, device="cuda", dice_weight=1.0)
     assert np.isfinite(curve(folder, "loss")).all()
     assert {x.device.type for x in load_model(folder / "model.pt").network.parameters()} == {"cpu"}
-
-
-def test_a_replayed_function_follows_its_inputs_and_their_shapes():
-    replayed = Replayed(lambda tensors: [ops.spline_upsample(tensors[0], 2)])
-    for seed, size in enumerate([6] * 5 + [7] * 5):
-        points = smooth(2, (size, 5), seed=seed)
-        assert_close(replayed([points.cuda()])[0].cpu(), ops.spline_upsample(points, 2))
-
-
-def test_training_by_graphs_learns_what_eager_training_does(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    options = {"spatial_dims": 3, "device": "cuda", "patch_size": 32, "held_out": 1, "precision": "float32"}
-    options |= {"epochs": 1, "steps_per_epoch": 8, "warmup_steps": 1, "learning_rate": 1e-4}
-    folders = [
-        train("general", tiny=False, output_dir=f"out{graphs}", **options, **{"train#trainer#cuda_graphs": graphs})
-        for graphs in (True, False)
-    ]
-    np.testing.assert_allclose(*(curve(folder, "loss") for folder in folders), rtol=0.03)
-    assert weights(folders[0]).keys() == SITReg(**architecture("general", ROOT)).state_dict().keys()
 
 
 def test_generated_pairs_stay_on_the_gpu_and_repeat():

@@ -131,3 +131,9 @@ def test_a_cell_lists_channels_unless_it_names_one_file(tmp_path):
     (tmp_path / "list.csv").write_text("fixed,moving\na;b.nii,t1.nii; t2.nii\n")
     (pair,) = read_pairs(tmp_path / "list.csv")
     assert (pair.fixed.image, pair.moving.image) == (tmp_path / "a;b.nii", (tmp_path / "t1.nii", tmp_path / "t2.nii"))
+
+
+def test_a_file_that_is_missing_under_a_guessed_code_page_blames_the_encoding(tmp_path):
+    (tmp_path / "pairs.csv").write_text("fixed,moving\nBjørn.nii.gz,Zoë.nii.gz\n", "cp850")
+    with pytest.raises(InputError, match=r"pairs\.csv: names .* The likely cause is its encoding"):
+        read_pairs(tmp_path / "pairs.csv")

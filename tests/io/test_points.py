@@ -63,9 +63,15 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, text, cause):
         read_points(tmp_path / "p.txt", GRID)
 
 
-def test_a_code_page_with_backslash_bytes_is_read(tmp_path):
-    text = json.dumps({"markups": [MARKUPS | {"name": "表x"}]}, ensure_ascii=False)
-    (tmp_path / "p.json").write_text(text, "cp932")
+def test_a_code_page_with_backslash_bytes_is_read_or_named_as_the_cause(tmp_path):
+    def write(name):
+        text = json.dumps({"markups": [MARKUPS | {"name": name}]}, ensure_ascii=False)
+        (tmp_path / "p.json").write_text(text, "cp932")
+
+    write("表x")  # one letter does not tell its code page
+    with pytest.raises(InputError, match=r"p\.json: .*is not Unicode and was taken for .*save it as UTF-8"):
+        read_points(tmp_path / "p.json", GRID)
+    write("肺の表面にある目印の一覧です")
     np.testing.assert_allclose(read_points(tmp_path / "p.json", GRID).positions, RAS)
 
 

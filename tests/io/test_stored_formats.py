@@ -142,3 +142,12 @@ def test_saving_refuses_what_would_be_lost(tmp_path):
     for network in (Changed(2), torch.nn.Linear(2, 2)):
         with pytest.raises(InputError, match=f"but not {type(network).__name__}"):
             save_model(network, tmp_path / "b.pt")
+
+
+def test_a_model_file_states_whether_it_is_general(tmp_path):
+    searching = {"channels": (4, 8), "head_channels": (0, 8), "search_radii": (0, 1), "guided": True}
+    save_model(SITReg(2, **searching), tmp_path / "own.pt", prealign="affine")
+    save_model(SITReg(2), tmp_path / "general.pt", is_general=True)
+    save_model(load_model(tmp_path / "general.pt").network, tmp_path / "copy.pt")
+    assert [load_model(tmp_path / f"{x}.pt").is_general for x in ("own", "general", "copy")] == [False, True, True]
+    assert load_model("general").is_general  # from before files stated it

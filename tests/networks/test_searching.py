@@ -13,18 +13,12 @@ from scipy import ndimage
 from torch.testing import assert_close
 
 from sitreg_monai import InputError, InputWarning, load_model, register, save_model
-from sitreg_monai.geometry import Deformation
-from sitreg_monai.geometry.grid import homogeneous
 from sitreg_monai.losses import CorrespondenceLoss
 from sitreg_monai.losses.contrastive import contrastive_loss
-from sitreg_monai.networks import SITReg
+from sitreg_monai.networks import ExtendedSITReg, SITReg
 from sitreg_monai.ops import compose, identity_grid, invert
 from sitreg_monai.ops.edges import edge_directions
 from sitreg_monai.ops.sampling import sample_nearest
-from sitreg_monai.registration import register as api
-from sitreg_monai.registration.pair.halves import Halves
-from sitreg_monai.registration.planner import tuning
-from sitreg_monai.registration.splines import fit as bspline
 from sitreg_monai.training.generator import Draws
 from sitreg_monai.training.generator.acquisition import Scanner
 from sitreg_monai.training.generator.anatomy import draw_anatomy
@@ -45,7 +39,7 @@ def test_it_is_symmetric_scripts_and_ignores_what_is_masked():
     assert_close(torch.jit.script(network)(pair, masks), fields, rtol=0, atol=0.02)
     assert (network(pair, masks, torch.tensor([500.0])) - fields).abs().max() > 0.1
     with pytest.raises(ValueError, match="only a network with search_radii"):
-        SITReg(2)(pair, masks)
+        SITReg(2, guided=True)(pair, masks)
 
 
 def test_a_generated_pair_repeats_and_its_origins_match_its_organs():
@@ -111,13 +105,13 @@ def test_the_overlay_trains_without_data_and_resumes_exactly(tmp_path, monkeypat
 
 @pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
 def test_a_general_model_starts_as_the_optimiser_does_and_its_recipe_replays(flat):
-    save_model(randomise(SITReg(2, **SMALL), gain=0.3), "general.pt")
+    save_model(randomise(SITReg(2, **SMALL), gain=0.3), "general.pt", is_general=True)
     pair = "--fixed", "a.nii.gz", "--moving", "b.nii.gz"
     assert sitreg("register", *pair, "--output-dir", "optimised") == 0
     assert sitreg("register", *pair, "--output-dir", "out", "--model", "general.pt", "--smoothness", 7) == 0
     optimised, recipe = (json.loads(Path(x, "recipe.json").read_text()) for x in ("optimised", "out"))
-    assert recipe["initialisation"] == optimised["initialisation"]
-    assert recipe["stiffness"] >= 7
+    assert recipe["stages"][0] == optimised["stages"][0]
+    assert recipe["stages"][1]["stiffness"] >= 7
     assert sitreg("register", *pair, "--output-dir", "again", "--model", "general.pt", "--recipe", "out") == 0
     np.testing.assert_array_equal(*(nib.load(f"{x}/forward.nii.gz").get_fdata() for x in ("out", "again")))
 
@@ -159,50 +153,10 @@ def test_a_run_folder_with_a_shipped_models_name_is_pointed_out(flat):
     assert load_model("general").is_general
 
 
-def test_refining_a_general_model_that_misleads_gives_the_optimisers_result(flat):
-    save_model(randomise(SITReg(2, **SMALL), gain=6), "wild.pt", prealign="affine")
-    optimised = register("a.nii.gz", "b.nii.gz").forward.displacements
-    alone = register("a.nii.gz", "b.nii.gz", model="wild.pt").forward.displacements
-    refined = register("a.nii.gz", "b.nii.gz", model="wild.pt", refine=True).forward.displacements
-    assert np.abs(alone - optimised).max() > 10
-    np.testing.assert_array_equal(refined, optimised)
-
-
-def test_refining_keeps_a_prediction_that_the_optimiser_cannot_find(flat, monkeypatch):
-    """The texture has moved by many times its grain, and correlation alone does not search."""
-    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.2, mode="wrap")
-    save("a.nii.gz", texture, np.eye(4))
-    save("b.nii.gz", np.roll(texture, 14, axis=0), np.eye(4))
-    shift = Deformation.from_matrix(homogeneous(np.eye(2), [7.0, 0.0]))
-    save_model(SITReg(2, **SMALL), "general.pt", prealign="affine")
-
-    def predicted(model, pair, *_):
-        return Halves(shift.inverse(), shift) if pair.is_swapped else Halves(shift, shift.inverse())
-
-    monkeypatch.setattr(api, "_predicted", predicted)
-    options = {"prealign": "none", "similarity": "correlation"}
-    optimised = register("a.nii.gz", "b.nii.gz", **options)
-    refined = register("a.nii.gz", "b.nii.gz", model="general.pt", refine=True, **options)
-    errors = [np.abs(x.forward.displacements[30:60, 30:60] - [14, 0]).mean() for x in (optimised, refined)]
-    assert errors[1] < 0.5
-    assert errors[0] > 3
-
-
-@pytest.mark.parametrize(("gain", "is_kept"), [(0.05, False), (0.12, True)])
-def test_a_prediction_is_kept_only_if_it_wins_clearly(flat, monkeypatch, gain, is_kept):
-    """The optimiser's own fit is judged first, and has log odds of 0."""
-    save_model(randomise(SITReg(2, **SMALL), gain=0.3), "general.pt", prealign="affine")
-    optimised = register("a.nii.gz", "b.nii.gz", preset="fast").forward.displacements
-    agreements = iter([0.5, 1 / (1 + np.exp(-gain))])
-    monkeypatch.setattr(bspline, "agreement", lambda *_: next(agreements))
-    refined = register("a.nii.gz", "b.nii.gz", preset="fast", model="general.pt", refine=True).forward.displacements
-    assert np.array_equal(refined, optimised) != is_kept
-
-
 @pytest.fixture
 def seen(flat, monkeypatch):
     """Registers by a general network, and gives what that network was handed."""
-    calls, predict = [], SITReg.predict
+    calls, predict = [], ExtendedSITReg.predict
 
     def watched(network, images, **conditions):
         calls.append({"images": images, **conditions})
@@ -212,8 +166,8 @@ def seen(flat, monkeypatch):
         register(fixed, moving, model="general.pt", **options)
         return calls[-1]
 
-    save_model(SITReg(2, **SMALL), "general.pt", prealign="affine")
-    monkeypatch.setattr(SITReg, "predict", watched)
+    save_model(SITReg(2, **SMALL), "general.pt", prealign="affine", is_general=True)
+    monkeypatch.setattr(ExtendedSITReg, "predict", watched)
     return run
 
 
@@ -225,7 +179,7 @@ def grain(size):
 @pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
 @pytest.mark.parametrize("bounds", [(100, 10_000), (100, 10**6), (90_000, 10**6)], ids=["many", "enough", "few"])
 def test_a_general_network_gets_a_number_of_voxels_that_suits_it(seen, monkeypatch, bounds):
-    monkeypatch.setattr(tuning, "NETWORK_VOXELS", bounds)
+    monkeypatch.setattr("sitreg_monai.registration.stages.network.NETWORK_VOXELS", bounds)
     scan = nib.Nifti1Image(grain(200), np.eye(4))
     voxels = seen(scan, scan, prealign="none")["images"][0, 0].numel()
     assert voxels == pytest.approx(np.clip(200**2, *bounds), rel=0.25)

@@ -7,15 +7,14 @@ from sitreg_monai.networks.shortcuts import CONVOLUTIONS
 
 
 @pytest.mark.parametrize("shape", [(1, 3, 1, 4, 5), (1, 3, 6, 5, 4), (1, 3, 7, 4, 1), (2, 3, 5, 4, 6)])
-@pytest.mark.parametrize("kernel", [1, 3])
 @pytest.mark.parametrize("bias", [True, False])
-def test_a_small_volume_is_convolved_as_pytorch_would_but_not_by_its_slow_way(shape, kernel, bias):
+def test_a_small_volume_is_convolved_as_pytorch_would_but_not_by_its_slow_way(shape, bias):
     torch.manual_seed(0)
-    layer = CONVOLUTIONS[3](3, 4, kernel, padding=kernel // 2, bias=bias)
+    layer = CONVOLUTIONS[3](3, 4, 3, padding=1, bias=bias)
     volume = torch.randn(shape, requires_grad=True)
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         found = layer(volume)
-    expected = F.conv3d(volume, layer.weight, layer.bias, padding=kernel // 2)
+    expected = F.conv3d(volume, layer.weight, layer.bias, padding=1)
     pull, leaves = torch.randn_like(expected), [volume, *layer.parameters()]
     assert_close(found, expected)
     assert_close(

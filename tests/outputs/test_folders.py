@@ -113,7 +113,7 @@ def test_a_rebuilt_template_keeps_nothing_of_a_dropped_subject():
 
 
 def test_a_released_template_opens_and_is_replaced_whole(capsys):
-    shutil.copytree(FIXTURES / "released/template", "out")
+    shutil.copytree(FIXTURES / "template_v1", "out")
     assert sitreg("apply", "--transform", "out/x", "--input", "a.nii.gz", "--output", "moved.nii.gz") == 0
     assert COMMANDS["template"]() == 1
     assert "holds a template from" in capsys.readouterr().err

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -11,6 +12,7 @@ from dicoms import write_scan
 from helpers import FIXTURES, affine, grid_of, save, sitreg
 
 from sitreg_monai import apply_transforms, convert_transforms, load_model, save_model
+from sitreg_monai.errors import InputError
 from sitreg_monai.io.transforms.itk import write_itk_affine
 
 resource = pytest.importorskip("resource")
@@ -83,3 +85,9 @@ def test_work_that_would_not_fit_in_memory_is_refused_before_it_starts(command, 
     assert sitreg(*command.split(), "--transform", "shift.tfm", "--max-memory", 8) == 1
     assert re.search(r"needs about [\d.]+ GB of memory, above the 8 GB of --max-memory", capsys.readouterr().err)
     assert not list(Path().glob("out*"))
+
+
+def test_without_vtk_a_mesh_gets_a_message_that_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "vtkmodules", None)
+    with pytest.raises(InputError, match=r"mesh\.vtk: needs VTK .* 'sitreg-monai\[meshes\]'"):
+        write("a.vtk")

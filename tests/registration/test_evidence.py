@@ -1,18 +1,16 @@
 """With no option given, a pair is deformed as far as its evidence goes, and missing data is not taken for anatomy."""
 
-import json
-from pathlib import Path
-
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import FIXTURES, affine, load, save, sitreg, slow
+from helpers import affine, slow
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from sitreg_monai import InputError, register
+from sitreg_monai import register
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.registration.planner.tuning import REGULARISATION
+from sitreg_monai.registration.stages.bspline import BSpline
 from sitreg_monai.training.cohort import read_landmarks
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
@@ -36,10 +34,6 @@ def error(registration, where, motion=MOTION):
     return np.linalg.norm(found - apply_affine(motion, WORLD), axis=-1)[where].mean()
 
 
-def recipe_of(registration):
-    return findings_of(registration).recipe
-
-
 INNER = np.abs(WORLD).max(axis=-1) < 13
 MOVED = apply_affine(MOTION, WORLD)
 
@@ -51,10 +45,10 @@ def test_the_simplest_start_that_explains_the_pair_is_kept(motion, kind):
     """The scans are so noisy that a deformation could only follow chance."""
     noises = np.random.default_rng(1).normal(0, 0.5, (2, *SHAPE))
     registration = register(image(texture(apply_affine(motion, WORLD)) + noises[0]), image(texture(WORLD) + noises[1]))
-    recipe = recipe_of(registration)
-    assert recipe.initialisation.kind == kind
+    recipe = registration.recipe
+    assert recipe.linear.kind == kind
     assert error(registration, INNER, motion) < (1 if kind == "affine" else 0.4)
-    assert (recipe.levels[0].regulariser.weight > 2 * REGULARISATION) == (kind != "affine")
+    assert (recipe.each(BSpline)[0].regulariser.weight > 2 * REGULARISATION) == (kind != "affine")
 
 
 def test_close_agreement_allows_a_small_local_deformation():
@@ -72,14 +66,14 @@ def test_close_agreement_allows_a_small_local_deformation():
 def test_a_blank_over_the_others_anatomy_is_missing_data(has_data, side):
     part, whole = image(texture(MOVED) * has_data), image(texture(WORLD))
     registration = register(part, whole) if side == "fixed" else register(whole, part)
-    assert recipe_of(registration).initialisation.masked == (side,)
+    assert registration.recipe.linear.masked == (side,)
     edge = has_data & INNER & ~ndimage.binary_erosion(has_data, iterations=3)
     reached = registration.apply_to_points(WORLD[edge], inverse=side == "fixed")
     assert np.linalg.norm(reached - MOVED[edge], axis=1).mean() < 0.3
 
 
 def test_a_background_that_both_scans_have_is_not_masked(flat):
-    assert recipe_of(register("a.nii.gz", "b.nii.gz")).initialisation.masked == ()
+    assert register("a.nii.gz", "b.nii.gz").recipe.linear.masked == ()
 
 
 def test_a_channel_that_is_only_a_slab_does_not_mislead_the_other():
@@ -129,62 +123,3 @@ def test_two_scans_of_one_patient_end_close_and_no_landmark_is_harmed(data, name
     errors = np.linalg.norm(registration.apply_to_points(start, inverse=True) - goal, axis=1)
     assert errors.mean() < most
     assert (errors > np.linalg.norm(start - goal, axis=1) + 5).mean() < 0.02
-
-
-@pytest.mark.usefixtures("flat")
-class TestRecipes:
-    def register(self, moving, folder, *flags):
-        return sitreg("register", "--fixed", "a.nii.gz", "--moving", moving, "--output-dir", folder, *flags)
-
-    @pytest.mark.parametrize(
-        "flags",
-        [
-            (),
-            ("--prealign", "centre", "--smoothness", 3, "--similarity", "mi"),
-            ("--linear-only", "--prealign", "rigid"),
-            ("--model", FIXTURES / "model_v1.pt", "--refine", "--prealign", "affine"),
-        ],
-        ids=str,
-    )
-    def test_a_replay_gives_the_same_result_and_another_pair_the_same_objective(self, flags):
-        model = flags[:2] if "--model" in flags else ()
-        assert self.register("b.nii.gz", "first", *flags) == 0
-        assert self.register("b.nii.gz", "again", "--recipe", "first/recipe.json", *model) == 0
-        assert self.register("c.nii.gz", "other", "--recipe", "first", *model) == 0
-        np.testing.assert_array_equal(load("again/forward.nii.gz"), load("first/forward.nii.gz"))
-        assert Path("other/recipe.json").read_text() == Path("first/recipe.json").read_text()
-
-    def test_a_replay_masks_what_the_recipe_says(self):
-        save("part.nii.gz", load("b.nii.gz") * (np.indices((40, 48))[1] < 29), nib.load("b.nii.gz").affine)
-        assert self.register("part.nii.gz", "first") == self.register("part.nii.gz", "again", "--recipe", "first") == 0
-        assert json.loads(Path("first/recipe.json").read_text())["initialisation"]["masked"] == ["moving"]
-        np.testing.assert_array_equal(load("again/forward.nii.gz"), load("first/forward.nii.gz"))
-
-    def test_a_version_1_recipe_is_replayed_and_an_edit_takes_effect(self):
-        recipe = json.loads((FIXTURES / "recipe_v1.json").read_text())
-        levels = [{"search": None} | level for level in recipe["levels"]]
-        assert self.register("b.nii.gz", "out", "--recipe", FIXTURES / "recipe_v1.json") == 0
-        assert json.loads(Path("out/recipe.json").read_text()) == recipe | {"levels": levels, "stiffness": None}
-        for level in recipe["levels"]:
-            level["regulariser"]["weight"] *= 30
-        Path("stiff.json").write_text(json.dumps(recipe))
-        assert self.register("b.nii.gz", "out", "--recipe", "stiff.json") == 1
-        assert self.register("b.nii.gz", "stiff", "--recipe", "stiff.json") == 0
-        loose, stiff = (json.loads(Path(x, "metrics.json").read_text())["sd_jacobian"] for x in ("out", "stiff"))
-        assert stiff < loose / 2
-
-    @pytest.mark.parametrize(
-        ("old", "new", "options", "cause"),
-        [
-            ("", "", {"smoothness": 2}, "cannot go with smoothness"),
-            ("", "", {"model": FIXTURES / "model_v1.pt"}, "was made without a model"),
-            ('"version": 1', '"version": 2', {}, "up to version 1"),
-            ('"updates"', '"update"', {}, "mine.json: cannot be read as a recipe.*update"),
-            ('"mind"', '"mond"', {}, "mine.json: name: expected one of"),
-            ('"weight": ', '"weight": -', {}, "mine.json: weight: expected a positive number"),
-        ],
-    )
-    def test_what_cannot_be_replayed_is_refused(self, old, new, options, cause):
-        Path("mine.json").write_text((FIXTURES / "recipe_v1.json").read_text().replace(old, new))
-        with pytest.raises(InputError, match=cause):
-            register("a.nii.gz", "b.nii.gz", recipe="mine.json", **options)

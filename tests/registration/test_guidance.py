@@ -18,9 +18,11 @@ from sitreg_monai.geometry.grid import rigid_pose, transform_points
 from sitreg_monai.io.subjects import Pair, Subject
 from sitreg_monai.registration.objective.guides import Centres, Labels, Points
 from sitreg_monai.registration.objective.views import Views
+from sitreg_monai.registration.opening import open_settings
 from sitreg_monai.registration.pair.halves import Halves
 from sitreg_monai.registration.pair.landmarks import contradicting
 from sitreg_monai.registration.reading import read_pair
+from sitreg_monai.registration.settings import Settings
 from sitreg_monai.tools.rerun import guided_command
 from sitreg_monai.transforms import Registerd
 
@@ -61,11 +63,11 @@ def reached(registration, points):
 def test_the_gradient_of_a_guides_term_is_that_of_its_value(term, orientation):
     points = np.array([[-20.0, 9, 2], [5, -20, -6]])
     fixed, moving = body(HERE, 3, "LAS"), body(HERE + np.array([6, 3]), 3, orientation)
-    sources = (
-        Source(fixed[0], label=fixed[1], points=points),
-        Source(moving[0], label=moving[1], points=points + [[6], [1]]),
+    subjects = (
+        Subject(fixed[0], label=fixed[1], points=points),
+        Subject(moving[0], label=moving[1], points=points + [[6], [1]]),
     )
-    pair = read_pair(*sources, None, Options(guide="points,labels")).pair
+    pair = read_pair(*subjects, open_settings(guide="points,labels")).pair
     affines = Halves.of_pose(np.eye(4), np.zeros(3))
     region = pair.region(affines, 8)
     views = Views.of(pair, region.matching_grid(np.array([3.0, 2.5, 2.5])), affines)
@@ -203,7 +205,7 @@ class TestFiles:
         rows = [f"{x},a.nii.gz,b.nii.gz,p.csv,q.csv,{x}.nii.gz" for x in ("lesion", "none")]
         Path("pairs.csv").write_text("\n".join(["id,fixed,moving,fixed_points,moving_points,moving_exclude", *rows]))
         workflow(
-            "inference", datalist="pairs.csv", output_dir="out", checkpoint=None, guide=["points"], points_space="ras"
+            "inference", datalist="pairs.csv", output_dir="out", checkpoint="None", guide=["points"], points_space="ras"
         )
         assert json.loads(Path("out/lesion/metrics.json").read_text())["tre_mm"] < 1
         assert np.abs(load("out/lesion/forward.nii.gz") - load("out/none/forward.nii.gz")).max() > 0.1
@@ -232,7 +234,7 @@ class TestFiles:
         pair = Pair("", Subject(Path("a.nii.gz")), Subject(Path("b.nii.gz")))
         for side in ("fixed", "moving"):
             Path(f"{side}_points.fcsv").write_text("# CoordinateSystem = RAS\n1,0,0,0,0,0,0,1,1,1,0,a")
-        command = guided_command(pair, Path("out"), Options(linear_only=True, prealign="none"))
+        command = guided_command(pair, Path("out"), Settings(linear_only=True, prealign="none"))
         assert sitreg(*shlex.split(command)[1:]) == 0
 
     def test_guides_move_a_networks_result_far(self):

@@ -11,6 +11,7 @@ from sitreg_monai.geometry import Grid
 from sitreg_monai.io.images.header import Header
 from sitreg_monai.networks import CLapIRNBaseline, ICONBaseline, SITReg, SYMNetBaseline, VoxelMorphBaseline
 from sitreg_monai.registration.memory import memory_needed
+from sitreg_monai.registration.settings import Settings
 
 
 @pytest.mark.parametrize(
@@ -37,9 +38,9 @@ def test_the_estimate_covers_the_peak_that_the_results_page_gives(tmp_path, netw
 def test_a_general_model_is_given_its_most_voxels_however_the_scans_are_sliced(shape, voxel):
     header = Header("scan", Grid(shape, np.diag([*voxel, 1.0])), None)
     native = 50 * 2 * header.grid.voxels
-    assert 2e9 < memory_needed(header, header, load_model("general"), Options()) - native < 4e9
+    assert 2e9 < memory_needed(header, header, Settings(model=load_model("general"))) - native < 4e9
 
 
 def test_a_large_picture_is_not_charged_for_a_working_grid_that_it_does_not_get():
     header = Header("picture", Grid((8000, 8000), np.eye(3)), None)
-    assert 3.3e9 < memory_needed(header, header, None, Options()) < 5.5e9
+    assert 3.3e9 < memory_needed(header, header, Settings()) < 5.5e9

@@ -102,7 +102,7 @@ def test_a_poor_start_that_the_deformation_has_mended_is_not_taken_for_a_mirror_
         sum(np.exp(-np.square(world - [x + shift, y]).sum(axis=-1) / size**2) for x, y, size in blobs)
         for shift in (0, 9)
     )
-    assert findings_of(register(fixed, moving, prealign="none")).evidence["mirror_gain"] < -0.5
+    assert register(fixed, moving, prealign="none").evidence["mirror_gain"] < -0.5
 
 
 def test_a_mirrored_scan_a_tiny_mask_and_periodic_structure_each_get_their_reason():

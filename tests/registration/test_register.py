@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -17,9 +16,10 @@ from sitreg_monai.io.images import read_labels
 from sitreg_monai.io.lists import read_pairs
 from sitreg_monai.io.models import Preprocessing
 from sitreg_monai.metrics.regularity import sampled_determinants
-from sitreg_monai.registration import register as api
 from sitreg_monai.registration.pair.halves import Halves
 from sitreg_monai.registration.pair.preparation import prepare_scan
+from sitreg_monai.registration.stages.precise import Precise
+from sitreg_monai.registration.stages.stage import Alignment
 from sitreg_monai.training.phantoms import phantom
 
 MODEL = FIXTURES / "model_v1.pt"
@@ -140,13 +140,13 @@ def test_a_network_that_gives_nan_is_an_error(flat, variant):
 
 def test_an_alignment_that_gives_nan_is_an_error(flat, monkeypatch):
     lost = Deformation.from_matrix([[1, 0, np.nan], [0, 1, 0], [0, 0, 1]])
-    monkeypatch.setattr(api, "made_precise", lambda _, start, *__: replace(start, affines=Halves(lost, lost)))
+    monkeypatch.setattr(Precise, "__call__", lambda *_: Alignment(Halves(lost, lost)))
     with pytest.raises(InputError, match="not finite came out of the alignment"):
         register("a.nii.gz", "b.nii.gz", linear_only=True)
 
 
 def test_an_optimisation_that_gives_nan_is_an_error(flat, monkeypatch):
-    monkeypatch.setattr("sitreg_monai.registration.splines.fit.DAMPING", np.nan)
+    monkeypatch.setattr("sitreg_monai.registration.splines.fit._DAMPING", np.nan)
     with pytest.raises(InputError, match="not finite came out of the optimisation"):
         register("a.nii.gz", "b.nii.gz")
 

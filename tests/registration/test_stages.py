@@ -10,15 +10,19 @@ from scipy import ndimage
 from sitreg_monai.geometry.grid import nearest_orthonormal, transform_points
 from sitreg_monai.geometry.volume import Volume
 from sitreg_monai.io.models import Preprocessing
+from sitreg_monai.registration.course import Course
 from sitreg_monai.registration.objective.terms import MIND
 from sitreg_monai.registration.pair.halves import Halves
 from sitreg_monai.registration.pair.image_pair import ImagePair
 from sitreg_monai.registration.pair.preparation import prepare_scan
+from sitreg_monai.registration.planner.levels import all_levels
+from sitreg_monai.registration.planner.start import linear_as_in_training, start_for_a_network, start_for_the_optimiser
 from sitreg_monai.registration.poses.fit import fit_affine
 from sitreg_monai.registration.poses.rotations import best_rotations
 from sitreg_monai.registration.poses.search import SEARCH_TERMS
 from sitreg_monai.registration.poses.translations import best_translations
-from sitreg_monai.registration.splines.fit import SplineFit
+from sitreg_monai.registration.settings import Settings
+from sitreg_monai.registration.stages.stage import Alignment, Context
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64, 64)), 2.5)
 RADII = np.array([26, 32, 22])
@@ -83,12 +87,17 @@ def wave(points):
     return points + 2.5 * np.sin(points[..., ::-1] / 11 + [0, 1, 2])
 
 
+def unmoved(scans):
+    return Course(scans, Context(), Alignment(Halves.of_pose(np.eye(4), np.zeros(3))))
+
+
 def deformed(scans):
-    """The mean error after the deformable stage alone, and its finest level."""
-    fit = SplineFit(scans, Halves.of_pose(np.eye(4), np.zeros(3)), Halves())
-    for level in adapted(schedule(fit, None, Options(), None), fit, None, Options()):
-        fit.add(level)
-    return np.linalg.norm(fit.halves.joined().inverse().map_points(POINTS) - wave(POINTS), axis=1).mean(), level
+    """The mean error after the B-spline levels alone, and the finest of them."""
+    course = unmoved(scans)
+    for level in all_levels(course, Settings(), None):
+        course.add(level)
+    found = course.alignment.halves.joined().inverse().map_points(POINTS)
+    return np.linalg.norm(found - wave(POINTS), axis=1).mean(), level
 
 
 @each_orientation
@@ -116,17 +125,17 @@ def test_the_discrete_search_finds_an_organ_that_has_moved_further_than_its_size
     scans = ImagePair(fixed, scan(grid_of(orientation, (74, 76, 60), (2, 2, 2.2)), body(there)))
 
     def missed(is_searched):
-        fit = SplineFit(scans, Halves.of_pose(np.eye(4), np.zeros(3)), Halves())
-        coarsest = schedule(fit, None, Options(smoothness=0.6), None)[0]
-        fit.add(coarsest if is_searched else replace(coarsest, search=None))
-        return np.linalg.norm(fit.halves.joined().map_points(here[None]) - there)
+        course = unmoved(scans)
+        coarsest = next(all_levels(course, Settings(smoothness=0.6), None))
+        course.add(coarsest if is_searched else replace(coarsest, search=None))
+        return np.linalg.norm(course.alignment.halves.joined().map_points(here[None]) - there)
 
     assert missed(True) < 6 < 25 < missed(False)
 
 
 def test_the_fast_preset_leaves_out_the_discrete_search():
-    fit = SplineFit(pair("LPS", wave), Halves.of_pose(np.eye(4), np.zeros(3)), Halves())
-    accurate, fast = (schedule(fit, None, Options(preset=preset), None)[0] for preset in ("accurate", "fast"))
+    course = unmoved(pair("LPS", wave))
+    accurate, fast = (next(all_levels(course, Settings(preset=preset), None)) for preset in ("accurate", "fast"))
     assert accurate.search
     assert not fast.search
 
@@ -149,8 +158,10 @@ def test_the_background_of_the_stripped_scan_is_what_is_masked(stripped, for_net
     scans = [whole, whole]
     scans[stripped] = scan(grid_of("oblique", (32, 42, 30), (2.2, 2, 2)))
     ordered = ImagePair(*scans).in_own_order()
-    how = plan_initialisation("affine", Options(), for_network)
-    start = for_a_network(ordered, how, None) if for_network else choose(ordered, how, None, ("affine",))
-    assert start.how.masked == (("fixed", "moving")[stripped],)
-    assert [x.mask is not None for x in masked(ordered, start.how).scans] == [False, True]
-    assert error(start.affines.pose, np.eye(4)) < 1
+    if for_network:
+        start = start_for_a_network(ordered, Alignment(), linear_as_in_training("affine"))
+    else:
+        start = start_for_the_optimiser(ordered, Alignment(), Settings(prealign="affine"))
+    assert start.stage.masked == (("fixed", "moving")[stripped],)
+    assert [x.mask is not None for x in ordered.masked(start.stage.masked).scans] == [False, True]
+    assert error(start.alignment.pose, np.eye(4)) < 1

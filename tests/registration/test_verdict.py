@@ -78,7 +78,7 @@ def test_a_network_may_start_from_scans_that_agree_little_but_not_from_mirrored_
 def test_agreement_that_a_strong_deformation_has_forced_counts_for_less(flat, monkeypatch, detail, strain, verdict):
     scan = save_phantom(flat, "small", 0, (16, 16, 16), affine((10, 10, 10)))
     evidence = Evidence(1, 0.1, 0.1, 0.5, rival_start=0, stretch=1, distorted=0, detail=detail, strain=strain)
-    monkeypatch.setattr("sitreg_monai.registration.register.gather_evidence", lambda *_: evidence)
+    monkeypatch.setattr("sitreg_monai.registration.quality.assessment.gather_evidence", lambda *_: evidence)
     assert register(scan, scan, prealign="none", linear_only=True).verdict == verdict
     guides = {"guide": "points", "fixed_points": [[0, 0, 0]], "moving_points": [[0, 0, 0]]}
     assert register(scan, scan, prealign="rigid", linear_only=True, **guides).verdict == "good"
@@ -94,6 +94,6 @@ def test_the_stretch_is_the_ratio_of_the_largest_scale_to_the_smallest():
 @pytest.mark.parametrize(("before", "at_start", "advice"), [(0.8, 0.4, "--prealign none"), (0.4, 0.8, "--smoothness")])
 def test_agreeing_less_than_at_either_earlier_point_is_flagged(monkeypatch, before, at_start, advice):
     evidence = Evidence(1, before, at_start, agreement_after=0.6, rival_start=0, stretch=1, distorted=0)
-    monkeypatch.setattr("sitreg_monai.registration.register.gather_evidence", lambda *_: evidence)
+    monkeypatch.setattr("sitreg_monai.registration.quality.assessment.gather_evidence", lambda *_: evidence)
     with pytest.warns(InputWarning, match=f"agree less than they did before; try {advice}"):
         register("a.nii.gz", "b.nii.gz", linear_only=True)

@@ -9,7 +9,7 @@ from helpers import FIXTURES, sitreg
 from sitreg_monai import InputError, register
 from sitreg_monai.errors import noted_warnings, warn
 from sitreg_monai.networks import SITReg
-from sitreg_monai.workflows import Options
+from sitreg_monai.registration.opening import open_settings
 from sitreg_monai.workflows.prefetch import Prefetched
 
 PAIR = "--fixed", "a.nii.gz", "--moving", "b.nii.gz", "--model", FIXTURES / "model_v1.pt"
@@ -18,7 +18,7 @@ PAIR = "--fixed", "a.nii.gz", "--moving", "b.nii.gz", "--model", FIXTURES / "mod
 @pytest.mark.parametrize(("available", "expected"), [(False, "cpu"), (True, "meta")])
 def test_auto_takes_a_gpu_if_there_is_one(monkeypatch, available, expected):
     monkeypatch.setattr("sitreg_monai.ops.devices.available_gpu", lambda: "meta" if available else None)
-    assert Options(device="auto").device == expected
+    assert open_settings(device="auto").device == expected
 
 
 def test_an_idle_gpu_is_pointed_out_unless_a_device_was_chosen(flat, monkeypatch, capsys):

@@ -60,7 +60,9 @@ def test_ulimit_counts(tmp_path):
 
 
 def test_a_failed_allocation_is_one_line(flat, monkeypatch, capsys):
-    monkeypatch.setattr("sitreg_monai.tools.pairs.register_with", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(
+        "sitreg_monai.tools.register.register_subjects", lambda *_: torch.empty(2**60, dtype=torch.uint8)
+    )
     assert sitreg("register", "--fixed", "a.nii.gz", "--moving", "b.nii.gz", "--output-dir", "out") == 1
     assert capsys.readouterr().err.startswith("error: out of memory")
 

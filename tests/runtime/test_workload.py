@@ -76,7 +76,7 @@ def test_ranks_with_different_lists_are_refused(monkeypatch):
 
 def test_a_script_without_a_main_guard_is_told_so(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import functools, torch\nfrom sitreg_monai.runtime.processes import in_processes\ntorch.set_num_threads(4)\n"
+        "import functools, torch\nfrom sitreg_monai.runs.processes import in_processes\ntorch.set_num_threads(4)\n"
         "list(in_processes(functools.partial(max, 'large' * 10**6), 'ab', 2))\n"
     )
     said = run([sys.executable, "script.py"], tmp_path, check=False).stderr

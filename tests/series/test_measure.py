@@ -122,7 +122,7 @@ def test_a_folder_of_results_gives_a_row_for_each_label_of_each():
 
 
 def test_a_released_templates_subjects_are_measured_with_its_labels():
-    shutil.copytree(FIXTURES / "released/template", "template")
+    shutil.copytree(FIXTURES / "template_v1", "template")
     image = read_image("template/template.nii.gz")
     save("template/template_label.nii.gz", (image.values > 0.3).astype("u1"), image.grid.stored_affine)
     rows = measure_volumes("template", "out")

@@ -244,7 +244,7 @@ def test_a_folder_and_lists_give_their_files_in_order():
         ("blank.nii", {"reference": 2}, "has the volumes 0 to 1, and not 2"),
         ("blank.nii", {"reference": "flat.nii"}, r"flat\.nii: is 2D"),
         ("blank.nii", {"smoothness": 2}, "smoothness: would have no effect"),
-        ("blank.nii", {"deformable": True, "axis": "j"}, "belong to one pair"),
+        ("blank.nii", {"deformable": True, "axis": "j"}, "can be given for one pair"),
         ("cut.nii", {}, r"cut\.nii: cannot be read"),
     ],
 )

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
-from helpers import affine, curve, load, same, save, train, weights
+from helpers import affine, curve, items_in, load, same, save, train, weights
 from monai import transforms
 
 from sitreg_monai import InputError
@@ -57,7 +57,7 @@ def test_the_loss_is_the_mean_distance_of_the_pairs_that_lie_inside():
 )
 def test_landmarks_stay_on_their_dots_through_every_augmentation_and_patch(steps):
     dotted_pair()
-    options = {"spatial_dims": 2, "output_dir": "out", "datalist": "dots.csv", "needs_landmarks": True}
+    options = {"spatial_dims": 2, "output_dir": "out", "data": items_in("dots.csv"), "needs_landmarks": True}
     cohort = load_cohort(preprocessing=Preprocessing(spacing=1.0), transform=steps, **options)
     augmentation = Augmentation(flip_axes=[0, 1], shift=3, rotation=15, scale=0.1, deformation=0.3)
     pairs = TrainingPairs([], spacing=1.0, cohort=cohort, transform=steps, patch_size=52, augmentation=augmentation)

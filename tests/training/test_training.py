@@ -15,7 +15,7 @@ from sitreg_monai.training import cache, checkpoints, objective, trainer
 from sitreg_monai.training.phantoms import phantom
 
 pytestmark = pytest.mark.usefixtures("flat")
-PRESETS = ("oasis_raw", "lpba40", "lung250m", "brain_t1_finish", "brain_t1_smooth", "hippocampus_finish")
+PRESETS = ("oasis_raw", "lpba40", "lung250m")
 OVERLAYS = sorted(
     path.stem
     for path in (ROOT / "configs").glob("*.json")

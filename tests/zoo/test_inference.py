@@ -44,12 +44,12 @@ def bundle():
     return Path("mine")
 
 
-@pytest.mark.parametrize("configs", [None, ROOT / "configs", FIXTURES / "released/configs"])
+@pytest.mark.parametrize("configs", [None, ROOT / "configs"])
 def test_a_bundle_runs_its_own_model(bundle, configs):
     where = {"configs": configs, "bundle_root": str(bundle)} if configs else {"configs": bundle / "configs"}
     Path("pairs.csv").write_text("id,fixed,moving\nab,a.nii.gz,b.nii.gz\n")
     workflow("inference", datalist="pairs.csv", output_dir="out", **where)
-    assert record()["options"]["model"] == load_model(MODEL).digest()[:16]
+    assert record()["options"]["model"] == load_model(MODEL).digest()
 
 
 def test_a_bundle_root_without_a_model_is_refused():
@@ -57,7 +57,7 @@ def test_a_bundle_root_without_a_model_is_refused():
         run(checkpoint="default", bundle_root="elsewhere")
 
 
-@pytest.mark.parametrize("nothing", [None, "null"])
+@pytest.mark.parametrize("nothing", ["None", "null"])
 def test_without_a_checkpoint_pairs_are_optimised(nothing):
     run(checkpoint=nothing, precision="auto")
     assert record()["options"]["model"] is None
@@ -88,7 +88,7 @@ def test_a_checkpoint_loader_among_the_handlers_decides_the_weights():
     run(handlers=[{"_target_": "CheckpointLoader", "load_path": "other.pt", "load_dict": {"model": "@network_def"}}])
     run(checkpoint="other.pt", output_dir="direct")
     np.testing.assert_array_equal(field(), field("direct"))
-    assert record()["options"]["model"] != load_model(MODEL).digest()[:16]
+    assert record()["options"]["model"] != load_model(MODEL).digest()
 
 
 @pytest.mark.parametrize("kind", ["Dataset", "CacheDataset"])
@@ -153,8 +153,8 @@ def test_workflow_properties_take_effect():
     ("content", "cause"),
     [
         ({"refin": True}, "--refin: the config has no such option; did you mean refine"),
-        ({"inferer#options#smoothnes": 2}, "did you mean smoothness"),
-        ({"task#_target_": "sitreg_monai.workflows.Inferense"}, "there is no"),
+        ({"inferer#netwrk": None}, "did you mean network"),
+        ({"job#_target_": "sitreg_monai.workflows.RegisterLsit"}, "there is no"),
         ({"evaluator#device": "meta"}, "use --device"),
     ],
 )
@@ -170,7 +170,7 @@ def test_a_mistyped_parent_id_is_named():
 
 
 def test_a_users_own_ids_are_taken_if_they_are_used():
-    own = {"stiffness": 2.0, "size": 5, "smoothness": "@stiffness", "spacing": "%size", "_note": "x"}
+    own = {"stiffness": 2.0, "_size": 5, "smoothness": "@stiffness", "spacing": "%_size", "_note": "x"}
     run("inference", overlay(own | {"refine": True}))
     assert (record()["options"]["smoothness"], record()["options"]["spacing"]) == (2, 5)
 

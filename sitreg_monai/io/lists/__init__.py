@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...errors import warn as warn
 from ..files import PathLike, folder_key, reading, split_choice
 from ..subjects import PARTS, SIDES, Item, Pair, Subject, column_for
-from ..text import check_code_page, read_text
+from ..text import blaming_code_page, check_code_page, read_text
 from .csv_list import csv_rows
 from .folder import folder_rows
 from .json_list import json_rows
@@ -106,7 +106,8 @@ def _read_rows(path: Path, for_training: bool) -> list[Row]:
         text, code_page = read_text(path)
         suffix = path.suffix.lower()
         is_json = suffix == ".json" or (suffix != ".csv" and text.lstrip().startswith(("[", "{")))
-        rows = json_rows(json.loads(text), path, for_training) if is_json else csv_rows(text, path)
+        with blaming_code_page(code_page):
+            rows = json_rows(json.loads(text), path, for_training) if is_json else csv_rows(text, path)
         rows = [Row(row.where, _named(row)) for row in rows]
     check_code_page(path, code_page, _missing_files(rows, path.parent))
     if not rows:

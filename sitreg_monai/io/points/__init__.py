@@ -15,7 +15,7 @@ from ...errors import InputError, warn
 from ...geometry import Grid
 from ...geometry.grid import flip_lps_ras, transform_points
 from ..files import PathLike, reading, write_text
-from ..text import read_text
+from ..text import blaming_code_page, read_text
 from .elastix import format_elastix, parse_elastix
 from .slicer import format_fcsv, format_markups, parse_fcsv, parse_markups
 from .table import PointTable, format_table, parse_table
@@ -27,7 +27,7 @@ _WRITERS = MappingProxyType({"json": format_markups, "fcsv": format_fcsv, "elast
 
 
 @dataclass(frozen=True)
-class Points:
+class PointFile:
     """``positions`` are ``(N, n)`` in a grid's RAS world, or NaN if not placed. The rest is how the file had them."""
 
     positions: np.ndarray
@@ -44,14 +44,15 @@ class Landmarks(NamedTuple):
     names: Sequence[str] | None = None
 
 
-def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bool = True) -> Points:
+def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bool = True) -> PointFile:
     """``grid`` is that of the points' image, and ``space`` serves a file that does not state its own.
 
     Points outside the grid cause a warning, unless the grid is only a stand-in and not ``placed``.
     """
     with reading(path, "points"):
         text, code_page = read_text(Path(path))
-        table = _parse(text, grid.ndim)
+        with blaming_code_page(code_page):
+            table = _parse(text, grid.ndim)
     names = table.names or [""] * len(table.values)
     unplaced = [name or f"number {i + 1}" for i, name in enumerate(names) if np.isnan(table.values[i]).any()]
     for note in table.notes:
@@ -79,7 +80,7 @@ def read_points(path: PathLike, grid: Grid, space: str | None = None, placed: bo
     outside = ~grid.holds(positions) & np.isfinite(positions).all(axis=1)
     if placed and outside.any():
         warn(str(path), f"{outside.sum()} of its {len(outside)} points, read as {space}, lie outside the image")
-    return Points(positions, replace(table, space=space), Path(path).suffix.lower(), code_page)
+    return PointFile(positions, replace(table, space=space), Path(path).suffix.lower(), code_page)
 
 
 def as_landmarks(
@@ -113,7 +114,7 @@ def check_placed(name: str, positions: np.ndarray, grid: Grid, other: Grid | Non
         raise InputError(f"{name}: most of its points lie outside its image, and inside the other; is it that one's?")
 
 
-def write_points(path: PathLike, points: Points, grid: Grid) -> None:
+def write_points(path: PathLike, points: PointFile, grid: Grid) -> None:
     """In the space that the points came in. A file of their own kind keeps all that theirs had besides coordinates."""
     suffix = Path(path).suffix.lower()
     table = points.table

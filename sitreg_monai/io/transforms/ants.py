@@ -23,7 +23,7 @@ _OTHER_TRANSFORMS = re.compile(
 )
 
 
-class Stage(NamedTuple):
+class NumberedFile(NamedTuple):
     """They sort in the order in which ANTs found them. A point goes through the last one first."""
 
     prefix: str
@@ -33,13 +33,13 @@ class Stage(NamedTuple):
     file: Path
 
 
-def stage_of(file: Path) -> Stage | None:
+def stage_of(file: Path) -> NumberedFile | None:
     if not (parts := _NAME.fullmatch(file.name)):
         return None
     prefix, number = (
         (parts["prefix"] + parts["number"], "whole") if parts["whole"] else (parts["prefix"], parts["number"])
     )
-    return Stage(prefix, number, bool(parts["field"] or parts["whole"]), bool(parts["inverse"]), file)
+    return NumberedFile(prefix, number, bool(parts["field"] or parts["whole"]), bool(parts["inverse"]), file)
 
 
 def is_transform_file(file: Path) -> bool:
