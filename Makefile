@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 DEMO := runs/demo
 WORKFLOW := $(BIN)/python -m monai.bundle run
 
-.PHONY: install demo test test-all test-gpu test-zoo test-oldest lint docs
+.PHONY: install demo test test-slow test-all test-gpu test-zoo test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -33,6 +33,9 @@ demo: install
 # One thread for each test process: PyTorch's threads spin while they wait, and starve each other.
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m '$(MARKERS)'
+
+test-slow:
+	$(MAKE) test MARKERS=slow
 
 test-all:
 	$(MAKE) test MARKERS=

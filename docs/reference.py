@@ -26,9 +26,7 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri == "api.md":
         return re.sub(r"(?m)^## `(sitreg_monai[.\w]*)`$", _with_its_names, markdown)
-    return (
-        markdown.replace("](docs/", "](").replace("](../bundle/", "](bundle/").replace("](LICENSE)", "](LICENSE.txt)")
-    )
+    return markdown.replace("](docs/", "](").replace("](../", "](").replace("](LICENSE)", "](LICENSE.txt)")
 
 
 def on_page_content(html, **_):

@@ -34,7 +34,7 @@ TINY = {"network_def#channels": [6, 8, 8], "network_def#head_channels": [0, 8, 8
 
 
 def slow(*values, name=None):
-    """A case that is left to ``make test-all``."""
+    """A case that is left to ``make test-slow``."""
     return pytest.param(*values, marks=pytest.mark.slow, id=name)
 
 

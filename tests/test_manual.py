@@ -165,7 +165,8 @@ def public_things():
             thing = getattr(module, name)
             yield f"sitreg_monai{suffix}.{name}", thing
             for member in vars(thing) if inspect.isclass(thing) else ():
-                if not member.startswith("_") and member != "extension":
+                is_hook = member == "extension" or (issubclass(thing, PairList) and hasattr(PairList, member))
+                if not member.startswith("_") and not is_hook:
                     yield f"sitreg_monai{suffix}.{name}.{member}", getattr(thing, member)
 
 

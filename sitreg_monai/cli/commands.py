@@ -12,8 +12,6 @@ from .process import show
 if TYPE_CHECKING:
     from ..runs.runner import Runner
 
-    pass
-
 _logger = logging.getLogger(__name__)
 _PARTS = MappingProxyType({"image": "", "label": "_label", "mask": "_mask", "points": "_points", "exclude": "_exclude"})
 

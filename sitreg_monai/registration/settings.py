@@ -77,7 +77,7 @@ class Settings:
     )
     refine: bool = _option(
         False,
-        "optimise each pair after the network; where the optimiser alone does clearly better, its result is kept",
+        "optimise each pair after the network; where the network proves weak, the optimiser's own result is kept",
         otherwise="the network alone",
         kind=bool,
     )

@@ -40,6 +40,8 @@ _logger = logging.getLogger(__name__)
 class EvaluateList(PairList):
     """Write ``metrics.csv``, a row for each pair, and ``summary.json``, the means and standard deviations.
 
+    It also has the fields of :class:`PairList`.
+
     Attributes:
         results: where any tool's results lie, as ``<results>/<id>``. Without them, each pair is registered.
         cycle: register each pair the other way round too, for the cycle error.

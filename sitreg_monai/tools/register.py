@@ -85,6 +85,8 @@ class RegisterPair(Job):
 class RegisterList(PairList):
     """Write ``<output_dir>/<id>/`` for each pair, and an index. A pair whose result is there already is skipped.
 
+    It also has the fields of :class:`PairList`.
+
     Attributes:
         export: further files for each result, as ``sitreg register --export`` takes them.
         progress: show a progress bar for each pair.

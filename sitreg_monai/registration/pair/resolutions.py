@@ -2,6 +2,7 @@
 
 from types import MappingProxyType
 
+SHAPE_VOXELS = 14  # too few for texture, so that only the shapes of organs agree
 SEARCH_VOXELS = 28  # few enough to try many poses, and enough to show organs; the first B-spline level has as many
 AFFINE_VOXELS = 42  # the start is fitted no finer, since a deformation follows
 JUDGING_VOXELS = 68  # finer than any fit that is being judged, so that fitting noise gains nothing

@@ -7,13 +7,15 @@ import numpy as np
 
 from ...io.models import Model
 from ..course import Course
-from ..objective.agreement import fine_agreement, log_odds
+from ..objective.agreement import agreement, fine_agreement, log_odds
+from ..pair.image_pair import ImagePair
+from ..pair.resolutions import SHAPE_VOXELS
 from ..poses.candidates import FITTED
 from ..settings import Settings
 from ..stages.network import Network
 from ..stages.one_axis import OneAxis
 from ..stages.precise import Precise
-from ..stages.stage import Stage
+from ..stages.stage import Alignment, Stage
 from . import tuning
 from .levels import all_levels, level_after_a_network
 from .start import linear_as_in_training, similarity_terms, start_for_a_network, start_for_the_optimiser
@@ -31,10 +33,10 @@ def plan(course: Course, settings: Settings) -> Iterator[Stage]:
 
 
 def _by_the_better_route(course: Course, settings: Settings) -> Iterator[Stage]:
-    """Refine the network's result, unless the optimiser alone ends clearly better. This holds for every model."""
+    """Refine the network's result, unless the network is weak for this pair. This holds for every model."""
     refined = course.trying(_by_the_network, settings)
     alone = course.trying(_by_the_optimiser, settings)
-    yield from course.following(alone if _gain(alone, refined) > tuning.GAIN_OVER_A_NETWORK else refined)
+    yield from course.following(refined if _holds_its_own(refined, alone) else alone)
 
 
 def _by_the_optimiser(course: Course, settings: Settings) -> Iterator[Stage]:
@@ -78,12 +80,21 @@ def _stiffness(model: Model, settings: Settings, support: Support | None) -> flo
     return float(np.clip(settings.smoothness * stiffening, *model.stiffness_range))
 
 
-def _gain(first: Course, second: Course) -> float:
-    """How much better the scans agree at the end of one course than of another, in log odds."""
+def _holds_its_own(refined: Course, alone: Course) -> bool:
+    """Whether a refined network ends near enough to the optimiser alone, in coarse shape and in fine detail.
 
-    def standing(course: Course) -> float:
-        alignment = course.alignment
-        agreement = fine_agreement(course.pair, alignment.affines, alignment.deformable)
-        return log_odds(agreement * course.pair.overlap(alignment.affines) ** 0.5)
+    A network that knows the anatomy may rightly agree a little less than a fit that only raises the agreement. So it
+    is allowed a share of what it has gained by itself, and one that has learnt nothing is allowed nothing.
+    """
+    start, predicted = refined.alignments[:2]
+    earned = _standing(refined.pair, predicted) - _standing(refined.pair, start)
+    behind = _standing(alone.pair, alone.alignment) - _standing(refined.pair, refined.alignment)
+    return bool(np.all(behind < tuning.NETWORK_CREDIT * earned))
 
-    return standing(first) - standing(second)
+
+def _standing(pair: ImagePair, alignment: Alignment) -> np.ndarray:
+    """The log odds of the coarse and of the fine agreement. The finest level can raise only the second."""
+    coarse = agreement(pair, alignment.affines, pair.coarse_spacing(SHAPE_VOXELS), alignment.deformable)
+    fine = fine_agreement(pair, alignment.affines, alignment.deformable)
+    credibility = pair.overlap(alignment.affines) ** 0.5
+    return np.array([log_odds(coarse * credibility), log_odds(fine * credibility)])
