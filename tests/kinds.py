@@ -4,10 +4,12 @@ Run it to record this version's results in fixtures/results_by_version.json.
 """
 
 import json
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import nibabel as nib
 import numpy as np
+import torch
 from helpers import FIXTURES, affine, grid_of
 from scipy import ndimage
 
@@ -61,6 +63,17 @@ def lobes(points):
     return (np.linalg.norm(points / RADII, axis=-1) < 0.7) * (1 + (points[..., 0] > 0) + 2 * (points[..., 1] > 0))
 
 
+@contextmanager
+def one_thread():
+    """The number of threads decides the order of sums, whose rounding grows to 0.05 mm in an optimisation."""
+    usual = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
+
+
 @dataclass
 class Kind:
     """``to_fixed`` takes moving points to their place in the fixed scan. A right result misses it by at most ``mm``."""
@@ -79,7 +92,8 @@ class Kind:
         """Where the result takes the ``points``."""
         fixed = scan(self.grids[0])
         moving = scan(self.grids[1], lambda points: self.contrast(egg(self.to_fixed(points))))
-        registration = sitreg_monai.register(fixed, moving, **self.options)
+        with one_thread():
+            registration = sitreg_monai.register(fixed, moving, **self.options)
         ndim = registration.forward.source.ndim
         return np.pad(registration.apply_to_points(self.points[:, :ndim]), [(0, 0), (0, 3 - ndim)])
 
