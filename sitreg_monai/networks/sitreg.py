@@ -1,21 +1,24 @@
 """The network of Honkamaa and Marttinen, "SITReg", Machine Learning for Biomedical Imaging (2024), in its symbols.
 
-Image 1 is moving and image 2 is fixed. ``d1`` and ``d2`` are the paper's ``d₁→₁.₅`` and ``d₂→₁.₅``, and ``f12``
-resamples image 1 onto image 2. A field that is ``None`` is the identity.
+Image 1, the paper's ``A``, is moving, and image 2 is fixed. ``d1`` and ``d2`` are its ``d₁→₁.₅`` and ``d₂→₁.₅``, and
+``f12`` resamples image 1 onto image 2. A field that is ``None`` is the identity.
 
-======== ======================================================= ==========================================
-Equation What it says                                            Where
-======== ======================================================= ==========================================
-1        ``z = g(z, a)``, the deep equilibrium layer             ``invert`` in ``ops/inversion.py``
-2, 3     ``f = u(h(x₁), h(x₂)) ∘ u(h(x₂), h(x₁))⁻¹``             ``h`` in ``encoder.py``, ``u`` in ``heads.py``
-4        Each image's features in the half-way space             :func:`deformed_features`
-5        The update ``δ``, which is Equation 3 at one level      ``update_fields`` in ``updates.py``
-6, 7     The half-way deformations after it                      :func:`updated`
-8        The whole deformations                                  :func:`joined`
-9        The bound ``γ`` on the control points                   ``control_point_bound`` in ``ops/splines.py``
-10       The loss                                                ``losses/registration.py``
-11, 12   The ablation without symmetry                           ``update_fields`` in ``updates.py``
-======== ======================================================= ==========================================
+======== =============================================== ===============================================
+Equation What it says                                    Where, in ``sitreg_monai``
+======== =============================================== ===============================================
+1        ``z = g(z, a)``, the deep equilibrium layer     ``networks.layers.InvertDeformation``
+2        ``f = u(x₁, x₂) ∘ u(x₂, x₁)⁻¹``                 ``networks.updates.symmetric_fields``
+3        The same with features ``h(x)`` for images      ``h`` is ``networks.encoder``, ``u`` is ``heads``
+4        Each image's features in the half-way space     :func:`deformed_features`
+5        The update ``δ``: that form at one level        ``networks.updates.symmetric_fields``
+6, 7     The half-way deformations after it              :func:`updated`
+8        The whole deformations                          :func:`joined`
+9        ``K``, whose inverse bounds the control points  ``ops.splines.control_point_bound``
+10       The loss                                        ``losses.registration``
+11, 12   The ablation without symmetry                   ``networks.updates.update_fields``
+======== =============================================== ===============================================
+
+Equation 1 is solved voxel by voxel here, in ``ops.inversion``. The paper's Anderson solver is an option there.
 """
 
 from collections.abc import Sequence

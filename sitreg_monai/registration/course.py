@@ -1,5 +1,6 @@
 """A pair on its way through the stages."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +17,6 @@ class Course:
     Attributes:
         pair: with the backgrounds masked that the alignment names.
         alignments: the result of each stage.
-        tried: the results of stages that the planner has had to run in order to choose them, so that none runs twice.
     """
 
     pair: ImagePair
@@ -24,11 +24,15 @@ class Course:
     alignment: Alignment = field(default_factory=Alignment)
     stages: list[Stage] = field(default_factory=list)
     alignments: list[Alignment] = field(default_factory=list)
-    tried: dict[Stage, Alignment] = field(default_factory=dict)
+    _expected: deque[tuple[Stage, Alignment]] = field(default_factory=deque, init=False)
 
     def add(self, stage: Stage) -> None:
-        """Run ``stage``."""
-        alignment = self.tried.pop(stage, None) or stage(self.pair, self.alignment, self.context)
+        """Run ``stage``, unless it is the next one expected."""
+        if self._expected and self._expected[0][0] is stage:
+            _, alignment = self._expected.popleft()
+        else:
+            self._expected.clear()  # those results were reached without this stage
+            alignment = stage(self.pair, self.alignment, self.context)
         # The verdict would pass a result with NaN, since no comparison with it holds.
         if not alignment.halves.is_finite:
             raise InputError(f"values that are not finite came out of {stage.blame}")
@@ -38,14 +42,13 @@ class Course:
         self.stages.append(stage)
         self.alignments.append(alignment)
 
-    def trying(self, planner: Callable[..., Iterator[Stage]], *arguments: Any) -> "Course":
-        """A branch of this course, with the stages that ``planner`` gives for it."""
+    def expect(self, stage: Stage, alignment: Alignment) -> None:
+        """Note the result of a coming stage, which the planner had to run in order to choose it."""
+        self._expected.append((stage, alignment))
+
+    def branch(self, route: Callable[..., Iterator[Stage]], *arguments: Any) -> "Course":
+        """Try the stages of a planner's ``route`` from here. This course stays as it is."""
         branch = Course(self.pair, self.context, self.alignment)
-        for stage in planner(branch, *arguments):
+        for stage in route(branch, *arguments):
             branch.add(stage)
         return branch
-
-    def following(self, branch: "Course") -> list[Stage]:
-        """The stages of a ``branch``, which will then not be run again."""
-        self.tried |= zip(branch.stages, branch.alignments, strict=True)
-        return branch.stages

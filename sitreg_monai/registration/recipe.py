@@ -108,7 +108,7 @@ def _from_json(kind: Any, entry: Any) -> Any:
     if type(None) in get_args(kind):
         return None if entry is None else _from_json(get_args(kind)[0], entry)
     if kind in (Stage, Term):
-        kinds = _kinds_of(kind)
+        kinds = _stage_kinds() if kind is Stage else {term.name: term for term in Term.__subclasses__()}
         entry = dict(entry)
         check_choice("name", entry["name"], list(kinds))
         kind = kinds[entry.pop("name")]
@@ -118,11 +118,11 @@ def _from_json(kind: Any, entry: Any) -> Any:
     return kind(**{name: _from_json(annotations.get(name), value) for name, value in entry.items()})  # type: ignore[operator]
 
 
-def _kinds_of(base: Any) -> dict[str, Any]:
-    """By name, the stages or the terms that a recipe may hold. Each file among the stages adds its own."""
+def _stage_kinds() -> dict[str, Any]:
+    """By name, the stages that a recipe may hold. Each file among the stages adds its own."""
     for module in pkgutil.iter_modules(stages_package.__path__):
         import_module(f"{stages_package.__name__}.{module.name}")
-    return {kind.name: kind for kind in base.__subclasses__() if kind is not Given}
+    return {name: kind for name, kind in Stage.kinds.items() if kind is not Given}
 
 
 def _from_version_1(

@@ -35,7 +35,8 @@ class Option:
         choices: all values that it takes.
         kind: without choices, ``bool`` for a switch, ``float`` or ``int`` for a positive number, ``Path`` or ``str``.
         metavar: what ``--help`` calls its value.
-        is_planned: it steers the planner, so a recipe takes its place.
+        is_in_a_recipe: a recipe takes its place, so it is refused beside one.
+        needs_levels: it acts on the B-spline levels, so it is refused where none are fitted.
         is_for_one_pair: it has no meaning for a template, a series or atlases.
         changes_results: a result is out of date if it was made with another value.
     """
@@ -45,7 +46,8 @@ class Option:
     choices: Sequence[str] = ()
     kind: type = str
     metavar: str | None = None
-    is_planned: bool = True
+    is_in_a_recipe: bool = True
+    needs_levels: bool = False
     is_for_one_pair: bool = False
     changes_results: bool = True
 
@@ -73,7 +75,7 @@ class Settings:
         "a trained network: general, hippocampus, or a model file",
         otherwise="optimise each pair, without a network",
         metavar="NAME_OR_PATH",
-        is_planned=False,
+        is_in_a_recipe=False,
     )
     refine: bool = _option(
         False,
@@ -87,9 +89,15 @@ class Settings:
         otherwise="none, rigid and affine are tried, and the best is kept; a model brings its own",
         choices=("none", "centre", "rigid", "affine"),
     )
-    preset: str = _option("accurate", "fast uses coarser voxels and fewer iterations", choices=("fast", "accurate"))
+    preset: str = _option(
+        "accurate", "fast uses coarser voxels and fewer iterations", choices=("fast", "accurate"), needs_levels=True
+    )
     smoothness: float = _option(
-        1.0, "a factor on the regularisation; 3 is smoother, and 0.5 looser", kind=float, metavar="WEIGHT"
+        1.0,
+        "a factor on the regularisation; 3 is smoother, and 0.5 looser",
+        kind=float,
+        metavar="WEIGHT",
+        needs_levels=True,
     )
     similarity: str = _option(
         "auto",
@@ -110,25 +118,25 @@ class Settings:
         otherwise="choose them for each pair",
         kind=Path,
         metavar="FILE",
-        is_planned=False,
+        is_in_a_recipe=False,
     )
     variant: str = _option(
         "complete",
         "complete composes a network's updates exactly; standard resamples them at each level",
         choices=("complete", "standard"),
-        is_planned=False,
+        is_in_a_recipe=False,
     )
     precision: str = _option(
         "auto",
         "the number format of a network's convolutions",
         otherwise="auto, which is bfloat16 where the processor has it",
         choices=("auto", "float32", "bfloat16"),
-        is_planned=False,
+        is_in_a_recipe=False,
     )
     device: "str | torch.device" = _option(
         "cpu",
         "a PyTorch device such as cuda, or auto for a GPU if there is one",
-        is_planned=False,
+        is_in_a_recipe=False,
         changes_results=False,
     )
     max_memory: float | None = _option(
@@ -137,7 +145,7 @@ class Settings:
         otherwise="all that the run may use",
         kind=float,
         metavar="GB",
-        is_planned=False,
+        is_in_a_recipe=False,
         changes_results=False,
     )
     linear_only: bool = _option(
@@ -153,7 +161,7 @@ class Settings:
         otherwise="search for the alignment",
         kind=Path,
         metavar="TRANSFORM",
-        is_planned=False,
+        is_in_a_recipe=False,
         is_for_one_pair=True,
     )
     guide: tuple[str, ...] = _option(
@@ -161,7 +169,7 @@ class Settings:
         "let the landmarks, the labels or both steer the registration",
         otherwise="they are only scored",
         choices=("points", "labels"),
-        is_planned=False,
+        is_in_a_recipe=False,
         is_for_one_pair=True,
     )
     axis: str | None = _option(
@@ -169,7 +177,7 @@ class Settings:
         "deform only along this voxel axis of the moving image, such as an EPI's phase-encoding axis",
         otherwise="along all axes",
         choices=AXES,
-        is_planned=False,
+        is_in_a_recipe=False,
         is_for_one_pair=True,
     )
 
@@ -177,7 +185,7 @@ class Settings:
         for name, value in self.changed().items():
             for each in value if isinstance(DEFAULTS[name], tuple) else [value]:
                 OPTIONS[name].check(name, each)
-        self._check_start()
+        self._check_combinations()
         if self.recipe:
             self._check_recipe(self.recipe)
         if self.model:
@@ -210,10 +218,13 @@ class Settings:
         if given := [name for name in self.changed() if OPTIONS[name].is_for_one_pair]:
             raise InputError(f"{', '.join(given)}: can be given for one pair, but not for {whole}")
 
-    def _check_start(self) -> None:
+    def _needing_levels(self) -> list[str]:
+        return [name for name in self.changed() if OPTIONS[name].needs_levels]
+
+    def _check_combinations(self) -> None:
         is_deformed = self.initial is not None and not self.initial.is_linear
-        if self.linear_only and self.changed().keys() & {"refine", "preset", "smoothness"}:
-            raise InputError("linear_only: deforms nothing, so it cannot go with refine, preset or smoothness")
+        if self.linear_only and (idle := self._needing_levels()):
+            raise InputError(f"linear_only: deforms nothing, so it cannot go with {', '.join(idle)}")
         if self.guide and self.linear_only and self.prealign in ("none", "centre"):
             raise InputError(f"guide: has nothing to steer with linear_only and prealign {self.prealign}")
         if self.initial and self.prealign == "centre":
@@ -233,14 +244,15 @@ class Settings:
         def refuse(made: str) -> InputError:
             return InputError(f"{next(iter(recipe.files), 'recipe')}: was made {made}, so it must be replayed that way")
 
-        if planned := [name for name in self.changed() if OPTIONS[name].is_planned]:
+        if planned := [name for name in self.changed() if OPTIONS[name].is_in_a_recipe]:
             raise InputError(f"recipe: holds every choice, so it cannot go with {', '.join(planned)}")
         if recipe.guides != self.guide:
             flags = " ".join(f"--guide {guide}" for guide in recipe.guides)
             raise refuse(f"with {flags}" if flags else "unguided")
         if recipe.axis != self.axis:
             raise refuse(f"with --axis {recipe.axis}" if recipe.axis else "without --axis")
-        if recipe.model != (self.model and self.model.digest()):
+        digest = self.model.digest() if self.model else None
+        if recipe.model != digest:
             raise refuse(f"with the model of digest {recipe.model}" if recipe.model else "without a model")
 
     def _check_model(self, model: "Model") -> None:
@@ -265,10 +277,9 @@ class Settings:
     def _check_network_alone(self, model: "Model") -> None:
         if self.guide and not self.recipe:
             raise InputError("guide: steers the optimisation, which with a model runs only on --refine")
-        if self.preset != "accurate" or (self.smoothness != 1 and not model.stiffness_range):
-            raise InputError(
-                "smoothness and preset: belong to the optimisation, which with a model runs only on --refine"
-            )
+        learnt = ["smoothness"] if model.stiffness_range else []
+        if idle := [name for name in self._needing_levels() if name not in learnt]:
+            raise InputError(f"{', '.join(idle)}: steers the optimisation, which with a model runs only on --refine")
         is_fitted = (self.prealign or model.preprocessing.prealign) in ("rigid", "affine")
         if self.similarity != "auto" and not is_fitted:
             raise InputError("similarity: belongs to the pre-alignment and the optimisation, and neither runs here")

@@ -21,7 +21,7 @@ def guided_command(pair: Pair | None, folder: Path, settings: Settings) -> str:
     for side in ("fixed", "moving"):
         words += _scan_flags(side, getattr(pair, side, Subject(None)))
     for name, value in settings.changed().items():
-        if (OPTIONS[name].is_planned and name != "refine") or name == "axis":
+        if (OPTIONS[name].is_in_a_recipe and name != "refine") or name == "axis":
             words += [flag_of(name)] if value is True else [flag_of(name), value]
     if settings.initial and settings.initial.path:
         words += ["--initial", settings.initial.path]

@@ -67,11 +67,6 @@ def read_field_transform(path: Path) -> StoredTransform:
     return StoredTransform(deformation, field.grid, is_in_itk=field.is_in_itk, holes=holes)
 
 
-def read_field(path: Path) -> tuple[np.ndarray, Grid]:
-    """RAS displacements ``(*shape, n)`` and their grid. Vectors are LPS, as in ITK, unless the file says otherwise."""
-    return _read(path)[:2]
-
-
 def without_holes(vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, Volume | None]:
     """A field has NaN where it is not defined. Gives it the nearest vectors there, and says where that is."""
     is_hole = np.isnan(vectors).any(axis=-1)

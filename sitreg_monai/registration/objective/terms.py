@@ -112,9 +112,6 @@ class MutualInformation(Term):
         return Linearisation(loss * views.channels * views.count, derivatives).scaled_(self.weight / views.channels)
 
 
-SIMILARITIES = LocalCorrelation, MutualInformation, MIND
-
-
 def check_terms(terms: Sequence[Term]) -> None:
     if not terms or len({term.name for term in terms}) < len(terms):
         raise InputError("terms: expected at least one, and none twice")

@@ -63,6 +63,7 @@ def _fit_of(course: Course) -> SplineFit:
 
 
 def _finest(course: Course, settings: Settings, support: Support | None) -> BSpline:
+    """The coarser levels are made from it too."""
     region = _fit_of(course).region
     ndim = course.pair.ndim
     weight = _regularisation(ndim, support) * settings.smoothness

@@ -1,4 +1,4 @@
-"""Choose the stages of a registration. Each function here is a generator, and sees the course so far."""
+"""Choose the stages of a registration. Each route is a generator of stages, and sees the course so far."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -34,15 +34,18 @@ def plan(course: Course, settings: Settings) -> Iterator[Stage]:
 
 def _by_the_better_route(course: Course, settings: Settings) -> Iterator[Stage]:
     """Refine the network's result, unless the network is weak for this pair. This holds for every model."""
-    refined = course.trying(_by_the_network, settings)
-    alone = course.trying(_by_the_optimiser, settings)
-    yield from course.following(refined if _holds_its_own(refined, alone) else alone)
+    refined = course.branch(_by_the_network, settings)
+    alone = course.branch(_by_the_optimiser, settings)
+    better = refined if _holds_its_own(refined, alone) else alone
+    for stage, alignment in zip(better.stages, better.alignments, strict=True):
+        course.expect(stage, alignment)
+        yield stage
 
 
 def _by_the_optimiser(course: Course, settings: Settings) -> Iterator[Stage]:
     start = start_for_the_optimiser(course.pair, course.alignment, settings)
     linear = start.stage
-    course.tried[linear] = start.alignment
+    course.expect(linear, start.alignment)
     yield linear
     if settings.axis and linear.kind == "rigid":
         yield OneAxis(similarity_terms(settings))
@@ -55,20 +58,24 @@ def _by_the_optimiser(course: Course, settings: Settings) -> Iterator[Stage]:
 def _by_the_network(course: Course, settings: Settings) -> Iterator[Stage]:
     model = settings.model
     assert model is not None
-    settings = replace(settings, spacing=settings.spacing or model.preprocessing.spacing)
+    if settings.spacing is None:
+        settings = replace(settings, spacing=model.preprocessing.spacing)
     if model.is_general:
         start = start_for_the_optimiser(course.pair, course.alignment, settings)
     else:  # it needs the kind of start that its training scans had
         kind = settings.prealign or model.preprocessing.prealign
         linear = linear_as_in_training(kind, similarity_terms(settings), settings.spacing)
         start = start_for_a_network(course.pair, course.alignment, linear)
-    course.tried[start.stage] = start.alignment
+    course.expect(start.stage, start.alignment)
     yield start.stage
 
-    yield Network(settings.spacing, _stiffness(model, settings, start.support), is_kept=bool(settings.guide))
-    if settings.guide:  # guides may have to move the result far, which only coarse levels can
+    stiffness = _stiffness(model, settings, start.support)
+    if settings.guide:  # guides may need coarse levels to move the result far, and those would smooth it away
+        yield Network(settings.spacing, stiffness, is_kept=True)
         yield from all_levels(course, settings, start.support)
-    elif settings.refine:
+        return
+    yield Network(settings.spacing, stiffness)
+    if settings.refine:
         yield level_after_a_network(course, settings, start.support)
 
 
@@ -86,7 +93,9 @@ def _holds_its_own(refined: Course, alone: Course) -> bool:
     A network that knows the anatomy may rightly agree a little less than a fit that only raises the agreement. So it
     is allowed a share of what it has gained by itself, and one that has learnt nothing is allowed nothing.
     """
-    start, predicted = refined.alignments[:2]
+    index = [type(stage) for stage in refined.stages].index(Network)
+    start = refined.alignments[index - 1]
+    predicted = refined.alignments[index]
     earned = _standing(refined.pair, predicted) - _standing(refined.pair, start)
     behind = _standing(alone.pair, alone.alignment) - _standing(refined.pair, refined.alignment)
     return bool(np.all(behind < tuning.NETWORK_CREDIT * earned))
@@ -96,5 +105,5 @@ def _standing(pair: ImagePair, alignment: Alignment) -> np.ndarray:
     """The log odds of the coarse and of the fine agreement. The finest level can raise only the second."""
     coarse = agreement(pair, alignment.affines, pair.coarse_spacing(SHAPE_VOXELS), alignment.deformable)
     fine = fine_agreement(pair, alignment.affines, alignment.deformable)
-    credibility = pair.overlap(alignment.affines) ** 0.5
+    credibility = pair.overlap(alignment.affines) ** 0.5  # a small overlap agrees well by chance
     return np.array([log_odds(coarse * credibility), log_odds(fine * credibility)])

@@ -66,13 +66,15 @@ class Context:
 class Stage(ABC):
     """One step of a registration.
 
-    A stage is a frozen dataclass in a file of this package. Its fields hold its choices, and a recipe stores them
-    under its ``name``. A field may be a number, text, a term, another dataclass, a sequence of these, or ``None``.
-    ``__post_init__`` checks the fields, since users edit recipes. The planner decides when the stage runs.
+    A stage is a frozen dataclass in a file of this package. Its fields hold the planner's choices, and a recipe stores
+    them under its ``name``. A field may be a number, text, a term, another dataclass, a sequence of these, or ``None``.
+    One called ``terms`` says which guides a replay needs.
+    ``__post_init__`` checks the fields, since users edit recipes.
 
     Attributes:
         name: stands for it in a recipe.
         blame: what an error calls it if its result is not finite, with what to try.
+        kinds: all stages, by name.
 
     Example:
         >>> @dataclass(frozen=True)
@@ -85,6 +87,13 @@ class Stage(ABC):
 
     name: ClassVar[str]
     blame: ClassVar[str] = "a stage"
+    kinds: ClassVar[dict[str, type["Stage"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        name = vars(cls).get("name")
+        if name is None or name in Stage.kinds:
+            raise TypeError(f"{cls.__name__} needs a name that no other stage has, got {name!r}.")
+        Stage.kinds[name] = cls
 
     @abstractmethod
     def __call__(self, pair: ImagePair, alignment: Alignment, context: Context) -> Alignment:

@@ -66,7 +66,7 @@ def by_recipe(settings: Settings, stored: Record, masked: Sequence[str]) -> Sett
         return settings
     recipe = parse_recipe(stored)
     recipe = replace(recipe, stages=(replace(recipe.linear, masked=tuple(masked)), *recipe.stages[1:]))
-    kept = {name: value for name, value in settings.changed().items() if not OPTIONS[name].is_planned}
+    kept = {name: value for name, value in settings.changed().items() if not OPTIONS[name].is_in_a_recipe}
     return Settings(recipe=recipe, **kept)
 
 
