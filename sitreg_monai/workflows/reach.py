@@ -2,17 +2,19 @@
 
 import ast
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 _LIBRARY = Path(__file__).resolve().parents[1]
 # What the configs name, and what an override of them may name.
-_ENTRIES = ("workflows", "networks", "losses", "metrics", "transforms")
+_PACKAGES = "workflows", "networks", "losses", "metrics", "transforms"
+_PUBLIC = tuple(_LIBRARY / package / "__init__.py" for package in _PACKAGES)
 
 
 def library_files() -> dict[str, Path]:
-    """By their paths in a bundle: the modules that the entries import, however deep, and the pages that those use."""
-    pending = [file for entry in _ENTRIES for file in _files_of(_LIBRARY / entry)]
+    """By their paths in a bundle: the modules that the public packages import, however deep, and the pages that those use."""
+    pending = [_LIBRARY / "__init__.py", *_PUBLIC]
     pending += _LIBRARY.glob("registration/stages/*.py")  # a recipe may name any of them
     pages = list(_LIBRARY.glob("report/templates/*"))
     reached = set()
@@ -33,12 +35,9 @@ def _imported_by(file: Path, text: str) -> Iterator[Path]:
             module = file.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             for path in (module, *(module / name.name for name in node.names)):
                 yield from _files_of(path)
-        elif (
-            file == _LIBRARY / "workflows/__init__.py"
-            and isinstance(node, ast.Constant)
-            and str(node.value).startswith(".")
-        ):
-            yield from _files_of(_LIBRARY.joinpath(*str(node.value).split(".")))  # which it loads on first use
+        elif file in _PUBLIC and isinstance(node, ast.Constant) and re.fullmatch(r"(\.\w+)+", str(node.value)):
+            package = _LIBRARY if file.parent.name == "workflows" else file.parent
+            yield from _files_of(package.joinpath(*str(node.value).split(".")))  # which it loads on first use
 
 
 def _files_of(module: Path) -> list[Path]:

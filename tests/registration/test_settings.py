@@ -72,3 +72,10 @@ def test_the_workflows_refuse_what_register_refuses():
         by_ids({"preset": "quick"})
     with pytest.raises(TypeError, match="smoothnes"):
         by_keywords({"smoothnes": 2})
+
+
+@pytest.mark.parametrize("name", ["preset", "smoothness"])
+@pytest.mark.parametrize("without_levels", [{"linear_only": True}, {"model": MODEL}], ids=["linear only", "a network"])
+def test_an_option_of_the_levels_is_refused_where_none_are_fitted(name, without_levels):
+    with pytest.raises(InputError, match=name):
+        by_keywords(without_levels | {name: EXAMPLES[name][0]})

@@ -150,6 +150,7 @@ def test_the_wheel_brings_the_library_its_configs_and_the_free_weights(python, t
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
     )
+    shutil.copytree(ROOT / "sitreg_monai/runs", source / "sitreg_monai/runs")
     run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path], source)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...errors import warn as warn
 from ..files import PathLike, folder_key, reading, split_choice
 from ..subjects import PARTS, SIDES, Item, Pair, Subject, column_for
 from ..text import blaming_code_page, check_code_page, read_text

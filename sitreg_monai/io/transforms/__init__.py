@@ -4,11 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...errors import InputError
-from ...geometry import Grid as Grid
-from ...geometry.deformation import Deformation as Deformation
-from ...geometry.deformation import linear_part as linear_part
-from ...geometry.deformation import with_inverse as with_inverse
-from ...geometry.fields import with_linear_parts as with_linear_parts
 from ..files import PathLike, is_litter, read_json_object
 from ..images import image_files
 from .ants import is_transform_file, read_ants_folder, stage_of

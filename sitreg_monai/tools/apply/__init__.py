@@ -8,10 +8,8 @@ from ...io import meshes, points
 from ...io.files import PathLike
 from ...io.images import image_files, open_as_stored
 from ...io.images.structures import StructuresHeader
-from ...io.meshes import move_mesh as move_mesh
 from ...io.transforms import transform_files
 from ...runs.inputs import Inputs
-from ...runs.runner import Job as Job
 from ...runs.runner import Runner
 from ..chain import Chain, as_paths
 from .images import MoveImage

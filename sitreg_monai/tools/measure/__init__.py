@@ -9,15 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import check_choice, noted_warnings
-from ...errors import check_count as check_count
 from ...io.files import PathLike, content_digest, read_json_object, write_csv
 from ...io.images import image_digest, image_files, write_image
-from ...io.transforms import transform_files as transform_files
-from ...runs.claims import Claim as Claim
 from ...runs.claims import Place, Record
 from ...runs.inputs import Inputs
 from ...runs.runner import Job, Runner
-from ...runs.workload import Workload as Workload
 from ...runs.workload import raise_failures
 from .cases import Case, cases_of
 from .volumes import COLUMNS, measured

@@ -8,16 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ...io.files import PathLike
-from ...io.images import ImageSource as ImageSource
-from ...io.images import read_image as read_image
-from ...io.images import read_labels as read_labels
 from ...io.images.meta_tensor import meta_tensor_of
-from ...io.lists import read_subjects as read_subjects
 from ...io.models import Model
 from ...registration.opening import open_settings
 from ...runs.runner import Runner
 from ..scan_sets import as_files
-from ..segment.segmentation import volumes_of as volumes_of
 from .results import BuildTemplate
 
 if TYPE_CHECKING:
