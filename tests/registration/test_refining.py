@@ -71,6 +71,17 @@ def test_a_weak_model_does_not_drag_a_real_pair_down(data, folder, fixed, moving
     assert dice(register(*scans, model=untrained(), refine=True), *labels) > alone - 0.01
 
 
+def test_a_model_that_misses_fine_motion_is_dropped_though_the_shapes_agree():
+    """Only the middle levels can follow a wave that is too short for the coarse scale and too high for the finest."""
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 1.5)
+    voxels = np.indices(texture.shape).astype(float)
+    shapes = 0.3 * np.sin(voxels / 20).prod(axis=0)
+    wave = voxels + 3 * np.sin(voxels[::-1] / 9)
+    save("a.nii.gz", shapes + texture)
+    save("b.nii.gz", shapes + ndimage.map_coordinates(texture, wave, mode="reflect"))
+    assert not has_a_network(register("a.nii.gz", "b.nii.gz", model=untrained(), refine=True))
+
+
 def test_a_model_that_knows_the_anatomy_is_kept_though_it_agrees_a_little_less(data):
     files = [
         [data / f"hippocampus/{kind}Tr/hippocampus_{x}.nii.gz" for x in (327, 376)] for kind in ("images", "labels")

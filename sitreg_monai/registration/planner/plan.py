@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...io.models import Model
 from ..course import Course
-from ..objective.agreement import agreement, fine_agreement, log_odds
-from ..pair.image_pair import ImagePair
+from ..objective.agreement import CLEAR_GAIN, agreement, fine_agreement, log_odds
 from ..pair.resolutions import SHAPE_VOXELS
 from ..poses.candidates import FITTED
 from ..settings import Settings
 from ..stages.network import Network
 from ..stages.one_axis import OneAxis
 from ..stages.precise import Precise
-from ..stages.stage import Alignment, Stage
+from ..stages.stage import Stage
 from . import tuning
 from .levels import all_levels, level_after_a_network
 from .start import linear_as_in_training, similarity_terms, start_for_a_network, start_for_the_optimiser
@@ -88,22 +88,33 @@ def _stiffness(model: Model, settings: Settings, support: Support | None) -> flo
 
 
 def _holds_its_own(refined: Course, alone: Course) -> bool:
-    """Whether a refined network ends near enough to the optimiser alone, in coarse shape and in fine detail.
+    """Whether a refined network ends near enough to the optimiser alone.
 
-    A network that knows the anatomy may rightly agree a little less than a fit that only raises the agreement. So it
-    is allowed a share of what it has gained by itself, and one that has learnt nothing is allowed nothing.
+    In coarse shape, which the finest level cannot mend, it must be as good. In fine detail, a network that knows the
+    anatomy may rightly agree less than a fit that only raises the agreement. So there it is allowed a share of what it
+    has gained by itself, and one that has learnt nothing is allowed nothing.
     """
     index = [type(stage) for stage in refined.stages].index(Network)
-    start = refined.alignments[index - 1]
-    predicted = refined.alignments[index]
-    earned = _standing(refined.pair, predicted) - _standing(refined.pair, start)
-    behind = _standing(alone.pair, alone.alignment) - _standing(refined.pair, refined.alignment)
-    return bool(np.all(behind < tuning.NETWORK_CREDIT * earned))
+    start = _standing(refined, index - 1)
+    predicted = _standing(refined, index)
+    end = _standing(refined, -1)
+    rival = _standing(alone, -1)
+    allowance = tuning.NETWORK_CREDIT * (predicted.fine - start.fine)
+    return rival.coarse - end.coarse < CLEAR_GAIN and rival.fine - end.fine < allowance
 
 
-def _standing(pair: ImagePair, alignment: Alignment) -> np.ndarray:
-    """The log odds of the coarse and of the fine agreement. The finest level can raise only the second."""
+class _Standing(NamedTuple):
+    """The log odds of the scans' agreement at two scales."""
+
+    coarse: float
+    fine: float
+
+
+def _standing(course: Course, index: int) -> _Standing:
+    """After the stage at ``index``."""
+    pair = course.pair
+    alignment = course.alignments[index]
     coarse = agreement(pair, alignment.affines, pair.coarse_spacing(SHAPE_VOXELS), alignment.deformable)
     fine = fine_agreement(pair, alignment.affines, alignment.deformable)
     credibility = pair.overlap(alignment.affines) ** 0.5  # a small overlap agrees well by chance
-    return np.array([log_odds(coarse * credibility), log_odds(fine * credibility)])
+    return _Standing(log_odds(coarse * credibility), log_odds(fine * credibility))
