@@ -13,7 +13,7 @@ _PUBLIC = tuple(_LIBRARY / package / "__init__.py" for package in _PACKAGES)
 
 
 def library_files() -> dict[str, Path]:
-    """By their paths in a bundle: the modules that the public packages import, however deep, and the pages that those use."""
+    """By their paths in a bundle: what the public packages import, however deep, and the pages that those use."""
     pending = [_LIBRARY / "__init__.py", *_PUBLIC]
     pending += _LIBRARY.glob("registration/stages/*.py")  # a recipe may name any of them
     pages = list(_LIBRARY.glob("report/templates/*"))
