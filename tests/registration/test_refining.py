@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
-from helpers import dice, randomise, save
+from helpers import ROOT, dice, randomise, save
 from scipy import ndimage
 
 from sitreg_monai import register, save_model
@@ -91,3 +91,9 @@ def test_a_model_that_knows_the_anatomy_is_kept_though_it_agrees_a_little_less(d
     labels = [nib.load(file) for file in files[1]]
     assert has_a_network(refined)
     assert dice(refined, *labels) > dice(alone, *labels) + 0.08
+
+
+@pytest.mark.slow
+def test_a_model_is_kept_where_both_results_agree_almost_fully_in_shape(data):
+    scans = [data / f"brain/images/{x}.nii.gz" for x in (1101, 1113)]
+    assert has_a_network(register(*scans, model=ROOT / "bundle/models/brain_t1.pt", refine=True))

@@ -117,4 +117,5 @@ def _standing(course: Course, index: int) -> _Standing:
     coarse = agreement(pair, alignment.affines, pair.coarse_spacing(SHAPE_VOXELS), alignment.deformable)
     fine = fine_agreement(pair, alignment.affines, alignment.deformable)
     credibility = pair.overlap(alignment.affines) ** 0.5  # a small overlap agrees well by chance
+    coarse = min(coarse, tuning.SAME_SHAPE)
     return _Standing(log_odds(coarse * credibility), log_odds(fine * credibility))

@@ -28,6 +28,7 @@ EVEN_EVIDENCE = 0.15  # the gain in log odds at which the regularisation is doub
 MOST_STIFFENING = 500  # the result is then as good as linear
 PLANAR_STIFFENING = 0.25  # an exponent; a trial in a plane has too few pixels to show a small gain
 ONE_AXIS_FACTOR = 0.15  # on the regularisation where detail agrees, since any edge then settles the one unknown
+SAME_SHAPE = 0.97  # a coarse agreement above this differs only by texture, which log odds would magnify
 NETWORK_CREDIT = 0.5  # the share of its own gain by which a refined network may lag the optimiser alone in detail
 REFINING_FACTOR = 4.5  # on the regularisation, since the roughness of a network and of its refinement add up
 
