@@ -23,12 +23,7 @@ $(VENV)/installed: setup.cfg constraints.txt
 	touch $@
 
 demo: install
-	$(WORKFLOW) training --config_file configs/train.json --epochs 3 --output_dir $(DEMO)
-	$(WORKFLOW) inference --config_file configs/inference.json --checkpoint $(DEMO)/model.pt \
-		--datalist $(DEMO)/phantoms/val_pairs.csv --output_dir $(DEMO)/results
-	$(WORKFLOW) evaluating --config_file configs/evaluate.json --checkpoint $(DEMO)/model.pt \
-		--datalist $(DEMO)/phantoms/val_pairs.csv --output_dir $(DEMO)/results
-	@echo "Before and after: $(DEMO)/results/24_25/overview.png. All pairs: $(DEMO)/results/index.html"
+	$(WORKFLOW) training --config_file configs/train.json --epochs 4 --output_dir $(DEMO)
 
 # One thread for each test process: PyTorch's threads spin while they wait, and starve each other.
 test: install

@@ -50,7 +50,13 @@ def main() -> None:
         configs = [str(bundle_file("configs", name)) for name in ("train.json", "keypoints.json")]
         lists = {"datalist": str(pairs), "val_datalist": str(arguments.validation)}
         monai.bundle.run(
-            "training", config_file=configs, output_dir=str(folder), keypoint_weight=weight, **lists, **heads
+            "training",
+            config_file=configs,
+            output_dir=str(folder),
+            keypoint_weight=weight,
+            compare=False,
+            **lists,
+            **heads,
         )
         print(f"keypoint_weight {weight:g}: {load_model(folder / 'model.pt').scores['val_tre_mm']:.2f} mm")
 

@@ -84,14 +84,15 @@ def time_training(fused, mixed):
 def time_loading():
     import nibabel as nib
 
-    from sitreg_monai.workflows import Preprocessing, TrainingPairs, load_cohort, training_items
+    from sitreg_monai.workflows import Preprocessing, TrainingPairs, load_cohort, survey_scans, training_items
 
     with tempfile.TemporaryDirectory() as folder:
         for index in range(10):
             image = nib.Nifti1Image(smooth_noise(1, SMALL)[0, 0].numpy(), torch.eye(4).numpy())
             nib.save(image, Path(folder, f"{index}.nii.gz"))
         data = training_items(dataset_dir=folder, datalist=None, spatial_dims=3, output_dir=folder)
-        cohort = load_cohort(data=data, preprocessing=Preprocessing(), spatial_dims=3, output_dir=folder)
+        survey = survey_scans(data=data, output_dir=folder)
+        cohort = load_cohort(survey=survey, preprocessing=Preprocessing(), spatial_dims=3)
         pairs = TrainingPairs(data, spacing=1, cohort=cohort)
         return fastest(lambda: [pairs[index] for index in range(20)], 2) / 20
 

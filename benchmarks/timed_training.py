@@ -43,6 +43,8 @@ def main(seconds, output_dir, overrides, *overlays):
     settings = json.loads(overrides) | {
         "output_dir": output_dir,
         "overwrite": True,
+        "planning": False,
+        "compare": False,
         "epochs": 1,
         "steps_per_epoch": 10**9,
         "train#handlers#0": {"_target_": Clock, "optimizer": "@optimizer", "seconds": float(seconds)},

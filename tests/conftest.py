@@ -1,17 +1,30 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
 import pytest
-from helpers import affine, save_phantom, sitreg
+from helpers import PHANTOM_PAIRS, affine, save_phantom, sitreg
 from hypothesis import HealthCheck, settings
 
 from sitreg_monai import ops
+from sitreg_monai.training import phantoms
 
 settings.register_profile(
     "quick", max_examples=20, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or else each workflow searches all that the tests have imported
+
+
+@pytest.fixture(autouse=True)
+def few_phantoms(monkeypatch):
+    """Writing and preparing all of them would take half of a short run."""
+    monkeypatch.setattr(phantoms, "TRAINING_SCANS", 6)
+    monkeypatch.setattr(phantoms, "VALIDATION_SCANS", PHANTOM_PAIRS)
 
 
 @pytest.fixture(params=["fused", "plain"])

@@ -20,9 +20,11 @@ from sitreg_monai.io.checkpoint_file import read_checkpoint
 from sitreg_monai.metrics.overlap import dice_scores
 from sitreg_monai.training.lists import training_items
 from sitreg_monai.training.phantoms import phantom
+from sitreg_monai.workflows import Preprocessing, load_cohort, survey_scans
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+PHANTOM_PAIRS = 3  # on which a run without data is validated here
 TORCHRUN = sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc_per_node=2"
 ORIENTATIONS = {
     "RAS": ((1, 1, 1), (0, 0, 0), (0, 1, 2)),
@@ -130,19 +132,28 @@ def workflow(name, *overlays, configs=ROOT / "configs", **overrides):
 
 
 def architecture(overlay, root=ROOT):
-    files = [root / f"configs/{name}.json" for name in ("train", overlay)]
+    files = [root / "configs/train.json", ROOT / f"configs/{overlay}.json"]
     parser = monai.bundle.ConfigParser(monai.bundle.ConfigParser.load_config_files(files))
     return parser.get_parsed_content("network_def").architecture
 
 
-def train(*overlays, tiny=True, **overrides):
-    settings = {"spatial_dims": 2, "epochs": 2, "steps_per_epoch": 2, "output_dir": "out"} | (TINY if tiny else {})
+def train(*overlays, tiny=True, planning=False, **overrides):
+    """A very short run. Without ``planning``, which takes time, it has the paper's network and loss."""
+    overrides |= {} if planning else {"planning": False}
+    settings = {"spatial_dims": 2, "epochs": 2, "steps_per_epoch": 2, "output_dir": "out", "compare": False}
+    settings |= TINY if tiny else {}
     workflow("train", *overlays, **(settings | overrides))
     return Path(overrides.get("output_dir") or "out")
 
 
 def items_in(datalist):
     return training_items(dataset_dir=None, datalist=datalist, spatial_dims=2, output_dir=None)
+
+
+def cohort_of(data, preprocessing=None, needs_landmarks=False, **options):
+    survey = survey_scans(data=data, output_dir="out", uses_landmarks=needs_landmarks, **options)
+    preprocessing = preprocessing or Preprocessing()
+    return load_cohort(survey=survey, preprocessing=preprocessing, spatial_dims=2, needs_landmarks=needs_landmarks)
 
 
 def weights(folder):

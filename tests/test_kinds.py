@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from kinds import KINDS, RECORDED
+from kinds import KINDS, PINNED, RECORDED
 
 import sitreg_monai
 
@@ -30,7 +30,7 @@ def test_no_affine_transform_would_pass(name):
     assert kind.error(best) > 1.5 * kind.mm
 
 
-@each_kind
+@pytest.mark.parametrize("name", PINNED)
 def test_the_results_are_those_of_this_version(name):
     """A stored result counts as done only under its own version. If this fails, raise that, and run kinds.py."""
     recorded = json.loads(RECORDED.read_text())[sitreg_monai.__version__][name]

@@ -76,6 +76,10 @@ def test_the_inversion_layer_in_another_network():
     assert any(weight.grad.any() for weight in run_example("InvertibleUNet")["network"].parameters())
 
 
+def test_another_encoder(flat):
+    assert "SegResEncoder" in repr(run_example("SegResEncoder")["network"])
+
+
 def test_metrics_as_handlers():
     assert run_example("IgniteMetricHandler(")["scores"]["inverse_error_mm2"] < 1e-3
 
@@ -110,7 +114,7 @@ def test_the_commands_that_check_and_correct_a_result(tmp_path, monkeypatch):
     assert load("lesion_on_template.nii.gz").any()
 
 
-@pytest.mark.parametrize("word", ["keypoints.json", "multimodal.json", "RegUNet"])
+@pytest.mark.parametrize("word", ["output_dir supervised", "multimodal.json", "RegUNet", "SegResEncoder"])
 def test_the_examples_of_the_page_on_training(flat, word):
     blocks = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/train.md").read_text(), re.DOTALL)
     (block,), (listed,) = ([x for x in blocks if part in x] for part in (word, "subject,modality"))
@@ -121,10 +125,11 @@ def test_the_examples_of_the_page_on_training(flat, word):
     Path("pairs.csv").write_text("fixed,moving,fixed_points,moving_points\na.nii.gz,b.nii.gz,points.csv,points.csv\n")
     Path("mine.json").write_text(block)
     flags = {name: value for name, value in re.findall(r"--(\w+) (\S+)", block) if name != "config_file"}
-    overlay = word.removesuffix(".json") if flags else Path("mine.json")
-    assert read_model(train(overlay, tiny=False, epochs=1, **flags) / "model.pt").scores
+    overlays = re.findall(r"'configs/(\w+)\.json'\]", block) if flags else [Path("mine.json")]
+    assert read_model(train(*overlays, tiny=False, planning=True, epochs=1, **flags) / "model.pt").scores
 
 
+@pytest.mark.slow
 def test_the_tutorial_trains_a_model_that_the_command_line_takes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/tutorial.md").read_text()

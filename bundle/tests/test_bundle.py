@@ -32,12 +32,12 @@ class TestBundle(unittest.TestCase):
             nib.save(nib.Nifti1Image(np.uint8(distance < 7), affine), label)
             self.row |= {side: [str(image)] * model.network.in_channels, f"{side}_label": str(label)}
 
-    def run_workflow(self, name, kind, **overrides):
+    def run_workflow(self, name, kind, root=BUNDLE, **overrides):
         workflow = create_workflow(
             config_file=str(BUNDLE / f"configs/{name}.json"),
             workflow_type=kind,
             logging_file=False,
-            bundle_root=str(BUNDLE),
+            bundle_root=str(root),
             output_dir=str(self.folder / "out"),
             **overrides,
         )
@@ -47,7 +47,9 @@ class TestBundle(unittest.TestCase):
         return self.folder / "out"
 
     def test_training(self):
-        output = self.run_workflow("train", "train", epochs=1, steps_per_epoch=2, **{"train#dataset#data": [self.row]})
+        """Under another root, or this model would become the bundle's default."""
+        ids = {"epochs": 1, "steps_per_epoch": 2, "dice_weight": 0, "train#dataset#data": [self.row]}
+        output = self.run_workflow("train", "train", self.folder, **ids)
         self.assertTrue((output / "model.pt").is_file())
 
     def test_inference(self):

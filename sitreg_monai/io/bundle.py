@@ -7,11 +7,12 @@ from types import MappingProxyType
 # What the task in a bundle's metadata says of each shipped model.
 SHIPPED_TASKS = MappingProxyType({"hippocampus": "hippocampus", "general": "any anatomy"})
 _PACKAGE = Path(__file__).resolve().parents[1]
+INSTALLED_BUNDLE = _PACKAGE / "_bundle"
 
 
 def bundle_file(*parts: str) -> Path:
     """A file of the bundle, such as ``configs/train.json``: in a wheel, a checkout or an unpacked bundle."""
-    candidates = [root.joinpath(*parts) for root in (_PACKAGE / "_bundle", _PACKAGE.parent / "bundle", _PACKAGE.parent)]
+    candidates = [root.joinpath(*parts) for root in (INSTALLED_BUNDLE, _PACKAGE.parent / "bundle", _PACKAGE.parent)]
     return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
 
 

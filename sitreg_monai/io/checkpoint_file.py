@@ -7,7 +7,7 @@ from .files import reading
 from .models import load_tensors, save_tensors
 
 _FORMAT = "sitreg-checkpoint"
-_VERSION = 2
+_VERSION = 3
 
 
 def write_checkpoint(path: Path, state: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ import zipfile
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from .files import PathLike, reading, write_bytes
 AnyNetwork = OwnNetwork | WrappedNetwork
 PREALIGNMENTS = ("none", "centre", "rigid", "affine")
 _KEY = "sitreg_monai"
-_VERSION = 2
+_VERSION = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +61,8 @@ class Model:
         terms: the weights' terms of use.
         transforms: what a user added to the loading of its training scans, each as a name and a digest.
         scores: its validation figures.
-        is_general: it has learnt on generated scans, and so is bound to no spacing and to no kind of start.
+        is_general: it began on generated scans, and so is bound to no spacing and to no kind of start.
+        voxel_size: the usual one of its training scans, in millimetres along the canonical axes.
         files: the file that it was read from, if any.
     """
 
@@ -70,6 +72,7 @@ class Model:
     transforms: Sequence[str] = ()
     scores: Mapping[str, float] = field(default_factory=dict)
     is_general: bool = False
+    voxel_size: Sequence[float] = ()
     files: Sequence[Path] = ()
 
     @classmethod
@@ -116,9 +119,30 @@ def write_model(path: PathLike, model: Model) -> None:
     check_storable(model.network)
     state: Any = OrderedDict((name, weights.cpu().contiguous()) for name, weights in model.network.state_dict().items())
     _check_finite(state, path)
-    description = {
-        # A release that knows nothing of added transforms must not run such a model.
-        "version": _VERSION if model.transforms else 1,
+    state._metadata = {_KEY: _description(model)}
+    save_tensors(path, state)
+
+
+def described_network(network: AnyNetwork, **preprocessing: Any) -> AnyNetwork:
+    """Have the network's ``state_dict`` describe it, so that what MONAI's ``CheckpointSaver`` writes is a model file.
+
+    Args:
+        network: one of this package's networks. It is returned.
+        **preprocessing: how its training scans are prepared, as :class:`Preprocessing` takes it.
+    """
+    check_storable(network)
+    description = _description(Model(network, Preprocessing(**preprocessing)))
+    network.register_state_dict_post_hook(partial(_add_description, description))
+    return network
+
+
+def _add_description(description: dict[str, Any], network: torch.nn.Module, state: Any, *_: Any) -> None:
+    state._metadata[_KEY] = description
+
+
+def _description(model: Model) -> dict[str, Any]:
+    return {
+        "version": _version_of(model),
         "network": NAMES[type(model.network)],
         "architecture": model.network.architecture,
         "preprocessing": asdict(model.preprocessing),
@@ -126,9 +150,15 @@ def write_model(path: PathLike, model: Model) -> None:
         "transforms": list(model.transforms),
         "scores": dict(model.scores),
         "is_general": model.is_general,
+        "voxel_size": list(model.voxel_size),
     }
-    state._metadata = {_KEY: description}
-    save_tensors(path, state)
+
+
+def _version_of(model: Model) -> int:
+    """The first that has all that the model needs, so that no earlier release runs it wrongly."""
+    if "encoder" in model.network.architecture:
+        return 3
+    return 2 if model.transforms else 1
 
 
 def is_storable(network: torch.nn.Module) -> bool:
@@ -141,6 +171,18 @@ def check_storable(network: torch.nn.Module) -> None:
         raise InputError(
             f"network: a model file can describe {', '.join(NETWORKS)}, but not {kind}; build it as a "
             "MonaiBaseline, or save it as TorchScript, which the workflows take as network_def"
+        )
+    own: Any = network
+    try:
+        with torch.random.fork_rng(devices=[]):
+            rebuilt = NETWORKS[NAMES[type(own)]](**own.architecture)
+    except ValueError as error:
+        raise InputError(f"network: {error}") from error
+    described, found = ({name: x.shape for name, x in each.state_dict().items()} for each in (rebuilt, network))
+    if differing := described.items() ^ found.items():
+        raise InputError(
+            f"network: differs from the arguments that it was made with, as at {min(differing)[0]}, so its file would "
+            "not open; give another encoder as SITReg(encoder=...)"
         )
 
 
@@ -186,7 +228,8 @@ def read_model(name_or_path: PathLike) -> Model:
             network = NETWORKS[description["network"]](**description["architecture"])
         load_weights(network, state, path)
         preprocessing = Preprocessing(**description["preprocessing"])
-        recorded = {name: description[name] for name in ("terms", "transforms", "scores") if name in description}
+        optional = ("terms", "transforms", "scores", "voxel_size")
+        recorded = {name: description[name] for name in optional if name in description}
         # Files from before 0.8 do not say so. Only the general recipe gave a searching network no spacing.
         was_general = "search_radii" in description["architecture"] and preprocessing.spacing is None
         recorded |= {"is_general": description.get("is_general", was_general), "files": [path]}

@@ -5,10 +5,11 @@ from .keypoints import KeypointLoss
 from .overlap import WarpedDiceLoss
 from .registration import RegistrationLoss
 from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, GroupConsistencyLoss, NonDiffeomorphicVolumeLoss
-from .similarity import LocalCorrelationLoss, MINDLoss, MutualInformationLoss
+from .similarity import CorrelationMINDLoss, LocalCorrelationLoss, MINDLoss, MutualInformationLoss
 
 __all__ = [
     "BendingPenaltyLoss",
+    "CorrelationMINDLoss",
     "CorrespondenceLoss",
     "GradientPenaltyLoss",
     "GroupConsistencyLoss",

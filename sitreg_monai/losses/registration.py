@@ -7,10 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..ops import warp
+from ..ops.separable import gaussian_filter
 from .keypoints import KeypointLoss
 from .overlap import WarpedDiceLoss
 from .regularity import BendingPenaltyLoss, GradientPenaltyLoss, NonDiffeomorphicVolumeLoss
 from .similarity import LocalCorrelationLoss
+
+_ANTIALIASING = 0.95  # voxels, before each halving
 
 
 class RegistrationLoss(nn.Module):
@@ -27,6 +30,8 @@ class RegistrationLoss(nn.Module):
         half_way_weight: weight of the similarity in the half-way space, as in SYMNet.
         balance_weight: weight of the difference between the mean squares of the two half-way fields, likewise.
         keypoint_weight: weight of :class:`KeypointLoss`, where keypoints are given.
+        scales: the images are compared on cells of each of these sizes, which are powers of two, and the mean counts.
+            At full resolution alone, a loss rewards matching speckle, and misses an organ that has left its window.
 
     Example:
         >>> from sitreg_monai.networks import SITReg
@@ -46,6 +51,7 @@ class RegistrationLoss(nn.Module):
         half_way_weight: float = 0.0,
         balance_weight: float = 0.0,
         keypoint_weight: float = 0.0,
+        scales: Sequence[int] = (1,),
     ) -> None:
         super().__init__()
         weights = (
@@ -59,6 +65,8 @@ class RegistrationLoss(nn.Module):
         )
         if min(weights) < 0:
             raise ValueError(f"Expected weights of at least 0, got {min(weights)}.")
+        if not scales or not set(scales) <= {2**level for level in range(16)}:
+            raise ValueError(f"Expected scales that are powers of two, got {scales!r}.")
         self.smoothness = smoothness
         self.dice_weight = dice_weight
         self.folding_weight = folding_weight
@@ -66,6 +74,7 @@ class RegistrationLoss(nn.Module):
         self.half_way_weight = half_way_weight
         self.balance_weight = balance_weight
         self.keypoint_weight = keypoint_weight
+        self.scales = sorted(set(scales))
         self.similarity = LocalCorrelationLoss() if similarity is None else similarity
         self.gradient_penalty = GradientPenaltyLoss()
         self.dice = WarpedDiceLoss()
@@ -146,7 +155,24 @@ class RegistrationLoss(nn.Module):
         return self.half_way_weight * dissimilarity + self.balance_weight * imbalance
 
     def _dissimilarity(self, warped: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        terms = []
+        cell = 1
+        for scale in self.scales:
+            while cell < scale:
+                warped = _halved(warped)
+                target = _halved(target)
+                mask = None if mask is None else _halved(mask)
+                cell *= 2
+            terms.append(self._by_similarity(warped, target, mask))
+        return torch.stack(terms).mean()
+
+    def _by_similarity(self, warped: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         parameters = inspect.signature(getattr(self.similarity, "forward", self.similarity)).parameters.values()
         if len(parameters) > 2 or any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
             return self.similarity(warped, target, mask).mean()
         return self.similarity(*((warped, target) if mask is None else (warped * mask, target * mask))).mean()
+
+
+def _halved(image: Tensor) -> Tensor:
+    n = image.dim() - 2
+    return gaussian_filter(image, [_ANTIALIASING] * n, [2] * n)

@@ -73,6 +73,36 @@ class MINDLoss(nn.Module):
         return ((weights * squares).flatten(1).sum(dim=1) / weights.flatten(1).sum(dim=1).clamp(min=1e-6)).mean()
 
 
+class CorrelationMINDLoss(nn.Module):
+    """:class:`LocalCorrelationLoss` plus :class:`MINDLoss`, which is how the optimiser compares two scans.
+
+    Args:
+        window: that of the correlation.
+        epsilon: that of the correlation.
+        mind_weight: weight of the descriptors.
+
+    Example:
+        >>> image = torch.rand(1, 1, 20, 20)
+        >>> round(CorrelationMINDLoss()(image, image).item(), 1)
+        -1.0
+    """
+
+    def __init__(self, *, window: int = 5, epsilon: float = 1e-3, mind_weight: float = 3.0) -> None:
+        super().__init__()
+        if mind_weight < 0:
+            raise ValueError(f"Expected a mind_weight of at least 0, got {mind_weight}.")
+        self.correlation = LocalCorrelationLoss(window=window, epsilon=epsilon)
+        self.mind = MINDLoss()
+        self.mind_weight = mind_weight
+
+    def extra_repr(self) -> str:
+        return f"mind_weight={self.mind_weight}"
+
+    def forward(self, pred: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Compare ``pred`` and ``target`` ``(B, C, *spatial)`` in ``mask``."""
+        return self.correlation(pred, target, mask) + self.mind_weight * self.mind(pred, target, mask)
+
+
 class MutualInformationLoss(nn.Module):
     """The negative mutual information, in nats, of two images of any contrast and range.
 

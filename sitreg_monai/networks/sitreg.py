@@ -21,7 +21,7 @@ Equation What it says                                    Where, in ``sitreg_mona
 Equation 1 is solved voxel by voxel here, in ``ops.inversion``. The paper's Anderson solver is an option there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,12 +35,17 @@ from ..ops.matrices import exponential
 from ..ops.sampling import after_affine, around_affine, compose, warp
 from ..ops.separable import field_on_cells, field_on_voxels
 from ..ops.tensors import full_precision
+from .blueprints import blueprint_of, built_from
 from .encoder import Encoder
 from .extensible import Extensible
+from .given_encoder import GivenEncoder
 from .heads import AffineHead, ControlPointHead
 from .prediction import Prediction
 from .slabs import for_sampling
 from .updates import UPDATES, exact_update, update_fields
+
+CHANNELS = 8, 40, 40, 40
+HEAD_CHANNELS = 16, 72, 72, 72
 
 
 class HalfWayFields(NamedTuple):
@@ -78,9 +83,12 @@ class SITReg(Extensible):
     Args:
         spatial_dims: 2 or 3.
         in_channels: channels of one image.
-        channels: encoder width at each level, finest first.
+        channels: encoder width at each level, finest first. The default is ``(8, 40, 40, 40)``.
+        encoder: takes the place of the paper's encoder, and of ``channels``. It may be any module that gives a list of
+            feature maps, finest first, such as MONAI's ``SegResEncoder``. Each map is then a level.
         head_channels: width of each level's deformation head; 0 for a level without one. Deformations are held at
             the resolution of the finest head, so leaving out the finest levels' heads saves most of the time.
+            The default is ``(16, 72, 72, 72)``.
         affine_channels: width of an affine stage before the deformable levels; 0 for none.
         norm_groups: groups of the encoder's normalisation; 0 for none, which suits training on patches.
         update: ``"symmetric"``, or one of the paper's ablations, ``"non_symmetric"`` and ``"velocity"``.
@@ -101,8 +109,9 @@ class SITReg(Extensible):
         spatial_dims: int = 3,
         in_channels: int = 1,
         *,
-        channels: Sequence[int] = (8, 40, 40, 40),
-        head_channels: Sequence[int] = (16, 72, 72, 72),
+        channels: Sequence[int] | None = None,
+        encoder: nn.Module | Mapping[str, Any] | None = None,
+        head_channels: Sequence[int] | None = None,
         affine_channels: int = 0,
         norm_groups: int = 2,
         update: str = "symmetric",
@@ -111,6 +120,13 @@ class SITReg(Extensible):
         super().__init__()
         if spatial_dims not in (2, 3):
             raise ValueError(f"Expected spatial_dims 2 or 3, got {spatial_dims!r}.")
+        given = None
+        if encoder is not None:
+            module = built_from(encoder) if isinstance(encoder, Mapping) else encoder
+            given = GivenEncoder(module, spatial_dims, in_channels, checkpointing)
+            channels, head_channels = _widths_around(given, channels, head_channels)
+        channels = CHANNELS if channels is None else channels
+        head_channels = HEAD_CHANNELS if head_channels is None else head_channels
         if len(channels) != len(head_channels) or not head_channels or head_channels[-1] < 1:
             raise ValueError(
                 f"Expected a head width for each of {len(channels)} levels, the last not 0, got {head_channels}."
@@ -131,9 +147,14 @@ class SITReg(Extensible):
             "update": update,
         }
         # From here on, k counts from the finest head, whose cells are the voxels of the recursion.
-        self.finest = next(level for level, width in enumerate(head_channels) if width)
-        features = self._build_encoder(channels, norm_groups)
-        widths = head_channels[self.finest :]
+        skipped = next(level for level, width in enumerate(head_channels) if width)
+        self.finest = skipped + (given.first if given else 0)
+        widths = head_channels[skipped:]
+        if given:
+            given.skipped = skipped
+            self.architecture["encoder"] = blueprint_of(given.module)
+        self.encoder = given or self._own_encoder(channels, norm_groups)
+        features = self._compared_channels(channels[skipped:], widths, norm_groups)
         levels = [k for k in reversed(range(len(widths))) if widths[k]]
         self.affine = AffineHead(spatial_dims, levels[0], features[-1], affine_channels) if affine_channels else None
         self.heads = nn.ModuleList(self._head(k, features[k], widths[k]) for k in levels)
@@ -176,12 +197,13 @@ class SITReg(Extensible):
                 return self._recurse(pair, keep_updates)
         return self._recurse(pair, keep_updates)
 
-    def _build_encoder(self, channels: Sequence[int], norm_groups: int) -> Sequence[int]:
-        """Make ``h``, and return its channels at each ``k``."""
-        self.encoder = Encoder(
-            self.spatial_dims, self.in_channels, channels, self.finest, norm_groups, self.checkpointing
-        )
-        return channels[self.finest :]
+    def _own_encoder(self, channels: Sequence[int], norm_groups: int) -> Encoder:
+        """Make ``h``."""
+        return Encoder(self.spatial_dims, self.in_channels, channels, self.finest, norm_groups, self.checkpointing)
+
+    def _compared_channels(self, features: Sequence[int], widths: Sequence[int], norm_groups: int) -> Sequence[int]:
+        """What the head at each ``k`` is given, from the encoder's ``features`` there."""
+        return features
 
     def _head(self, k: int, features: int, width: int) -> nn.Module:
         """Make ``u`` for level ``k``."""
@@ -290,3 +312,14 @@ def _compose(outer: Tensor | None, inner: Tensor | None) -> Tensor:
     if inner is None:
         return outer
     return compose(outer, inner)
+
+
+def _widths_around(
+    encoder: GivenEncoder, channels: Sequence[int] | None, head_channels: Sequence[int] | None
+) -> tuple[Sequence[int], Sequence[int]]:
+    """Those of its maps, and by default the paper's for as many heads."""
+    if channels is not None and list(channels) != encoder.widths:
+        raise ValueError(f"Expected no channels beside an encoder, which has {encoder.widths}, got {channels}.")
+    if head_channels is None:
+        head_channels = [HEAD_CHANNELS[min(encoder.first + index, 1)] for index in range(len(encoder.widths))]
+    return encoder.widths, head_channels

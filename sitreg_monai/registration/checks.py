@@ -84,10 +84,11 @@ def check_units(names: tuple[str, str], grids: tuple[Grid, Grid], placed_by_head
 
 def warn_if_unlike_training(name: str, spacing: np.ndarray, extent: np.ndarray, model: Model) -> None:
     """``spacing`` and ``extent``, that of the foreground, are in millimetres along the canonical axes."""
-    usual_spacing = model.preprocessing.spacing
+    usual_spacing = np.array(model.voxel_size or [model.preprocessing.spacing or np.nan])
     usual_extent = model.preprocessing.field_of_view
-    if usual_spacing and np.abs(np.log(spacing / usual_spacing)).max() > np.log(1.9):
-        warn(name, f"its voxels of {_sizes(spacing)} mm are far from the {usual_spacing:g} mm that the model learnt on")
+    if np.abs(np.log(spacing / usual_spacing)).max() > np.log(1.9):
+        learnt = _sizes(usual_spacing)
+        warn(name, f"its voxels of {_sizes(spacing)} mm are far from the {learnt} mm that the model learnt on")
     if usual_extent and np.abs(np.log(extent / usual_extent)).max() > np.log(1.6):
         warn(
             name,

@@ -57,7 +57,7 @@ def _needs(fixed: Header, moving: Header, settings: Settings) -> tuple[float, fl
     if model := settings.model:
         if model.is_general and not _given_spacing(settings):
             voxels = _voxels_for_a_general_model(fixed, moving)
-        needs.append(voxels * _network_bytes(model.network))
+        needs.append(voxels * network_bytes(model.network))
     return native, max(needs)
 
 
@@ -86,7 +86,7 @@ def _volume(fixed: Header, moving: Header) -> float:
     return float(min(header.grid.extent.prod() for header in (fixed, moving)))
 
 
-def _network_bytes(network: AnyNetwork) -> float:
+def network_bytes(network: AnyNetwork) -> float:
     """For each working voxel. A decoder's labels and the hints of guided heads lie at the finest head's level."""
     if not isinstance(network, SITReg):
         return _PER_BASELINE_VOXEL.get(type(network), _PER_NETWORK_VOXEL)

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import psutil
 
 from ..errors import InputError, check_positive
+from ..ops.devices import explaining_gpu_memory
 
 PROGRAM_BYTES = 550e6  # before any scan is read
 _OWN_PROCESS = Path("/proc/self")
@@ -60,6 +62,18 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
     )
+
+
+@contextmanager
+def explaining_memory(remedy: str) -> Iterator[None]:
+    """An estimate can be too low, and other programs can take what it counted on."""
+    try:
+        with explaining_gpu_memory(remedy):
+            yield
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(f"the memory ran out; {remedy}") from error
 
 
 def _ulimits() -> Iterator[Limit]:

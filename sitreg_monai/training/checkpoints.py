@@ -1,29 +1,27 @@
-"""A training run's folder: the best model, and the checkpoint from which a killed run goes on."""
+"""A training run's folder, and the checkpoint from which a killed run goes on."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ignite.engine import Engine, Events
+from ignite.engine import Events
 from monai.engines import Evaluator
-from monai.utils import is_scalar
 
 from .. import __version__
 from ..errors import InputError, check_choice
 from ..io.checkpoint_file import read_checkpoint, write_checkpoint
 from ..io.describing import described, flattened
 from ..io.files import PathLike, settings_digest
-from ..io.models import AnyNetwork, Model, Preprocessing, load_weights, read_model, write_model
+from ..io.models import AnyNetwork, load_weights, read_model
 from ..runs.inputs import is_same_file, stamp_of
 from ..runs.locks import check_unlocked, locked_folder
 from ..runs.ranks import held_by_main_rank, is_main_rank, on_main_rank, world_size
 from .datasets import TrainingPairs
-from .migration import settings_of_version_1
-from .pretrained import inherited_terms
+from .migration import KEY_METRIC, is_scored_alike, settings_of_version_1
+from .summary import remove_conclusion
 
 _REMEDY = "choose another --output_dir, or pass --overwrite True to start again"
 _logger = logging.getLogger(__name__)
@@ -43,6 +41,7 @@ class RunFolder:
         pretrained: the model that the run starts from, which must not be in the folder.
         bundle_root: a folder that is named after its run goes under ``runs`` here.
         config: the content of the running config, by which a run is known again under ``overwrite``.
+        plan: what the planner has decided, which the checkpoint stores.
     """
 
     def __init__(
@@ -56,6 +55,7 @@ class RunFolder:
         pretrained: PathLike | None = None,
         bundle_root: PathLike = ".",
         config: Mapping[str, Any] | None = None,
+        plan: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("overwrite", overwrite, (False, True))
         known_by = {"network": network.architecture, "data": dataset.description(), **settings}
@@ -64,6 +64,7 @@ class RunFolder:
         self.path = Path(str(output_dir or Path(bundle_root, "runs", f"train-{settings_digest(self.settings)[:8]}")))
         self.model = self.path / "model.pt"
         self.checkpoint = self.path / "checkpoint.pt"
+        self.plan = {"planning": False} if plan is None else plan
         if pretrained is not None:
             start = Path(str(pretrained))
             if any(is_same_file(x, self.model) for x in (start, start / "model.pt")) or is_same_file(start, self.path):
@@ -106,6 +107,8 @@ class RunFolder:
         settings = self.settings
         if saved["version"] == 1:
             settings = settings | self._as_in_version_1()
+        if saved["version"] < 3:  # see is_scored_alike
+            settings = {name: value for name, value in settings.items() if name != KEY_METRIC}
         if changed := [name for name, value in saved["settings"].items() if settings.get(name, value) != value]:
             raise InputError(f"{self.path}: holds a run with other settings ({', '.join(changed)}); {_REMEDY}")
 
@@ -120,7 +123,7 @@ class RunFolder:
 
 
 class Checkpointer:
-    """Saves the trainer's state after each epoch, and restores it when attached.
+    """Saves the trainer's state after each epoch, and restores it when attached. It has the last epoch validated.
 
     MONAI's ``CheckpointSaver`` and ``CheckpointLoader`` keep neither the best score nor what the run was.
 
@@ -141,14 +144,27 @@ class Checkpointer:
             trainer.optimizer.load_state_dict(saved["optimizer"])
             trainer.state.epoch = saved["epoch"]
             trainer.state.iteration = saved["iteration"]
-            if self._has_model() or saved["best"][1] < 1:
-                self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
-            else:
-                _logger.warning(f"{self.folder.model}: is missing or damaged, so the best is chosen anew from here on.")
+            self._restore_best(saved)
             _logger.info(f"Resuming from {self.folder.checkpoint} after epoch {saved['epoch']}.")
         trainer.run_contexts.append(partial(self._running, trainer))
+        trainer.add_event_handler(Events.EPOCH_COMPLETED, self._validate_the_last)
         if is_main_rank():
             trainer.add_event_handler(Events.STARTED | Events.EPOCH_COMPLETED, self)
+
+    def _restore_best(self, saved: dict[str, Any]) -> None:
+        if not is_scored_alike(saved, self.folder.settings):
+            _logger.warning(
+                f"{self.folder.model}: was chosen by another rule, so the best is chosen anew from here on."
+            )
+        elif self._has_model() or saved["best"][1] < 0:
+            self.validator.state.best_metric, self.validator.state.best_metric_epoch = saved["best"]
+        else:
+            _logger.warning(f"{self.folder.model}: is missing or damaged, so the best is chosen anew from here on.")
+
+    def _validate_the_last(self, trainer: Any) -> None:
+        """MONAI's ``ValidationHandler`` keeps to its interval."""
+        if trainer.state.epoch == trainer.state.max_epochs != self.validator.state.epoch:
+            self.validator.run(trainer.state.epoch)
 
     @contextmanager
     def _running(self, trainer: Any) -> Iterator[None]:
@@ -159,6 +175,8 @@ class Checkpointer:
                 for file in (folder.model, *folder.old_curves):  # they must not pass for this run's
                     file.unlink(missing_ok=True)
             is_finished = trainer.state.epoch >= trainer.state.max_epochs
+            if is_main_rank() and not is_finished:
+                remove_conclusion(folder.path)
             if is_finished and folder.saved is not None and not on_main_rank(self._has_model):
                 self.validator.run(trainer.state.epoch)
                 on_main_rank(partial(self, trainer))
@@ -173,6 +191,7 @@ class Checkpointer:
         state = {
             "settings": self.folder.settings,
             "origin": self.folder.origin,
+            "plan": dict(self.folder.plan),
             "network": trainer.network.state_dict(),
             "optimizer": trainer.optimizer.state_dict(),
             "epoch": trainer.state.epoch,
@@ -180,47 +199,6 @@ class Checkpointer:
             "best": [float(self.validator.state.best_metric), self.validator.state.best_metric_epoch],
         }
         write_checkpoint(self.folder.checkpoint, state)
-
-
-class BestModelSaver:
-    """Writes ``model.pt``, with its architecture and preprocessing, whenever validation reaches a new best.
-
-    Args:
-        folder: the run's folder.
-        network: what is saved.
-        preprocessing: how its scans were prepared.
-        terms: its terms of use.
-        pretrained: the model that it started from, whose terms it keeps.
-        transforms: what a user added to the loading of its scans.
-        is_general: it learns on generated scans, and so suits any.
-    """
-
-    def __init__(
-        self,
-        folder: RunFolder,
-        network: AnyNetwork,
-        preprocessing: Preprocessing,
-        terms: str = "",
-        pretrained: PathLike | None = None,
-        transforms: Sequence[str] = (),
-        is_general: bool = False,
-    ) -> None:
-        self.path = folder.model
-        terms = inherited_terms(str(terms), pretrained)
-        self.model = Model(network, preprocessing, terms, transforms, is_general=is_general)
-
-    def attach(self, validator: Engine) -> None:
-        """Watch the epochs of ``validator``."""
-        validator.add_event_handler(Events.EPOCH_COMPLETED, self)
-
-    def __call__(self, validator: Any) -> None:
-        state = validator.state
-        if state.epoch == 0:
-            state.best_metric_epoch = -1  # the score before training is shown, but does not compete
-        elif state.best_metric_epoch == state.epoch and is_main_rank():
-            scores = {name: float(value) for name, value in state.metrics.items() if is_scalar(value)}
-            write_model(self.path, replace(self.model, scores=scores))
-            _logger.info(f"Saved the best model so far as {self.path}.")
 
 
 def _origin(config: Mapping[str, Any], network: AnyNetwork, settings: dict[str, str]) -> str:
@@ -240,5 +218,5 @@ def _settings_of(trainer: Any, validator: Evaluator) -> dict[str, Any]:
         "train#dataloader#batch_size": getattr(loader, "batch_size", None),
         "train#trainer#epoch_length": trainer.state.epoch_length,
         "train#trainer#group_weight": float(trainer.group_weight),
-        "validate#key_metric": validator.state.key_metric_name,
+        KEY_METRIC: validator.state.key_metric_name,
     }

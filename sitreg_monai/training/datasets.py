@@ -17,19 +17,21 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Sampler
 
-from ..errors import InputError, check_count
+from ..errors import InputError, check_count, check_share
 from ..geometry import Deformation, Grid
 from ..geometry.volume import Volume
 from ..io.describing import described
 from ..io.subjects import SIDES, Item
+from ..metrics.overlap import shared_labels
 from ..registration.pair.grids import working_grid
 from ..registration.pair.halves import shift
 from ..runs.ranks import own_share, rank, world_size
 from ..transforms.pipeline import keys_of
 from .augmentation import Augmentation
-from .cohort import Cohort, Group, Member
+from .cohort import Cohort, Group
 from .exported import Exported
 from .pairing import Identity
+from .patches import random_patch
 from .samples import PARTS, by_columns, transformed
 from .supervision import label_volumes
 
@@ -43,6 +45,7 @@ class TrainingPairs(Dataset):
         transform: the transform that ``cohort`` was prepared with. Its random steps run here, on each pair.
         cohort: the prepared scans.
         patch_size: voxels a side of a random patch, or ``None`` for whole scans.
+        patches_on_labels: the share of the patches that are centred near a labelled voxel, if the scan has one.
         augmentation: changes that join the pair's one resampling.
         triples: add a third scan, for the group-consistency loss.
         seed: of all random choices.
@@ -56,6 +59,7 @@ class TrainingPairs(Dataset):
         cohort: Cohort,
         transform: Callable | None = None,
         patch_size: int | None = None,
+        patches_on_labels: float = 0.0,
         augmentation: Augmentation | None = None,
         triples: bool = False,
         seed: int = 0,
@@ -65,18 +69,20 @@ class TrainingPairs(Dataset):
         self.groups = cohort.training
         self.steps = cohort.pipeline.random
         check_count("seed", seed, least=0)
+        check_share("patches_on_labels", patches_on_labels)
         if patch_size is not None:
             check_count("patch_size", patch_size, least=8)
         if triples and min(map(len, self.groups)) < 3:
             raise InputError("group_weight: needs a list of at least three subjects, not listed pairs")
         if triples and any(keys_of(step) & set(SIDES) for step in self.steps):
             raise InputError("group_weight: takes three scans, so random transforms need the key image or images")
-        self.pairing = cohort.pairing
+        self.pairing = cohort.survey.pairing
         if triples and not self.pairing.is_free:
             raise InputError("group_weight: takes any three scans, so it cannot go with pairing or modalities")
         self.has_landmarks = any(member.landmarks is not None for group in self.groups for member in group)
         self.spacing = spacing
         self.patch_size = patch_size
+        self.patches_on_labels = patches_on_labels
         self.triples = triples
         self.seed = seed
         self.augmentation = augmentation or Augmentation()
@@ -86,9 +92,9 @@ class TrainingPairs(Dataset):
     def _transform(self, index: int) -> Item:
         random = np.random.default_rng([self.seed, index])
         members, sides = self._draw(random)
-        grid = _grid_of(members, self.spacing)
+        grid = grid_of(members, self.spacing)
         if self.patch_size is not None:
-            grid = _random_patch(grid, members[0], self.patch_size, random)
+            grid = random_patch(grid, members[0], self.patch_size, self.patches_on_labels, random)
         displacements = [self.augmentation.displacement(grid.shape, random) for _ in members]
         item = _sampled(members, grid, displacements)
         item["images"] = torch.stack([self.augmentation.contrast(image, random) for image in item["images"]])
@@ -107,11 +113,13 @@ class TrainingPairs(Dataset):
 
     def description(self) -> list[object]:
         """All that decides the items."""
-        keys, _ = self.cohort.keys(self.cohort.rows)
+        keys, _ = self.cohort.keys(self.cohort.survey.rows)
         parts: list[object] = [keys, self.spacing, self.patch_size, self.triples, self.seed, self.augmentation]
         members = [member for group in self.groups for member in group]
         if not self.pairing.is_free:
             parts += [self.pairing, _equalities([member.identity for member in members])]
+        if self.patches_on_labels:
+            parts.append(self.patches_on_labels)
         if self.has_landmarks:
             parts.append(described([member.landmarks for member in members]))
         return [*parts, *self.cohort.pipeline.digests(self.steps)]
@@ -155,9 +163,9 @@ class ValidationPairs(Dataset):
         pipeline = cohort.val_cache.pipeline
         self.steps = pipeline.random
         self.spacing = spacing
-        self.scan_keys = [*cohort.keys(cohort.rows)[1], *pipeline.digests(self.steps)]
+        self.scan_keys = [*cohort.keys(cohort.survey.rows)[1], *pipeline.digests(self.steps)]
         members = [member for group in groups for member in group]
-        self.has_labels = all(member.cached.has_labels for member in members)
+        self.has_labels = any(map(_share_a_label, groups))
         self.has_landmarks = all(member.landmarks is not None for member in members)
 
     def __len__(self) -> int:
@@ -165,8 +173,10 @@ class ValidationPairs(Dataset):
 
     def _transform(self, index: int) -> Item:
         members = self.groups[index]
-        grid = _grid_of(members, self.spacing)
+        grid = grid_of(members, self.spacing)
         item = _sampled(members, grid, [Deformation()] * len(members))
+        if self.has_labels and not _share_a_label(members):  # a metric leaves out a pair without labels
+            item["labels"] = torch.zeros_like(item["masks"], dtype=torch.long)
         if self.has_landmarks:
             item["landmarks"] = _landmarks(members, grid, [Deformation()] * len(members))
         if self.steps:
@@ -180,7 +190,7 @@ class ValidationPairs(Dataset):
     def as_exported(self, index: int, chain: Deformation) -> Exported:
         """The map ``chain`` of the working grid's voxels, on the grids of the files of pair ``index``."""
         moving, fixed = members = self.groups[index]
-        in_world = fixed.half_way.inverse().then(chain.in_world(_grid_of(members, self.spacing)))
+        in_world = fixed.half_way.inverse().then(chain.in_world(grid_of(members, self.spacing)))
         scored = fixed.cached.scored()
         return Exported(in_world.then(moving.half_way), scored.grid, moving.cached.scored().grid, scored.values)
 
@@ -218,22 +228,16 @@ def _name_of(members: Group) -> str:
     return " and ".join(member.cached.name for member in members)
 
 
-def _grid_of(members: Group, spacing: float) -> Grid:
+def grid_of(members: Group, spacing: float) -> Grid:
     try:
         return working_grid([m.cached.scan() for m in members], [m.half_way for m in members], spacing)
     except InputError as error:
         raise InputError(f"{_name_of(members)}: {error}") from error
 
 
-def _random_patch(grid: Grid, member: Member, size: int, random: np.random.Generator) -> Grid:
-    """Centred on the scan's foreground where a few tries find some, since background teaches nothing."""
-    scan = member.cached.scan()
-    shape = np.minimum(grid.shape, size)
-    centres = random.integers(grid.shape, size=(32, grid.ndim))
-    points = torch.from_numpy(member.half_way.between(grid, scan.grid).map_points(centres).T).float()
-    image, weight = scan.at(points.reshape(1, grid.ndim, *[1] * (grid.ndim - 1), -1))
-    centre = centres[(image * weight > 0).any(dim=1).flatten().int().argmax()]
-    return grid.cropped(np.clip(centre - shape // 2, 0, grid.shape - shape), shape.tolist())
+def _share_a_label(members: Group) -> bool:
+    moving, fixed = (member.cached.labels() for member in members)
+    return bool(moving and fixed and shared_labels(fixed.values, moving.values))
 
 
 def _sampled(members: Group, grid: Grid, displacements: list[Deformation]) -> Item:

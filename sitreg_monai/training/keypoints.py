@@ -1,6 +1,5 @@
 """Landmarks that supervise training, and how they follow a user's random transforms."""
 
-import logging
 from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 
@@ -10,7 +9,6 @@ from monai.transforms import Compose, RandSmoothDeformd
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.volume import Volume
 from ..io.images import open_as_stored
@@ -22,15 +20,6 @@ from ..ops import identity_grid
 _SPATIAL_MODULES = ("monai.transforms.spatial", "monai.transforms.croppad", "sitreg_monai.transforms")
 _NEWTON_STEPS = 4
 _FOUND_WITHIN = 0.3  # voxels
-_logger = logging.getLogger(__name__)
-
-
-def point_out_unused_landmarks(scans: Sequence[Subject], needs_landmarks: bool) -> None:
-    has_landmarks = any(scan.points for scan in scans)
-    if needs_landmarks and not has_landmarks:
-        raise InputError("keypoint_weight: no training scan has landmarks; list them as fixed_points and moving_points")
-    if has_landmarks and not needs_landmarks:
-        _logger.warning("The training list has landmarks, but they supervise only with a --keypoint_weight above 0.")
 
 
 def subject_landmarks(scans: Sequence[Subject], space: str | None) -> list[np.ndarray | None]:
@@ -50,8 +39,15 @@ def spatial_twin(step: Callable) -> Callable:
         twin = deepcopy(step)
         twin.transforms = tuple(map(spatial_twin, step.transforms))
         return twin
-    moves = any(kind.__module__.startswith(_SPATIAL_MODULES) for kind in type(step).__mro__)
-    return deepcopy(step) if moves or isinstance(step, RandSmoothDeformd) else copy
+    return deepcopy(step) if moves(step) else copy
+
+
+def moves(step: Callable) -> bool:
+    """Whether a transform moves voxels."""
+    if isinstance(step, Compose):
+        return any(map(moves, step.transforms))
+    is_spatial = any(kind.__module__.startswith(_SPATIAL_MODULES) for kind in type(step).__mro__)
+    return is_spatial or isinstance(step, RandSmoothDeformd)
 
 
 def coordinate_image(shape: Sequence[int]) -> Tensor:

@@ -3,8 +3,7 @@
 import logging
 from pathlib import Path
 
-from ..errors import InputError
-from ..io.files import PathLike, split_choice
+from ..io.files import PathLike
 from ..io.lists import find_list, read_pairs, read_training_list
 from ..io.subjects import Item, Pair, Subject
 from ..runs.ranks import main_rank_first
@@ -33,22 +32,17 @@ def training_items(
     return [row.item() for row in read_training_list(find_list(datalist, dataset_dir))]
 
 
-def phantom_pairs(rows: Rows, output_dir: PathLike | None, spatial_dims: int) -> list[Pair]:
+def phantom_pairs(rows: Rows, output_dir: PathLike | None) -> list[Pair]:
     """The validation pairs that come with generated phantoms, if the ``rows`` are those."""
-    phantoms = _phantom_folder(output_dir, spatial_dims)
-    return read_pairs(phantoms / "val_pairs.csv") if subjects_of(rows)[0].files[0].is_relative_to(phantoms) else []
+    for folder in (_phantom_folder(output_dir, spatial_dims) for spatial_dims in (2, 3)):
+        if rows and subjects_of(rows)[0].files[0].is_relative_to(folder) and (folder / "val_pairs.csv").is_file():
+            return read_pairs(folder / "val_pairs.csv")
+    return []
 
 
 def subjects_of(rows: Rows) -> list[Subject]:
     listed = (subject for row in rows for subject in ((row.fixed, row.moving) if isinstance(row, Pair) else (row,)))
     return list(dict.fromkeys(listed))
-
-
-def check_files(rows: Rows) -> None:
-    if missing := [
-        file for subject in subjects_of(rows) for file in subject.files if not split_choice(file)[0].exists()
-    ]:
-        raise InputError(f"{missing[0]}: no such file" + (f" ({len(missing)} are missing)" if missing[1:] else ""))
 
 
 def _phantom_folder(output_dir: PathLike | None, spatial_dims: int) -> Path:

@@ -1,4 +1,4 @@
-"""How a checkpoint of version 1 knew its run, so that such a run goes on, and only with its own data."""
+"""How earlier checkpoints knew their run, so that such a run goes on, and only with its own data."""
 
 from typing import Any
 
@@ -6,6 +6,13 @@ from ..io.files import settings_digest
 from .augmentation import Augmentation
 from .datasets import TrainingPairs
 from .splits import split_by_rows
+
+KEY_METRIC = "validate#key_metric"
+
+
+def is_scored_alike(saved: dict[str, Any], settings: dict[str, str]) -> bool:
+    """Before version 3, the similarity chose the best model unless every validation scan had labels or landmarks."""
+    return saved["settings"].get(KEY_METRIC, settings[KEY_METRIC]) == settings[KEY_METRIC]
 
 
 def settings_of_version_1(known_by: dict[str, Any], dataset: Any) -> dict[str, str]:
@@ -18,8 +25,8 @@ def settings_of_version_1(known_by: dict[str, Any], dataset: Any) -> dict[str, s
         return {}
     data = [_as_text(part) if isinstance(part, Augmentation) else part for part in known_by["data"]]
     earlier = {"data": data}
-    if (cohort := dataset.cohort).listed:
-        data[0], validation_keys = cohort.keys(split_by_rows(cohort.listed, cohort.held_out))
+    if (survey := dataset.cohort.survey).listed:
+        data[0], validation_keys = dataset.cohort.keys(split_by_rows(survey.listed, survey.held_out))
         if "validation" in known_by:
             step_digests = [part for part in known_by["validation"] if isinstance(part, str)]
             earlier["validation"] = [*validation_keys, *step_digests]

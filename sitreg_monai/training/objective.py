@@ -6,7 +6,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..errors import InputError, check_choice
 from ..io.models import AnyNetwork
 from ..io.subjects import Item
 from ..losses import CorrespondenceLoss, GroupConsistencyLoss, RegistrationLoss
@@ -31,10 +31,49 @@ class PredictionInferer(Inferer):
             return network.predict(inputs, *args, **kwargs)
 
 
+def under_amp(inferer: PredictionInferer, amp: bool | None) -> PredictionInferer:
+    """MONAI's ``amp`` as a precision. Mixed precision is bfloat16 here, whose gradients need no scaling."""
+    check_choice("amp", amp, (None, False, True))
+    if amp is None:
+        return inferer
+    precision = "bfloat16" if amp else "float32"
+    if getattr(inferer, "precision", None) not in ("auto", precision):
+        raise InputError(f"amp: {amp} stands for the precision {precision}, but the inferer has another; give only one")
+    return PredictionInferer(precision)
+
+
+def compile_parts(network: nn.Module, **keywords: Any) -> None:
+    """In place, so that the weights keep their names. Between the parts run kernels that PyTorch cannot trace."""
+    for part in network.children():
+        if isinstance(part, nn.ModuleList):
+            compile_parts(part, **keywords)
+        elif next(part.parameters(), None) is not None:
+            part.compile(**keywords)
+
+
 def conditions(network: Any, batch: Item) -> Item:
     """What a network takes of a batch besides its images."""
     takes = ("masks", "stiffness") if getattr(network, "searches", False) else ()
     return {key: batch[key] for key in takes if key in batch}
+
+
+def loss_of(
+    prediction: Prediction,
+    loss: RegistrationLoss,
+    images: Tensor,
+    masks: Tensor,
+    labels: Tensor | None = None,
+    landmarks: Tensor | None = None,
+) -> Tensor:
+    """The keywords are passed only on demand, since a user's own loss need not take them."""
+    keywords: Item = {}
+    if getattr(loss, "needs_half_way", False):
+        keywords["half_way"] = prediction.half_way(0)
+    if prediction.stiffness != 1:
+        keywords["stiffness"] = prediction.stiffness
+    if getattr(loss, "keypoint_weight", 0):
+        keywords["keypoints"] = landmarks
+    return loss((prediction.forward, prediction.inverse), images, masks, labels, prediction.deformable, **keywords)
 
 
 class Objective(nn.Module):
@@ -77,19 +116,14 @@ class Objective(nn.Module):
         masks = batch["masks"][:, pair]
         labels = batch["labels"][:, pair] if "labels" in batch else None
         prediction = self.inferer(images, self.network, **conditions(self.network, {"masks": masks}))
-        # Only on demand, since a user's own loss need not take them.
-        extras: Item = {"half_way": prediction.half_way(0)} if getattr(self.loss, "needs_half_way", False) else {}
-        extras |= {} if prediction.stiffness == 1 else {"stiffness": prediction.stiffness}
-        if getattr(self.loss, "keypoint_weight", 0):
-            if "landmarks" not in batch:
-                raise InputError("loss#keypoint_weight: the batches have no landmarks; set --keypoint_weight instead")
-            extras["keypoints"] = batch["landmarks"][:, pair]
-        fields = prediction.forward, prediction.inverse
-        loss = self.loss(fields, images, masks, labels, prediction.deformable, **extras)
+        landmarks = batch["landmarks"][:, pair] if "landmarks" in batch else None
+        if landmarks is None and getattr(self.loss, "keypoint_weight", 0) > 0:
+            raise InputError("loss#keypoint_weight: the batches have no landmarks; set --keypoint_weight instead")
+        loss = loss_of(prediction, self.loss, images, masks, labels, landmarks)
         values = self.network.architecture.get("segmented_labels")
-        if values and labels is not None and self.loss.dice_weight:
+        if values and labels is not None and getattr(self.loss, "dice_weight", 0):
             counted = masks * batch["segmentable"][:, pair].reshape(-1, 2, *[1] * (masks.dim() - 2))
             parts = zip(prediction.logits(), labels.split(1, dim=1), counted.split(1, dim=1), strict=True)
             mistakes = [segmentation_loss(logits, label, values, mask) for logits, label, mask in parts]
             loss = loss + self.loss.dice_weight * torch.stack(mistakes).mean()
-        return loss, fields
+        return loss, (prediction.forward, prediction.inverse)

@@ -13,8 +13,10 @@ from ..io.images import write_image
 from ..networks.updates import random_deformation
 from ..runs.locks import make_once
 
-_SHAPE = (40, 48, 36)
-_SPACING = 4.0
+SHAPE = (40, 48, 36)
+SPACING = 4.0
+TRAINING_SCANS = 24
+VALIDATION_SCANS = 6
 # Label, intensity, centre and radii in halves of the field of view. Later ellipsoids cover earlier ones.
 _ELLIPSOIDS = (
     (1, 0.45, (0, 0, 0), (0.80, 0.82, 0.78)),
@@ -25,14 +27,15 @@ _ELLIPSOIDS = (
     (5, 0.60, (0.36, -0.16, -0.08), (0.15, 0.17, 0.22)),
     (6, 0.30, (0, -0.42, -0.12), (0.22, 0.13, 0.24)),
 )
+LABELS = tuple(sorted({label for label, *_ in _ELLIPSOIDS}))
 
 
 def phantom(seed: int, spatial_dims: int = 3, pose: Deformation | None = None) -> tuple[Volume, Volume]:
     """An image and its labels. ``pose`` takes the scan's world points to those of the upright phantom."""
     random = np.random.default_rng(seed)
-    shape = _SHAPE[:spatial_dims]
+    shape = SHAPE[:spatial_dims]
     half = (np.array(shape) - 1) / 2
-    grid = Grid(shape, homogeneous(_SPACING * np.eye(spatial_dims), -_SPACING * half))
+    grid = Grid(shape, homogeneous(SPACING * np.eye(spatial_dims), -SPACING * half))
     anatomy = Deformation() if pose is None else pose.between(grid, grid)
     for level in (3, 4):
         anatomy = anatomy.then(random_deformation(shape, level, 0.55, random))
@@ -48,11 +51,11 @@ def phantom(seed: int, spatial_dims: int = 3, pose: Deformation | None = None) -
     return Volume((random.uniform(500, 2000) * image).astype(np.float32), grid), Volume(labels, grid)
 
 
-def write_phantoms(folder: Path, spatial_dims: int, training: int = 24, validation: int = 6) -> tuple[Path, Path]:
+def write_phantoms(folder: Path, spatial_dims: int) -> tuple[Path, Path]:
     """Write the scans, unless they are there, and return the lists of training subjects and validation pairs."""
     subjects = folder / "train.csv"
     pairs = folder / "val_pairs.csv"
-    make_once(pairs, partial(_write_phantoms, subjects, pairs, spatial_dims, training, validation))
+    make_once(pairs, partial(_write_phantoms, subjects, pairs, spatial_dims, TRAINING_SCANS, VALIDATION_SCANS))
     return subjects, pairs
 
 

@@ -13,6 +13,7 @@ from ..io.checkpoint_file import read_checkpoint
 from ..io.files import PathLike
 from ..io.models import AnyNetwork, Model, Preprocessing, joined_terms, load_weights, read_model
 from ..networks.kinds import NAMES, NETWORKS
+from ..networks.sitreg import CHANNELS, HEAD_CHANNELS, SITReg
 
 _logger = logging.getLogger(__name__)
 
@@ -76,4 +77,6 @@ def _point_out_unused(id_: str, given: dict[str, Any], default: dict[str, Any], 
 def _defaults(network: AnyNetwork) -> dict[str, Any]:
     parameters = inspect.signature(NETWORKS[NAMES[type(network)]]).parameters
     defaults = {name: parameter.default for name, parameter in parameters.items()}
+    if isinstance(network, SITReg):
+        defaults |= {"channels": CHANNELS, "head_channels": HEAD_CHANNELS}
     return {name: list(value) if isinstance(value, tuple) else value for name, value in defaults.items()}

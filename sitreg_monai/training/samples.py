@@ -16,7 +16,7 @@ from ..io.subjects import SIDES, Item
 from ..ops.sampling import identity_grid, sample_nearest, warp, within
 from ..transforms.meta import plain
 from ..transforms.pipeline import STACKED_KEYS, keys_of, run_step
-from .keypoints import coordinate_image, located, spatial_twin
+from .keypoints import coordinate_image, located, moves, spatial_twin
 from .outputs import with_pred_and_label
 
 PARTS = (*SIDES, "third")
@@ -38,12 +38,14 @@ def transformed(
 ) -> tuple[Item, bool]:
     """``stacked`` after ``steps``, and whether they mirrored it. ``name`` is what messages call the pair."""
     Compose(steps).set_random_state(int(random.integers(2**32)))
-    twins = [spatial_twin(step) for step in steps] if "landmarks" in stacked else []
+    twins = [spatial_twin(step) for step in steps] if "landmarks" in stacked and any(map(moves, steps)) else []
     item = _through(steps, stacked, sides, grid, name)
     mirrored = any(np.linalg.det(_grid_of(item[side]).affine) * np.linalg.det(grid.affine) < 0 for side in sides)
     tensors = {key: plain(value) for key, value in _stacked(item, sides, name).items()}
     # Spatial transforms turn labels into floats.
     result = {key: x.double().round().long() if key == "labels" else x.float() for key, x in tensors.items()}
+    if "landmarks" in stacked:
+        result["landmarks"] = stacked["landmarks"]
     if twins:
         images = torch.cat([coordinate_image(grid.shape)] * len(sides))
         coordinates = _through(twins, stacked | {"images": images}, sides, grid, name)

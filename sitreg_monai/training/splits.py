@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.subjects import Pair, Subject
+from .frames import Frame
 from .pairing import Pairing, cell_of, identity_of
 
 Rows = Sequence[Pair | Subject]
@@ -72,16 +73,17 @@ def _split_scans(
     held = [scan for subject in shuffled[:count] for scan in subject]
     held_subjects = set(map(subject_of, held))
     kept = pairing.usable([scan for scan in scans if subject_of(scan) not in held_subjects])
-    if kept and (pairs := _ring(held, pairing)):
+    if kept and (pairs := ring(held, pairing)):
         return Split(kept, pairs)
     for count in range(1, len(subjects) + 1):
-        if pairs := _ring([scan for subject in shuffled[:count] for scan in subject], pairing):
+        if pairs := ring([scan for subject in shuffled[:count] for scan in subject], pairing):
             return Split(scans, pairs)
     raise InputError("datalist: training needs at least two scans that make a pair")
 
 
-def _ring(scans: list[Subject], pairing: Pairing) -> list[Pair]:
-    """Each scan is the fixed one for the next that suits it."""
+def ring(scans: list[Subject], pairing: Pairing) -> list[Pair]:
+    """Each scan is the fixed one for the next that suits it. Of a series, only the key frames take part."""
+    scans = [scan for scan in scans if not isinstance(scan, Frame) or scan.is_key] or scans
     pairs = []
     for index, fixed in enumerate(scans):
         partners = (x for x in scans[index + 1 :] + scans[:index] if pairing.allows(identity_of(x), identity_of(fixed)))

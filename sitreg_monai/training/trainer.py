@@ -12,14 +12,15 @@ from monai.engines import IterationEvents, SupervisedTrainer
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..errors import InputError, check_count, check_positive
+from ..errors import InputError, check_choice, check_count, check_positive
 from ..io.models import AnyNetwork
 from ..io.subjects import Item
 from ..losses import RegistrationLoss
-from ..ops.devices import explaining_gpu_memory, usable_device
+from ..ops.devices import usable_device
+from ..runs.memory import explaining_memory
 from ..runs.ranks import is_distributed
 from .datasets import StepSampler
-from .objective import Objective, PredictionInferer
+from .objective import Objective, PredictionInferer, compile_parts, under_amp
 from .outputs import Outputs, key_and_additional, postprocess
 from .samples import pair_outputs
 
@@ -48,6 +49,9 @@ class PairTrainer(SupervisedTrainer):
         decollate: give a dictionary for each pair as a step's output. Otherwise it holds only the ``loss``, unless
             there is postprocessing or a metric.
         max_gradient_norm: a longer gradient is scaled down to it.
+        amp: ``True`` for mixed precision, and ``False`` for none. By default the inferer's precision holds.
+        compile: use ``torch.compile`` on the network's layers.
+        compile_kwargs: its keywords.
     """
 
     def __init__(
@@ -69,11 +73,20 @@ class PairTrainer(SupervisedTrainer):
         metric_cmp_fn: Callable = gt,
         decollate: bool = False,
         max_gradient_norm: float = 10.0,
+        amp: bool | None = None,
+        compile: bool = False,
+        compile_kwargs: dict | None = None,
     ) -> None:
         check_count("epochs", max_epochs)
         check_count("steps_per_epoch", epoch_length)
         check_positive("group_weight", group_weight or None)
         check_positive("max_gradient_norm", max_gradient_norm)
+        check_choice("compile", compile, (False, True))
+        if compile:
+            compile_parts(network, **compile_kwargs or {})
+        elif compile_kwargs:
+            raise InputError("compile_kwargs: have no effect without compile")
+        inferer = under_amp(inferer, amp)
         device = usable_device(device)
         key, additional = key_and_additional(key_train_metric, additional_metrics)
         super().__init__(
@@ -101,8 +114,8 @@ class PairTrainer(SupervisedTrainer):
 
     def run(self) -> None:  # type: ignore[override]
         """Train from where the state stands."""
-        remedy = "try a smaller --patch_size or --batch_size, or --checkpointing True"
-        with explaining_gpu_memory(remedy), ExitStack() as stack:
+        remedy = "try a smaller --patch_size or --batch_size, a larger --preprocessing#spacing, or --checkpointing True"
+        with explaining_memory(remedy), ExitStack() as stack:
             for context in self.run_contexts:
                 stack.enter_context(context())
             self._train()

@@ -1,7 +1,6 @@
 """The engine that scores a network while it trains."""
 
 from collections.abc import Callable, Sequence
-from operator import gt, lt
 from statistics import fmean
 from typing import Any
 
@@ -13,16 +12,16 @@ from ..errors import InputError
 from ..geometry import Deformation
 from ..io.models import AnyNetwork
 from ..io.subjects import Item
-from ..losses import LocalCorrelationLoss
+from ..losses import LocalCorrelationLoss, RegistrationLoss
 from ..ops.devices import usable_device
 from ..ops.tensors import converted_like
+from .best import direction_of, past_nan
 from .exported import Exported
-from .objective import PredictionInferer, conditions
+from .objective import PredictionInferer, conditions, loss_of, under_amp
 from .outputs import Outputs, key_and_additional, postprocess
 from .samples import pair_outputs
 
 _OF_EXPORTED_FIELDS = ("folding_percent", "inverse_error_mm2")
-_LOWER_IS_BETTER = ("loss", "error", "_mm", "folding", "distance", "hausdorff", "squared", "absolute", "consistency")
 
 
 class PairValidator(SupervisedEvaluator):
@@ -37,8 +36,10 @@ class PairValidator(SupervisedEvaluator):
         postprocessing: a transform of each pair's output, before the metrics.
         key_val_metric: names and Ignite metrics, of which the first chooses the best model.
         additional_metrics: further ones.
-        metric_cmp_fn: whether a first value of the key metric is better than a second. By default a higher one is,
-            unless the metric's name or class speaks of a loss, an error or a distance.
+        metric_cmp_fn: whether a first value of the key metric is better than a second. By default that follows from
+            the metric's class or name.
+        loss_function: gives each output a ``loss``, if the pairs have neither labels nor landmarks.
+        amp: ``True`` for mixed precision, and ``False`` for none. By default the inferer's precision holds.
     """
 
     def __init__(
@@ -53,8 +54,11 @@ class PairValidator(SupervisedEvaluator):
         key_val_metric: dict | None = None,
         additional_metrics: dict | None = None,
         metric_cmp_fn: Callable | None = None,
+        loss_function: RegistrationLoss | None = None,
+        amp: bool | None = None,
     ) -> None:
-        self.pairs: Any = val_data_loader.dataset
+        dataset: Any = val_data_loader.dataset
+        self.pairs = dataset
         key, additional = key_and_additional(key_val_metric, additional_metrics)
         if key is None:
             raise InputError("validate#key_metric: is empty, so nothing could choose the best model")
@@ -62,13 +66,14 @@ class PairValidator(SupervisedEvaluator):
             usable_device(device),
             val_data_loader,
             network,
-            inferer=inferer,
+            inferer=under_amp(inferer, amp),
             postprocessing=postprocessing,
             key_val_metric=key,
             additional_metrics=additional,
-            metric_cmp_fn=metric_cmp_fn or _comparison(*next(iter(key.items()))),
+            metric_cmp_fn=past_nan(metric_cmp_fn or direction_of(*next(iter(key.items())))),
             decollate=False,
         )
+        self.loss_function = None if dataset.has_labels or dataset.has_landmarks else loss_function
         self._register_handlers(val_handlers or ())
 
     def _iteration(self, engine: Any, batchdata: Item) -> Any:
@@ -82,6 +87,8 @@ class PairValidator(SupervisedEvaluator):
 
         similarity = LocalCorrelationLoss()(stacked("warped"), stacked("fixed"), stacked("fixed_mask")).item()
         whole: Item = {"similarity": similarity}
+        if self.loss_function is not None:
+            whole["loss"] = loss_of(prediction, self.loss_function, batch["images"], batch["masks"]).item()
         for number, item in enumerate(items):
             if "index" in batch:
                 exported = self.pairs.as_exported(int(batch["index"][number]), prediction.chain(number))
@@ -97,9 +104,3 @@ class PairValidator(SupervisedEvaluator):
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         postprocess(self)
         return self.state.output
-
-
-def _comparison(name: str, metric: Any) -> Callable:
-    inner = getattr(metric, "metric_fn", metric)
-    words = f"{name} {type(metric).__name__} {type(inner).__name__}".lower()
-    return lt if any(word in words for word in _LOWER_IS_BETTER) else gt

@@ -139,7 +139,9 @@ class Registerd(MapTransform, InvertibleTransform):
             back = DenseMap(stored.deformation.inverse(), moving, fixed)
             values = meta_tensor_of(back.resample(_on(fixed, tensor), nearest=record["mode"] == "nearest")).as_tensor()
             result[key] = MetaTensor(
-                values.to(tensor.device), meta=record["meta_before"], applied_operations=tensor.applied_operations
+                values.to(tensor.device, tensor.dtype if tensor.is_floating_point() else None),
+                meta=record["meta_before"],
+                applied_operations=tensor.applied_operations,
             )
         return result
 
@@ -193,7 +195,8 @@ def _in_place_of(fixed: Any, volume: Volume, source: MetaTensor) -> MetaTensor:
 
 
 def _on(grid: Grid, tensor: MetaTensor) -> Volume:
-    values = tensor.as_tensor().detach().cpu().numpy()
+    plain_values = tensor.as_tensor().detach().cpu()
+    values = (plain_values.float() if tensor.dtype == torch.bfloat16 else plain_values).numpy()  # NumPy lacks it
     if values.shape[1:] != grid.stored_shape:
         raise ValueError(f"Expected a channel-first tensor on the grid {grid.stored_shape}, got shape {values.shape}.")
     return Volume(np.moveaxis(values.reshape(-1, *grid.shape), 0, -1), grid)

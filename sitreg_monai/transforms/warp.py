@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from monai.config import KeysCollection
+from monai.data import MetaTensor
 from monai.transforms import InvertibleTransform, MapTransform
 from monai.utils import ensure_tuple
 from torch import Tensor
@@ -47,6 +48,8 @@ class WarpImaged(MapTransform, InvertibleTransform):
         keys: the images to warp.
         field_key: where the field is.
         label_keys: label maps to warp as well, by copying the nearest value.
+        fixed_key: where the fixed image is. The results lie on its grid, and so get its affine. Without it they get the
+            field's, if that has one, and otherwise keep their own.
         allow_missing_keys: pass over keys that an item lacks.
     """
 
@@ -56,16 +59,19 @@ class WarpImaged(MapTransform, InvertibleTransform):
         field_key: Hashable,
         *,
         label_keys: KeysCollection = (),
+        fixed_key: Hashable | None = None,
         allow_missing_keys: bool = False,
     ) -> None:
         super().__init__(with_labels(keys, label_keys), allow_missing_keys)
         self.field_key = field_key
+        self.fixed_key = fixed_key
         self.label_keys = ensure_tuple(label_keys)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         field = data[self.field_key]
+        affine = None if self.fixed_key is None else _affine_of(data[self.fixed_key], field)
         keys = self.key_iterator(data)
-        return {**data, **{key: warped(self, data[key], field, key in self.label_keys) for key in keys}}
+        return {**data, **{key: warped(self, data[key], field, key in self.label_keys, affine) for key in keys}}
 
     def inverse(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         """Take each key of ``data`` back to its own grid."""
@@ -81,7 +87,13 @@ def interpolation_mode(labels: bool) -> str:
     return "nearest" if labels else "bilinear"
 
 
-def warped(transform: InvertibleTransform, data: Any, field: Any, labels: bool) -> Tensor:
+def _affine_of(fixed: Any, field: Any) -> Tensor:
+    if not isinstance(fixed, MetaTensor) or fixed.shape[1:] != field.shape[1:]:
+        raise ValueError(f"Expected a MetaTensor of the field's shape {list(field.shape[1:])} under fixed_key.")
+    return fixed.affine
+
+
+def warped(transform: InvertibleTransform, data: Any, field: Any, labels: bool, affine: Tensor | None = None) -> Tensor:
     image = plain(data)[None]
     offsets = full_precision(plain(field))[None]
     check_field(offsets)
@@ -92,11 +104,16 @@ def warped(transform: InvertibleTransform, data: Any, field: Any, labels: bool) 
         values = sample_nearest(image, offsets + identity_grid(list(offsets.shape[2:]), offsets))
     else:
         values = warp(image, offsets)
-    # A MetaTensor that was never given an affine has the identity, which says nothing about its grid.
-    affine = getattr(field, "affine", None)
-    is_placed = affine is not None and not torch.equal(affine, torch.eye(len(affine)).to(affine))
-    result = like(values[0], data, affine if is_placed else None)
+    result = like(values[0], data, _own_affine(field) if affine is None else affine)
     return recorded(transform, result, data, field=offsets.detach(), mode=interpolation_mode(labels))
+
+
+def _own_affine(field: Any) -> Tensor | None:
+    """A MetaTensor that was never given an affine has the identity, which says nothing about its grid."""
+    affine = getattr(field, "affine", None)
+    if affine is None or torch.equal(affine, torch.eye(len(affine)).to(affine)):
+        return None
+    return affine
 
 
 def unwarped(transform: InvertibleTransform, data: Any) -> Tensor:

@@ -28,6 +28,9 @@ def expect_bundled_weights(config: RunningConfig, is_expected: bool) -> None:
     files = sorted(config.bundle.glob("models/*.pt")) if config.bundle else []
     if not is_expected or not files or "training" not in config.content():
         return
+    is_planned = "@planner" in str(config.parser.get("network_def"))
+    if is_planned and config.parser.get_parsed_content("planner").has_data:  # which is then trained on
+        return
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.parser.get_parsed_content("seed"))  # as it would be if training built it
         network = config.parser.get_parsed_content("network_def")

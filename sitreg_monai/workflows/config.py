@@ -1,6 +1,7 @@
 """The config that is being built or run."""
 
 import gc
+import sys
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,18 @@ class RunningConfig:
     def bundle(self) -> Path | None:
         """The folder that holds the config's own folder, if that is known."""
         return None if self.workflow is None else self.workflow.config_root_path.resolve().parent
+
+    @property
+    def is_federated(self) -> bool:
+        """Whether one of MONAI's federated clients runs the workflow."""
+        clients = sys.modules.get("monai.fl.client")
+        if clients is None or self.workflow is None:
+            return False
+        return any(self.workflow is part for client in _live(clients.BaseClient) for part in vars(client).values())
+
+    def value(self, id_: str) -> Any:
+        """What holds for ``id_``, or ``None`` if the config has no such id."""
+        return self.parser.get_parsed_content(id_) if id_ in self.parser else None
 
     def content(self) -> dict[str, Any]:
         """All ids as they are written, after any overrides."""

@@ -31,10 +31,10 @@ _logger = logging.getLogger(__name__)
 def check_ids(running: RunningConfig) -> None:
     """Refuse an id that nothing knows, and point out a known one that was set but is no longer used."""
     config = running.content()
-    own = [getattr(running.workflow, name, "run") for name in ("run_id", "init_id", "final_id")]
-    used = dict(_reached(config, [(name,) for name in (*_ENTRIES, *own)]))
+    used = _used(running)
     for id_, value in used.items():
-        _check_arguments(id_, value)
+        if isinstance(value, dict) and "_target_" in value:
+            _check_arguments(id_, value, running.value("#".join((*id_, "_target_"))))
 
     known = _shipped_ids(config)
     for id_, value in _sections(config):
@@ -50,6 +50,21 @@ def check_ids(running: RunningConfig) -> None:
             continue
         close = difflib.get_close_matches(id_[-1], list(siblings), 1)
         raise _unknown(id_, close, "; start the name with _ if only a macro uses it")
+
+
+def used_ids(running: RunningConfig) -> set[str]:
+    """Those that an entry of the config, such as ``training``, comes to."""
+    config = running.content()
+    return {
+        "#".join(id_)
+        for id_ in _used(running)
+        if isinstance(parent := _at(config, id_[:-1]), dict) and id_[-1] in parent
+    }
+
+
+def _used(running: RunningConfig) -> dict[Id, Any]:
+    own = [getattr(running.workflow, name, "run") for name in ("run_id", "init_id", "final_id")]
+    return dict(_reached(running.content(), [(name,) for name in (*_ENTRIES, *own)]))
 
 
 def _shipped_ids(config: dict[str, Any]) -> dict[str, Any]:
@@ -101,18 +116,18 @@ def _at(config: Any, id_: Id) -> Any:
     return config
 
 
-def _check_arguments(id_: Id, component: Any) -> None:
-    if not isinstance(component, dict) or not str(component.get("_target_")).startswith("sitreg_monai."):
+def _check_arguments(id_: Id, component: dict[str, Any], class_name: Any) -> None:
+    if not str(class_name).startswith("sitreg_monai."):
         return
-    target = locate(component["_target_"])
+    target = locate(class_name)
     if not callable(target):
-        raise InputError(f"--{'#'.join(id_)}#_target_: there is no {component['_target_']}")
+        raise InputError(f"--{'#'.join(id_)}#_target_: there is no {class_name}")
     parameters = inspect.signature(target).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for name in component:
             if name not in parameters and not name.startswith("_"):
                 close = difflib.get_close_matches(name, list(parameters), 1)
-                raise _unknown((*id_, name), close, f", since {component['_target_']} takes none of that name")
+                raise _unknown((*id_, name), close, f", since {class_name} takes none of that name")
 
 
 def _is_another_entry(value: Any) -> bool:

@@ -10,8 +10,8 @@ import torch
 from monai.inferers import Inferer
 
 from ..errors import InputError
-from ..io.bundle import bundle_file
-from ..io.files import PathLike
+from ..io.bundle import INSTALLED_BUNDLE, bundle_file
+from ..io.files import PathLike, write_text
 from ..io.models import AnyNetwork, Model, is_from_file, read_model
 from ..io.subjects import Item, Subject
 from ..ops.devices import autocast
@@ -22,6 +22,7 @@ from ..transforms.meta import like, plain
 from .config import RunningConfig
 
 _NO_MODEL = (None, "null", "none", "None")  # the command line leaves JSON's spelling as text
+_LATEST = "runs/latest_model.txt"
 OPTION_IDS = tuple(name for name in OPTIONS if name != "model")  # which is given as checkpoint or network_def
 _logger = logging.getLogger(__name__)
 
@@ -53,17 +54,51 @@ def find_model(
     return str(found)
 
 
+def remember_model(model: Path, bundle_root: PathLike, config: RunningConfig | None) -> None:
+    """Make ``model`` the default of the bundle in which it was trained, whose own weights stay as they are."""
+    if (bundle := _own_bundle(bundle_root, config)) is None:
+        return
+    path = model.resolve()
+    if path.is_relative_to(bundle.resolve()):  # it then moves with the bundle
+        path = path.relative_to(bundle.resolve())
+    try:
+        write_text(bundle / _LATEST, f"{path}\n")
+    except (InputError, OSError) as error:
+        _logger.warning(f"{error}. So inference needs --checkpoint {model} to use this model.")
+
+
+def _default_or(checkpoint: PathLike | None, bundle_root: PathLike | None, config: RunningConfig | None) -> str | None:
+    """Like :func:`find_model`, but the model that was last trained in the bundle comes before its own."""
+    bundle = _own_bundle(bundle_root, config) if checkpoint == "default" else None
+    if bundle is None or not (bundle / _LATEST).is_file():
+        return find_model(checkpoint, bundle_root, config)
+    latest = bundle / (bundle / _LATEST).read_text(encoding="utf-8").strip()
+    if not latest.is_file():
+        raise InputError(f"{bundle / _LATEST}: names {latest}, which is gone; delete it, or give a --checkpoint")
+    _logger.info(f"Using {latest}, which was trained here last. The bundle's own is --checkpoint models/model.pt.")
+    return str(latest)
+
+
+def _own_bundle(bundle_root: PathLike | None, config: RunningConfig | None) -> Path | None:
+    """The unpacked bundle that the workflow runs in. An installed package or a clone is none."""
+    root = Path(str(bundle_root or "."))
+    if root == Path() and config and config.bundle and config.bundle != INSTALLED_BUNDLE:
+        root = config.bundle
+    return root if (root / "models/model.pt").is_file() else None
+
+
 def load_network(
     checkpoint: PathLike | None, bundle_root: PathLike | None = None, config: RunningConfig | None = None
 ) -> AnyNetwork | None:
     """The trained network of a model file.
 
     Args:
-        checkpoint: a model file, ``default`` for the bundle's own, or ``None`` for no network.
+        checkpoint: a model file, or ``None`` for no network. ``default`` is the model that was last trained in the
+            bundle, or else the bundle's own.
         bundle_root: the bundle's folder.
         config: the running config.
     """
-    path = find_model(checkpoint, bundle_root, config)
+    path = _default_or(checkpoint, bundle_root, config)
     return None if path is None else read_model(path).network
 
 

@@ -20,6 +20,16 @@ from ..runs.claims import claimed_file
 from ..runs.inputs import Inputs
 from .reach import library_files
 
+_CONFIGS = (
+    "metadata.json",
+    "logging.conf",
+    "train.json",
+    "inference.json",
+    "evaluate.json",
+    "multi_gpu_train.json",
+    "multi_gpu_evaluate.json",
+)
+
 
 def package(model: PathLike, output_dir: Path, name: str | None = None, overwrite: bool = False) -> Path:
     """Write ``<output_dir>/<name>.zip``, which holds the one folder ``<name>``, and return its path."""
@@ -33,7 +43,8 @@ def package(model: PathLike, output_dir: Path, name: str | None = None, overwrit
 
     sources = {"LICENSE": bundle_file("LICENSE"), "models/model.pt": weights}
     sources["tests/test_bundle.py"] = bundle_file("tests", "test_bundle.py")
-    sources |= {f"configs/{file.name}": file for file in bundle_file("configs").iterdir() if file.is_file()}
+    recipe = [f"{shipped}.json"] if shipped else []
+    sources |= {f"configs/{name}": bundle_file("configs", name) for name in (*_CONFIGS, *recipe)}
     sources |= library_files()
     contents = {path: file.read_bytes() for path, file in sources.items()}
     contents |= {path: _json(json.loads(text)) for path, text in contents.items() if path.endswith(".json")}
@@ -81,8 +92,12 @@ def _training_config(config: dict[str, Any], model: Model) -> dict[str, Any]:
     """``bundle.load`` builds its network from here, and silently skips weights that do not fit it."""
     architecture = dict(model.network.architecture)
     config["spatial_dims"] = architecture.pop("spatial_dims")
-    config["network_def"] |= {"_target_": f"sitreg_monai.networks.{NAMES[type(model.network)]}", **architecture}
-    config["preprocessing"] |= {key: getattr(model.preprocessing, key) for key in ("prealign", "window", "apply_mask")}
+    network = {"_target_": f"sitreg_monai.networks.{NAMES[type(model.network)]}", "spatial_dims": "@spatial_dims"}
+    config["network_def"] = network | architecture | {"checkpointing": "@checkpointing"}
+    kept = ["window", "apply_mask"]
+    if not model.is_general:  # which has no spacing and no kind of start of its own
+        kept += ["prealign", "spacing"]
+    config["preprocessing"] |= {key: getattr(model.preprocessing, key) for key in kept}
     return config
 
 

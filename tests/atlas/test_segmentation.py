@@ -49,6 +49,7 @@ def test_votes_in_boxes_are_votes_everywhere(seed):
     np.testing.assert_allclose(shares, dense.max(axis=0) / dense.sum(axis=0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_fusion_beats_its_atlases_and_writes_volumes_confidence_and_a_report():
     assert sitreg(*COMMAND, "out/a.nii.gz") == 0
     labels, confidence = load("out/a.nii.gz"), load("out/a_confidence.nii.gz")

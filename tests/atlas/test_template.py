@@ -14,6 +14,8 @@ from sitreg_monai.runs import memory
 from sitreg_monai.tools.template import rounds as template
 from sitreg_monai.tools.template.members import left_out
 
+pytestmark = pytest.mark.slow
+
 NAMES = [f"s{seed}" for seed in range(6)]
 
 
@@ -74,13 +76,11 @@ def test_max_memory_holds_in_every_round(monkeypatch):
     assert build_template(["s0.nii.gz", "s1.nii.gz"], rounds=1, max_memory=8).max() > 0.5
 
 
-@pytest.mark.slow
 def test_neither_the_lists_order_nor_the_jobs_matter():
     assert sitreg(*command("reversed", write_list(NAMES[::-1], "reversed.csv")), "--jobs", 2) == 0
     np.testing.assert_array_equal(load("reversed/template.nii.gz"), load("out/template.nii.gz"))
 
 
-@pytest.mark.slow
 def test_a_killed_run_goes_on_where_it_was(monkeypatch):
     calls, contribution = [], template.contribution
 
@@ -137,7 +137,6 @@ def test_the_spread_of_a_small_cohort_is_not_underestimated(scans):
     assert np.mean([robust_deviation(list(values)) for values in cohorts]) == pytest.approx(2, rel=0.05)
 
 
-@pytest.mark.slow
 def test_two_ranks_build_the_same_template():
     said = run([*TORCHRUN, "-m", "sitreg_monai.cli", *command("ranks")], cwd=Path.cwd()).stdout
     assert sorted(line[:3] for line in said.splitlines() if line[1:3] == "/6") == [f"{i}/6" for i in range(1, 7)]
@@ -153,7 +152,6 @@ def test_a_scan_stands_out_by_agreeing_less_and_not_by_agreeing_more(odd, expect
     assert list(outliers(records)) == expected
 
 
-@pytest.mark.slow
 def test_a_template_covers_what_only_one_subject_covers():
     def cropped(name):
         return nib.Nifti1Image(load(name)[:, 18:], nib.load(name).affine @ affine(origin=(0, 18, 0)))

@@ -36,6 +36,7 @@ def written(path="out"):
     return {file: file.stat().st_mtime_ns for file in Path(path).rglob("*.nii.gz")}
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy_and_registering_neither_monai_nor_itk(flat):
     script = "import sys; from sitreg_monai.cli import main\ntry: main(sys.argv[1:])\nfinally: print(*sys.modules)"
     assert not {"torch", "numpy"} & set(run([sys.executable, "-c", script, "--help"]).stdout.split())

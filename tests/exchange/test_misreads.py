@@ -64,6 +64,7 @@ def test_itks_linear_kinds(transform):
         getattr(transform, "SetComputeZYX", bool)(True)
 
 
+@pytest.mark.slow
 def test_a_matrix_is_read_without_loading_itk():
     for name in ("a.mat", "a.tfm", "a.h5"):
         write_itk_affine(Path(name), MATRIX)

@@ -337,6 +337,7 @@ def test_overlapping_and_fractional_segmentations(exchange):
     assert read_image(exchange / "seg/seg_image_ct_true_fractional.dcm").values.sum() == pytest.approx(326.02, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_commands_of_the_manual():
     for seed, name in enumerate(("repeat_ct", "planning_ct")):
         image = phantom(seed)[0].resampled(grid_of("LPS", (27, 32, 24), (6, 6, 6), phantom(seed)[0].grid.centre))

@@ -19,9 +19,10 @@ pytestmark = pytest.mark.usefixtures("flat")
 def resumed(fixture, **ids):
     Path("out").mkdir(exist_ok=True)
     shutil.copyfile(FIXTURES / fixture, "out/checkpoint.pt")
-    return train(**ids)
+    return train(planning=True, **ids)
 
 
+@pytest.mark.slow
 def test_a_version_1_checkpoint_resumes():
     ids = {"dataset_dir": str(FIXTURES / "scans"), "epochs": 3, "steps_per_epoch": 60, "warmup_steps": 5}
     folder = resumed("checkpoint_v1.pt", **ids)
@@ -39,6 +40,12 @@ def test_a_run_that_holds_out_subjects_resumes_but_only_on_its_own_scans(fixture
     shutil.copyfile("a.nii.gz", "scans/phantom_1.nii.gz")
     with pytest.raises(InputError, match="data"):
         resumed(fixture, **ids)
+
+
+def test_a_planned_run_resumes_with_its_stored_plan():
+    ids = {"datalist": str(FIXTURES / "scans/subjects.csv"), "held_out": 2, "decay_steps": 4}
+    after = read_checkpoint(resumed("checkpoint_v3.pt", **ids) / "checkpoint.pt")
+    assert (after["iteration"], after["plan"]) == (4, read_checkpoint(FIXTURES / "checkpoint_v3.pt")["plan"])
 
 
 @pytest.mark.slow

@@ -124,6 +124,34 @@ def test_each_direction_is_scored_inside_the_mask_of_its_target():
     assert_close(losses.RegistrationLoss(smoothness=0, dice_weight=1)(fields, pair, masks, labels), expected)
 
 
+def test_the_optimisers_similarity_is_a_correlation_plus_weighted_descriptors():
+    images = *smooth(2, (16, 16)).chunk(2, 1), F.pad(torch.ones(1, 1, 10, 10), [3] * 4)
+    expected = losses.LocalCorrelationLoss(window=3, epsilon=0.1)(*images) + 2 * losses.MINDLoss()(*images)
+    assert_close(losses.CorrelationMINDLoss(window=3, epsilon=0.1, mind_weight=2)(*images), expected)
+
+
+def test_a_coarse_scale_sees_the_anatomy_under_the_speckle():
+    """The two images differ by an offset, and by a chessboard that any halving removes."""
+    anatomy, fields = smooth(1, (64, 64)), torch.zeros(1, 4, 64, 64)
+    chessboard = (-1) ** identity_grid([64, 64], anatomy).sum(1, keepdim=True)
+    pair = torch.cat([anatomy, anatomy + chessboard + 0.5], 1)
+    seen = []
+
+    def squared_error(warped, target):
+        seen.append(warped.shape[-1])
+        return (warped - target)[..., 2:-2, 2:-2].square()
+
+    def loss(*scales):
+        return losses.RegistrationLoss(similarity=squared_error, scales=scales)(fields, pair).item() / 2
+
+    assert loss(1) == pytest.approx(1.25)
+    assert loss(4) == pytest.approx(0.25, abs=0.005)
+    assert loss(4, 1) == pytest.approx(0.75, abs=0.005)
+    assert seen == [64, 64, 16, 16, 64, 16, 64, 16]
+    with pytest.raises(ValueError, match="powers of two"):
+        loss(3)
+
+
 def test_the_folding_weight_counts_the_folds_of_both_fields():
     pair, fields = smooth(2, (16, 16)), smooth(4, (16, 16), 6, seed=1)
     folded = sum(map(losses.NonDiffeomorphicVolumeLoss(), fields.chunk(2, 1)))

@@ -77,6 +77,7 @@ def tf32_allowed():
 
 
 @pytest.mark.usefixtures("tf32_allowed")
+@pytest.mark.slow
 def test_coordinates_meet_no_rounding_matrix_product_and_nothing_that_mps_lacks():
     net, pair = randomise(SITReg(2, channels=(4, 8), head_channels=(8, 8), affine_channels=4)), smooth(2, (24, 24))
     images = [nib.Nifti1Image(image.numpy(), np.eye(4)) for image in pair.abs()[0]]

@@ -92,6 +92,7 @@ def test_the_loss_is_least_where_both_fields_lead_to_one_place(cell):
 
 
 @pytest.mark.filterwarnings("ignore::sitreg_monai.InputWarning")
+@pytest.mark.slow
 def test_the_overlay_trains_without_data_and_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     options = {"tiny": False, "spatial_dims": 3, "patch_size": 16, "held_out": 1, "decay_steps": 4, "device": "cpu"}

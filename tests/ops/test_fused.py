@@ -143,6 +143,7 @@ def test_forked_workers_run_kernels_after_the_parent_has():
     ],
     ids=["without Numba", "nowhere to cache"],
 )
+@pytest.mark.slow
 def test_restricted_installs_work(setup, fused):
     check = (
         "import torch; from sitreg_monai import ops; x = torch.ones(1, 2, 3, 3);"

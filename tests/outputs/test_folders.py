@@ -101,6 +101,7 @@ def test_lists_transforms_and_references_are_inputs_too(capsys):
     assert sitreg(*APPLY, "out/again.nii.gz") == sitreg(*APPLY, "out/again.nii.gz") == 0
 
 
+@pytest.mark.slow
 def test_a_rebuilt_template_keeps_nothing_of_a_dropped_subject():
     build = "template", "--output-dir", "out", "--rounds", 1, "--jobs", 1, "--overwrite", "--subjects"
     assert sitreg(*build, "subjects.csv") == 0
@@ -197,6 +198,7 @@ class TestScoring:
 
 
 class TestTraining:
+    @pytest.mark.slow
     def test_with_overwrite_the_same_run_goes_on_and_any_other_starts_again(self, monkeypatch):
         steps, iteration = [], PairTrainer._iteration
 

@@ -11,9 +11,11 @@ from pathlib import Path
 import pytest
 import torch
 from commands import COMMANDS, change_scan, substance
-from helpers import slow
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, to spare each run its imports")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="forks, to spare each run its imports"),
+]
 
 
 def start(command, moment, stop):
@@ -51,7 +53,7 @@ def one_thread():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize("name", [x if x in ("list", "training workflow") else slow(x) for x in COMMANDS])
+@pytest.mark.parametrize("name", COMMANDS)
 def test_kills_double_starts_and_changed_inputs_lose_nothing(name, capsys):
     command, chance, expected = COMMANDS[name], random.Random(name), {}
     for shift in (0, 2):
@@ -77,7 +79,6 @@ def test_kills_double_starts_and_changed_inputs_lose_nothing(name, capsys):
 
 
 @pytest.mark.parametrize("name", ["pair", "segment"])
-@pytest.mark.slow
 def test_a_kill_at_any_moment_of_a_replacement_leaves_no_record_that_lies(name):
     command = COMMANDS[name]
     record = Path("out", "metrics.json" if name == "pair" else "labels_metrics.json")

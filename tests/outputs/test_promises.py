@@ -31,6 +31,7 @@ def stamps():
 
 
 @each_command
+@pytest.mark.slow
 def test_work_is_done_once_and_replaced_only_when_it_is_out_of_date_and_that_is_allowed(command, capsys):
     assert command() == 0
     first, written = substance(), stamps()

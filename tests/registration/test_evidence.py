@@ -76,6 +76,7 @@ def test_a_background_that_both_scans_have_is_not_masked(flat):
     assert register("a.nii.gz", "b.nii.gz").recipe.linear.masked == ()
 
 
+@pytest.mark.slow
 def test_a_channel_that_is_only_a_slab_does_not_mislead_the_other():
     slab = image(texture(MOVED, 1)).slicer[:, :, 14:22]
     registration = register([image(texture(MOVED)), slab], [image(texture(WORLD)), image(texture(WORLD, 1))])
@@ -116,6 +117,7 @@ def test_a_real_heads_motion_through_its_slices_is_measured_to_five_percent(data
         ("liver_breathing", 0, 2.2),
     ],
 )
+@pytest.mark.slow
 def test_two_scans_of_one_patient_end_close_and_no_landmark_is_harmed(data, name, row, most):
     pair = read_pairs(data / name / "val_pairs.csv")[row]
     start, goal = read_landmarks(pair, None)

@@ -63,6 +63,7 @@ def test_a_prediction_that_the_optimiser_cannot_find_is_kept(monkeypatch, is_gen
     [("chest_xray_2d", "0051", "0052"), ("echo_2d", "0051_ED", "0051_ES")],
     ids=["a pose that it misses", "a contraction that the finest level hides"],
 )
+@pytest.mark.slow
 def test_a_weak_model_does_not_drag_a_real_pair_down(data, folder, fixed, moving):
     scans, labels = (
         [nib.load(data / folder / kind / f"{x}.nii.gz") for x in (fixed, moving)] for kind in ("images", "labels")
@@ -82,6 +83,7 @@ def test_a_model_that_misses_fine_motion_is_dropped_though_the_shapes_agree():
     assert not has_a_network(register("a.nii.gz", "b.nii.gz", model=untrained(), refine=True))
 
 
+@pytest.mark.slow
 def test_a_model_that_knows_the_anatomy_is_kept_though_it_agrees_a_little_less(data):
     files = [
         [data / f"hippocampus/{kind}Tr/hippocampus_{x}.nii.gz" for x in (327, 376)] for kind in ("images", "labels")

@@ -51,6 +51,7 @@ def by_ids(options):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_an_option_takes_effect_and_is_the_same_everywhere(name):
     value, others = EXAMPLES[name]
     options = others | {name: value}

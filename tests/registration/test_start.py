@@ -35,6 +35,7 @@ def miss(fixed, moving, motion, where=None, **options):
 
 @settings(max_examples=6)
 @given(st.floats(-180, 180), st.floats(0.4, 2.5), st.floats(-500, 500))
+@pytest.mark.slow
 def test_any_turn_size_and_shift_of_a_slice_is_found(degrees, scale, shift):
     values, motion = lumpy((90, 110)), affine((scale, scale, 1), (0, 0, degrees), (shift, 30, 0))
     assert miss(nib.Nifti1Image(values, np.eye(4)), nib.Nifti1Image(values, motion), motion) < 0.3
@@ -102,6 +103,7 @@ def test_a_small_mask_does_not_spoil_the_start(brain):
     assert miss(brain, moved, motion, ball, fixed_mask=nib.Nifti1Image(ball.astype("u1"), brain.affine)) < 1.5
 
 
+@pytest.mark.slow
 def test_a_stripped_brain_stays_inside_a_whole_heads_skull(data, brain):
     labelled = nib.load(data / "formats/aseg.mgz").get_fdata() > 0
     inside = ndimage.binary_fill_holes(ndimage.binary_closing(labelled, iterations=2))

@@ -41,6 +41,7 @@ def test_the_general_model_finds_a_known_bend_across_contrasts_and_grids():
     np.testing.assert_allclose(back.apply_to_points(reached, inverse=True), points, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_general_model_is_as_good_as_the_optimiser_on_hippocampi(data):
     pairs = read_pairs(data / "hippocampus/val_pairs.csv")[:2]
 

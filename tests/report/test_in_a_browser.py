@@ -157,6 +157,7 @@ def test_a_click_on_a_doubtful_region_goes_to_the_hole_that_only_one_scan_has(pa
     assert page[".structures"].text.splitlines()[1].split()[0] == "300"
 
 
+@pytest.mark.slow
 def test_landmarks_are_saved_and_the_copied_command_follows_them(page, result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     clicked = []

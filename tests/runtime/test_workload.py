@@ -57,6 +57,7 @@ def test_jobs_that_could_have_no_effect_are_refused(flat, capsys):
 
 
 @pytest.mark.parametrize(("command", "summary"), [("register", "index.html"), slow("evaluate", "metrics.csv")])
+@pytest.mark.slow
 def test_ranks_share_a_list_and_one_bad_pair_leaves_none_waiting(flat, command, summary):
     Path("pairs.csv").write_text("id,fixed,moving\nab,a.nii.gz,b.nii.gz\nbad,a.nii.gz,gone.nii\ncb,c.nii.gz,b.nii.gz\n")
     done = run(

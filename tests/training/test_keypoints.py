@@ -6,14 +6,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
-from helpers import affine, curve, items_in, load, same, save, train, weights
+from helpers import affine, cohort_of, curve, items_in, load, same, save, train, weights
 from monai import transforms
 
 from sitreg_monai import InputError
 from sitreg_monai.losses import KeypointLoss
 from sitreg_monai.ops import identity_grid
 from sitreg_monai.transforms import RandFoldFreeDeformd
-from sitreg_monai.workflows import Augmentation, Preprocessing, TrainingPairs, load_cohort, pad_collate
+from sitreg_monai.workflows import Augmentation, Preprocessing, TrainingPairs, pad_collate
 
 pytestmark = pytest.mark.usefixtures("flat")
 SIDES = ["moving", "fixed"]
@@ -57,8 +57,7 @@ def test_the_loss_is_the_mean_distance_of_the_pairs_that_lie_inside():
 )
 def test_landmarks_stay_on_their_dots_through_every_augmentation_and_patch(steps):
     dotted_pair()
-    options = {"spatial_dims": 2, "output_dir": "out", "data": items_in("dots.csv"), "needs_landmarks": True}
-    cohort = load_cohort(preprocessing=Preprocessing(spacing=1.0), transform=steps, **options)
+    cohort = cohort_of(items_in("dots.csv"), Preprocessing(spacing=1.0), needs_landmarks=True, transform=steps)
     augmentation = Augmentation(flip_axes=[0, 1], shift=3, rotation=15, scale=0.1, deformation=0.3)
     pairs = TrainingPairs([], spacing=1.0, cohort=cohort, transform=steps, patch_size=52, augmentation=augmentation)
     misses = []
@@ -80,13 +79,12 @@ def test_a_batch_pads_landmarks_with_nan():
     assert pad_collate(items)["landmarks"].isnan().flatten(1).sum(dim=1).tolist() == [0, 12]
 
 
-def test_keypoints_supervise_only_with_a_weight_and_a_run_says_so(caplog):
+def test_keypoints_supervise_unless_their_weight_is_0():
     dotted_pair()
     np.savetxt("m.csv", PLACES["f"] + [0, 2.5], delimiter=",", header="r,a", comments="")
     options = {"datalist": "dots.csv", "epochs": 1, "steps_per_epoch": 25, "warmup_steps": 2, "learning_rate": 0.02}
     options["seed"] = 1
-    ignored = train(output_dir="ignored", **options)
-    assert "supervise only with a --keypoint_weight" in caplog.text
+    ignored = train(output_dir="ignored", keypoint_weight=0, **options)
     taught = train(keypoint_weight=3.0, **options)
     assert curve(taught, "val_tre_mm")[-1] < curve(ignored, "val_tre_mm")[-1] / 2
     with pytest.raises(InputError, match="keypoint_weight: no training scan has landmarks"):
@@ -108,6 +106,6 @@ def test_an_excluded_region_is_masked_in_training():
     shares = []
     for lesion in ("", "lesion.nii.gz"):
         data = [{"fixed": "a.nii.gz", "moving": "b.nii.gz", "moving_exclude": lesion}]
-        cohort = load_cohort(preprocessing=Preprocessing(), spatial_dims=2, output_dir="out", data=data)
+        cohort = cohort_of(data)
         shares.append(TrainingPairs([], spacing=4.0, cohort=cohort)[0]["moving_mask"].sum().item())
     assert shares[0] - shares[1] == pytest.approx(load("lesion.nii.gz").sum(), rel=0.1)

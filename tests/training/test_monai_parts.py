@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
+    PHANTOM_PAIRS,
     ROOT,
     TINY,
     curve,
@@ -34,7 +35,7 @@ from sitreg_monai.losses import RegistrationLoss
 from sitreg_monai.networks import Prediction, SITReg
 from sitreg_monai.training.objective import Objective, PredictionInferer
 
-pytestmark = pytest.mark.usefixtures("flat")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("flat")]
 SUBJECTS = [{"image": f"{name}.nii.gz", "label": f"{name}_label.nii.gz"} for name in "abc"]
 SIDES = ["fixed", "moving"]
 
@@ -42,6 +43,7 @@ SIDES = ["fixed", "moving"]
 def built(*overlays, **overrides):
     files = [str(ROOT / "configs/train.json"), *map(str, overlays)]
     settings = {"spatial_dims": 2, "epochs": 1, "steps_per_epoch": 2, "output_dir": "out", **TINY}
+    settings |= {"augmentation_strength": 0, "compare": False}
     return create_workflow(
         config_file=files, logging_file=False, **settings | {"train#dataset#data": SUBJECTS} | overrides
     )
@@ -73,11 +75,12 @@ def test_monais_readers_give_the_same_pairs(reader):
 
 @pytest.mark.parametrize("keys", [SIDES, "image"])
 def test_a_deterministic_transform_runs_before_the_cache_and_counts_in_its_key(keys, monkeypatch):
-    plain = built().train_dataset[0]["images"]
-    changed = built(adding(inverting(keys)), output_dir="other", cache_dir="out/cache").train_dataset[0]["images"]
+    shared = {"cache_dir": "cache", "planning": False}  # a plan looks at some scans afresh
+    plain = built(**shared).train_dataset[0]["images"]
+    changed = built(adding(inverting(keys)), output_dir="other", **shared).train_dataset[0]["images"]
     assert changed[:, 0, 0].min() > 0.9 > plain[:, 0, 0].max()
     monkeypatch.setattr("monai.transforms.Lambdad.__call__", None)
-    assert torch.equal(built(adding(inverting(keys)), cache_dir="out/cache").train_dataset[0]["images"], changed)
+    assert torch.equal(built(adding(inverting(keys)), **shared).train_dataset[0]["images"], changed)
 
 
 def test_a_lambda_that_refers_to_an_id_is_cached_by_that_ids_value():
@@ -152,9 +155,9 @@ def test_monais_metrics_and_postprocessing_score_training_and_validation():
     assert [0.2 < dice < 1 for dice in curve(folder, "train_dice")] == [True, True]
 
 
-@pytest.mark.parametrize(("name", "best"), [("rising", 3), ("rising_error", 1)])
+@pytest.mark.parametrize(("name", "best"), [("rising_dice", 3), ("rising_error", 1)])
 def test_the_key_metric_chooses_the_model(name, best):
-    epochs = iter(np.repeat(range(4), 6).tolist())
+    epochs = iter(np.repeat(range(4), PHANTOM_PAIRS).tolist())
     folder = train(epochs=3, **{"validate#key_metric": {name: Average(lambda _: next(epochs))}})
     assert load_model(folder / "model.pt").scores[name] == best
 
@@ -168,7 +171,6 @@ def test_workflow_properties_take_effect():
     assert flow.val_dataset.groups[0][1].cached.name == "c.nii.gz"
 
 
-@pytest.mark.slow
 def test_a_yaml_overlay_means_what_its_json_does():
     Path("more.yaml").write_text("smoothness: 7\n+augmentation:\n  shift: 2\n")
     as_json = overlay({"smoothness": 7, "+augmentation": {"shift": 2}})
@@ -217,8 +219,8 @@ def write_nnunet_folder():
 def test_two_channels_train_from_an_nnunet_folder_and_register_from_a_list():
     write_nnunet_folder()
     with pytest.raises(InputError, match=r"has 2 channels.*in_channels"):
-        train(dataset_dir="data")
-    model = train(dataset_dir="data", dice_weight=1, **{"network_def#in_channels": 2}) / "model.pt"
+        train(dataset_dir="data", **{"network_def#in_channels": 1})
+    model = train(dataset_dir="data", planning=True) / "model.pt"
     cells = [";".join(f"data/imagesTr/{name}_000{i}.nii.gz" for i in order) for name in "ab" for order in ("01", "00")]
     Path("pairs.csv").write_text(f"id,fixed,moving\nboth,{cells[0]},{cells[2]}\nfirst,{cells[1]},{cells[3]}\n")
     assert sitreg("register", "--pairs", "pairs.csv", "--model", model, "--output-dir", "cli") == 0
@@ -251,7 +253,6 @@ def test_the_round_trip_goes_from_a_to_b_to_c_and_back():
     assert penalty() > 1e-3
 
 
-@pytest.mark.slow
 def test_the_federated_client_trains_and_evaluates():
     torch.manual_seed(0)
     sitreg_monai.save_model(SITReg(2, channels=[6, 8, 8], head_channels=[0, 8, 8]), "start.pt")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import curve, items_in, load, save, save_phantom, train
+from helpers import cohort_of, curve, items_in, load, save, save_phantom, train
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,7 +13,7 @@ from sitreg_monai import InputError, load_model
 from sitreg_monai.io.subjects import Pair, Subject
 from sitreg_monai.training.pairing import Pairing, identity_of
 from sitreg_monai.training.splits import split_by_rows, split_by_subjects
-from sitreg_monai.workflows import Preprocessing, TrainingPairs, load_cohort
+from sitreg_monai.workflows import TrainingPairs
 from sitreg_monai.workflows.evaluator import pair_items
 
 pytestmark = pytest.mark.usefixtures("flat")
@@ -78,8 +78,7 @@ def test_a_held_out_pair_is_not_trained_on_the_other_way_round_nor_is_its_subjec
 @pytest.mark.parametrize(("pairing", "modalities"), [("within", None), ("between", "same"), ("any", ["t2", "t1"])])
 def test_pairs_are_drawn_as_asked(pairing, modalities):
     write_list()
-    options = {"spatial_dims": 2, "output_dir": "out", "data": items_in("scans.csv"), "held_out": 0}
-    cohort = load_cohort(preprocessing=Preprocessing(), pairing=pairing, modalities=modalities, **options)
+    cohort = cohort_of(items_in("scans.csv"), held_out=0, pairing=pairing, modalities=modalities)
     pairs = TrainingPairs([], spacing=4.0, cohort=cohort)
     drawn = [[member.cached.name[:4] for member in pairs._draw(np.random.default_rng(seed))[0]] for seed in range(60)]
     assert {moving[0] == fixed[0] for moving, fixed in drawn} == {"within": {True}, "between": {False}}.get(
@@ -107,11 +106,11 @@ def test_a_pairing_that_cannot_be_had_is_refused(options, message):
 def test_a_validation_list_of_trained_subjects_is_pointed_out(caplog):
     write_list(2)
     Path("val.csv").write_text("fixed,moving,subject\na.nii.gz,b.nii.gz,s1\n")
-    lists = {"data": items_in("scans.csv"), "val_data": pair_items("val.csv", None)}
-    load_cohort(preprocessing=Preprocessing(), spatial_dims=2, output_dir="out", **lists)
+    cohort_of(items_in("scans.csv"), val_data=pair_items("val.csv", None))
     assert "val_datalist: has subjects or pairs that are also trained on" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_multimodal_overlay_learns_across_contrasts():
     write_list(3)
     options = {"datalist": "scans.csv", "epochs": 1, "steps_per_epoch": 30, "warmup_steps": 2, "learning_rate": 0.02}

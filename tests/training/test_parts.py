@@ -44,6 +44,7 @@ def test_padding_continues_the_images_and_is_masked_out():
     assert batch["masks"][0, 0, 0].tolist() == [1, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_label_volumes_are_the_training_scans_means_in_working_voxels(flat):
     Path("pairs.csv").write_text(
         "fixed,moving,fixed_label,moving_label\n" + "a.nii.gz,b.nii.gz,a_label.nii.gz,b_label.nii.gz\n"

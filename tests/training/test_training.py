@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, ROOT, affine, curve, load, same, save, save_phantom, sitreg, slow, train, weights
+from helpers import FIXTURES, ROOT, affine, curve, load, same, save, save_phantom, sitreg, train, weights
 
 from sitreg_monai import InputError, load_model
 from sitreg_monai.losses import RegistrationLoss
@@ -14,12 +14,11 @@ from sitreg_monai.metrics import LabelDiceMetric
 from sitreg_monai.training import cache, checkpoints, objective, trainer
 from sitreg_monai.training.phantoms import phantom
 
-pytestmark = pytest.mark.usefixtures("flat")
-PRESETS = ("oasis_raw", "lpba40", "lung250m")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("flat")]
 OVERLAYS = sorted(
     path.stem
     for path in (ROOT / "configs").glob("*.json")
-    if path.stem not in ("train", "inference", "evaluate", "metadata") and "multi_gpu" not in path.stem
+    if path.stem not in ("train", "train_plain", "inference", "evaluate", "metadata") and "multi_gpu" not in path.stem
 )
 
 
@@ -34,7 +33,6 @@ def test_validation_dice_rises():
     assert inverse_error[0] < inverse_error[-1] < 1
 
 
-@pytest.mark.slow
 def test_a_decoder_learns_the_labels_that_it_is_given():
     folder = train(steps_per_epoch=80, warmup_steps=5, dice_weight=2, **segmenting(2, 1))
     image, labels = (volume.tensor() for volume in phantom(99, spatial_dims=2))
@@ -61,7 +59,7 @@ def test_a_decoder_learns_from_each_labelled_scan_of_a_batch_that_is_not_mirrore
         train(datalist="list.csv", dice_weight=1, output_dir="other")
 
 
-@pytest.mark.parametrize(("labels", "all_kept"), [slow((4, 5), True), ((3,), False)])
+@pytest.mark.parametrize(("labels", "all_kept"), [((4, 5), True), ((3,), False)])
 def test_a_pretrained_decoder_takes_on_other_labels(labels, all_kept):
     first = weights(train(output_dir="first", dice_weight=1, **segmenting(1, 2)))
     folder = train(pretrained="first", learning_rate=1e-9, dice_weight=1, **segmenting(*labels))
@@ -81,16 +79,20 @@ def test_a_decoder_that_gets_no_labels_is_pointed_out(caplog):
 
 
 # Those that are left out need other data, and have tests of their own.
-@pytest.mark.parametrize(
-    "overlay", [slow(x) if x in PRESETS else x for x in OVERLAYS if x not in ("general", "keypoints", "multimodal")]
-)
+@pytest.mark.parametrize("overlay", [x for x in OVERLAYS if x not in ("general", "keypoints", "multimodal")])
 def test_each_overlay_trains(overlay):
     window = {"preprocessing#window": [0, 2000]} if overlay == "lung250m" else {}
     Path("list.csv").write_text(
         "image,label,mask\n" + "".join(f"{s}.nii.gz,{s}_label.nii.gz,{s}_label.nii.gz\n" for s in "abc")
     )
-    first = weights(train(overlay, tiny=False, datalist="list.csv", epochs=1, **window, **{"preprocessing#spacing": 4}))
-    second = weights(train(overlay, tiny=False, datalist="list.csv", **window, **{"preprocessing#spacing": 4}))
+    first = weights(
+        train(
+            overlay, tiny=False, planning=True, datalist="list.csv", epochs=1, **window, **{"preprocessing#spacing": 4}
+        )
+    )
+    second = weights(
+        train(overlay, tiny=False, planning=True, datalist="list.csv", **window, **{"preprocessing#spacing": 4})
+    )
     assert not same(first, second)
     assert (
         sitreg(
@@ -127,9 +129,9 @@ def test_3d_patches_train_and_prealignment_is_done_once(monkeypatch):
     assert same(weights(train("large_scans", output_dir="again", **options)), first)
 
 
-@pytest.mark.parametrize("failing_save", [2, slow(3)])
+@pytest.mark.parametrize("failing_save", [2, 3])
 def test_a_run_that_dies_while_saving_resumes_to_the_same_weights(monkeypatch, failing_save):
-    options = {"epochs": 3, "batch_size": 2, "warmup_steps": 2}
+    options = {"epochs": 3, "batch_size": 2, "warmup_steps": 2, "planning": True}
     unbroken, saves = train("affine", output_dir="unbroken", **options), []
 
     def dying(path, state):
@@ -153,7 +155,7 @@ def test_fine_tuning_from_a_runs_folder_starts_from_its_last_weights():
 
 
 @pytest.mark.parametrize(
-    ("terms", "expected"), [slow("", "CC BY-NC."), slow("CC BY-NC.", "CC BY-NC."), ("Ours.", "CC BY-NC. Ours.")]
+    ("terms", "expected"), [("", "CC BY-NC."), ("CC BY-NC.", "CC BY-NC."), ("Ours.", "CC BY-NC. Ours.")]
 )
 def test_fine_tuning_keeps_the_terms_of_use(terms, expected):
     model = train(output_dir="first", epochs=1, terms="CC BY-NC.") / "model.pt"
@@ -248,7 +250,10 @@ def test_each_run_gets_a_folder_of_its_own_by_default():
         ({"precision": "half"}, "precision: expected one of"),
         ({"datalist": "none.csv"}, "none.csv: no such file"),
         ({"dataset_dir": ".", "spatial_dims": 3}, "is 2D, but --spatial_dims is 3"),
-        ({"dataset_dir": ".", "dice_weight": 1}, "dice_weight: no training scan has labels"),
+        (
+            {"train#dataset#data": [{"image": f"{x}.nii.gz"} for x in "ab"], "dice_weight": 1},
+            "dice_weight: no training scan has labels",
+        ),
         ({"network_def#segmented_labels": [1, 17], "dice_weight": 1}, "no training scan has the label 17"),
         ({"decay_steps": 3}, "learning would stop at step 3 of 4"),
         ({"output_dir": str(ROOT / "bundle/models"), "overwrite": True}, "holds the shipped weights"),

@@ -48,6 +48,19 @@ def test_invertd_brings_a_prediction_back(transform):
     assert not ramp.applied_operations
 
 
+def test_a_warped_image_gets_the_fixed_images_affine_and_goes_back_to_its_own():
+    moving = MetaTensor(smooth(1, (32, 28))[0], affine=torch.from_numpy(affine((2, 2, 2))))
+    fixed = MetaTensor(torch.zeros(1, 32, 28), affine=AFFINE)
+    item = {"moving": moving, "label": (moving > 0).float(), "fixed": fixed, "field": smooth(2, (32, 28))[0]}
+    transform = transforms.WarpImaged("moving", "field", label_keys="label", fixed_key="fixed")
+    result = transform(item)
+    assert_close(result["moving"].affine, AFFINE)
+    assert_close(result["label"].affine, AFFINE)
+    assert_close(transform.inverse(result)["moving"].affine, moving.affine)
+    with pytest.raises(ValueError, match="fixed_key"):
+        transform({**item, "fixed": fixed[:, 1:]})
+
+
 def test_array_transforms_have_inverses_too():
     field = MetaTensor(smooth(2, (32, 28), 1.0)[0], affine=AFFINE)
     for transform in (transforms.InvertField(), transforms.RandFoldFreeDeform(1.0), transforms.SplineUpsample(3)):
@@ -78,6 +91,17 @@ def test_invertd_takes_a_batch_of_predictions_back_through_registerd():
         np.testing.assert_allclose(back.affine, nib.load("small.nii").affine)
         assert back.unique().tolist() == list(range(7))
         assert dice_scores(back[0].numpy(), load("small_label.nii"), range(1, 7)).mean() > 0.85
+
+
+@pytest.mark.usefixtures("scans")
+def test_invertd_takes_a_prediction_in_bfloat16_back_through_registerd():
+    pipeline = Compose([LoadImaged(list(ROW), ensure_channel_first=True), transforms.Registerd(preset="fast")])
+    sample = pipeline(ROW)
+    labels = MetaTensor(torch.from_numpy(load("a_label.nii.gz"))[None].float())
+    invert = Invertd("pred", pipeline, "moving")
+    exact, rounded = (invert({**sample, "pred": x})["pred"] for x in (labels.clone(), labels.bfloat16()))
+    assert rounded.dtype == torch.bfloat16
+    assert_close(rounded.as_tensor().float(), exact.as_tensor())
 
 
 def test_registerd_checks_its_options_at_once():

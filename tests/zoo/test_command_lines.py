@@ -12,6 +12,8 @@ from monai.bundle import ConfigWorkflow
 
 from sitreg_monai.io.checkpoint_file import read_checkpoint
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"spatial_dims": 2, "epochs": 4, "steps_per_epoch": 15, **TINY}
 
 
@@ -49,7 +51,6 @@ def test_workflows_and_command_line_give_the_same(trained, tmp_path):
     assert (summary["pairs"], summary["sampled_folding_percent"]) == (6, 0)
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(trained, tmp_path):
     command = bundle_command("training", "train", output_dir=tmp_path, **SMALL)
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
@@ -64,7 +65,6 @@ def test_a_killed_run_resumes_to_the_same_weights(trained, tmp_path):
     torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
 
 
-@pytest.mark.slow
 def test_a_mistyped_override_ends_with_a_message(trained, tmp_path):
     done = run(bundle_command("inference", "inference", ouput_dir=tmp_path, **trained), check=False)
     assert done.returncode == 1
@@ -72,7 +72,6 @@ def test_a_mistyped_override_ends_with_a_message(trained, tmp_path):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.slow
 def test_two_ranks_train_on_different_pairs_to_equal_weights(tmp_path):
     file = f"'{tmp_path}/rank%d.pt' % torch.distributed.get_rank()"
     keep = f"$torch.save([@network.state_dict(), @train#trainer.state.batch], {file})"
@@ -85,7 +84,6 @@ def test_two_ranks_train_on_different_pairs_to_equal_weights(tmp_path):
     assert len({path.name.split(".")[-2] for path in (tmp_path / "out/tensorboard").iterdir()}) == 1  # process ids
 
 
-@pytest.mark.slow
 def test_two_ranks_infer_and_evaluate_like_one(trained, tmp_path):
     run(bundle_command("inference", "inference", "multi_gpu_evaluate", ranks=2, output_dir=tmp_path / "one", **trained))
     run(bundle_command("evaluating", "evaluate", "multi_gpu_evaluate", ranks=2, output_dir=tmp_path / "two", **trained))

@@ -182,6 +182,7 @@ def test_an_id_that_another_override_cuts_off_is_pointed_out(caplog):
     assert "datalist: has no effect" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_hosts_hooks_and_stderr_stay_as_they_were():
     def state():
         return sys.excepthook, warnings.showwarning, list(warnings.filters), os.fstat(2).st_ino

@@ -12,11 +12,27 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from helpers import FIXTURES, ROOT, architecture, bundle_command, run, save, save_phantom, sitreg, smooth
+from helpers import (
+    FIXTURES,
+    ROOT,
+    architecture,
+    bundle_command,
+    run,
+    same,
+    save,
+    save_phantom,
+    sitreg,
+    smooth,
+    train,
+    workflow,
+)
 from monai.apps import check_hash
+from monai.bundle import create_workflow
 from packaging.requirements import Requirement
 
 from sitreg_monai import load_model
+
+pytestmark = pytest.mark.slow
 
 
 def unpacked(folder, *flags):
@@ -107,6 +123,38 @@ def test_an_overlay_means_the_same_network_in_the_zip(shipped, overlay):
     assert architecture(overlay, shipped) == architecture(overlay)
 
 
+def test_a_bundle_has_only_its_own_models_configs_with_its_spacing(shipped, own):
+    workflows = {"train", "inference", "evaluate", "multi_gpu_train", "multi_gpu_evaluate", "metadata", "logging"}
+    for bundle, recipe in ((shipped, {"hippocampus"}), (own, set())):
+        assert {file.stem for file in (bundle / "configs").iterdir()} == workflows | recipe
+        spacing = json.loads((bundle / "configs/train.json").read_text())["preprocessing"]["spacing"]
+        assert spacing == load_model(bundle / "models/model.pt").preprocessing.spacing > 0
+
+
+def test_inference_in_a_bundle_takes_the_model_that_was_trained_there(own, tmp_path, flat):
+    bundle = shutil.copytree(own, tmp_path / "bundle", ignore=shutil.ignore_patterns("runs", "run"))
+    shipped_weights = (bundle / "models/model.pt").read_bytes()
+
+    def network(**ids):
+        flow = create_workflow(config_file=str(bundle / "configs/inference.json"), logging_file=False, **ids)
+        return flow.parser.get_parsed_content("network_def").state_dict()
+
+    untouched = network()
+    workflow("train", configs=bundle / "configs", epochs=1, steps_per_epoch=2, compare=False, output_dir="mine")
+    assert same(network(), load_model("mine/model.pt").network.state_dict())
+    assert not same(network(), untouched)
+    assert (bundle / "models/model.pt").read_bytes() == shipped_weights
+    Path("mine/model.pt").unlink()
+    with pytest.raises(RuntimeError) as refusal:
+        network()
+    assert "which is gone" in str(refusal.value.__cause__)
+
+
+def test_training_in_a_clone_leaves_its_default_model(flat):
+    train(epochs=1, bundle_root=str(ROOT))
+    assert not list(ROOT.glob("runs/latest_model.txt")) + list(ROOT.glob("bundle/runs"))
+
+
 @pytest.mark.parametrize("which", ["shipped", "own"])
 def test_monai_verifies_the_metadata(request, data, which):
     from monai.bundle import verify_metadata
@@ -121,7 +169,6 @@ def test_monai_verifies_the_metadata(request, data, which):
 @pytest.mark.parametrize(
     ("which", "shapes"), [("shipped", [(16, 24, 16), (21, 18, 27)]), ("own", [(16, 24), (31, 22)])]
 )
-@pytest.mark.slow
 def test_monai_loads_and_exports_the_trained_network(request, python, tmp_path, which, shapes):
     bundle = request.getfixturevalue(which)
     script = f"""
@@ -145,7 +192,6 @@ torch.save([torch.jit.load("model.ts")(pair) for pair in torch.load("pairs.pt")]
     torch.testing.assert_close(torch.load(tmp_path / "fields.pt"), [network(pair) for pair in pairs], rtol=0, atol=0.01)
 
 
-@pytest.mark.slow
 def test_the_wheel_brings_the_library_its_configs_and_the_free_weights(python, tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
@@ -180,7 +226,6 @@ def test_the_zip_has_a_card_and_a_list_of_large_files_but_no_command_line(shippe
         assert not [path for path in bundle.rglob("*") if path.name in ("cli", "benchmarks")]
 
 
-@pytest.mark.slow
 def test_the_bundles_own_unit_test_passes(own, python):
     assert "Ran 3 tests" in isolated([python, "-m", "unittest", "tests/test_bundle.py"], own).stderr
 
@@ -197,11 +242,10 @@ def test_the_zip_passes_the_zoos_formatters_and_holds_only_what_its_workflows_re
     texts = [x.read_text() for x in own.rglob("*") if x.suffix in (".py", ".md", ".yml", ".txt", ".html", ".js")]
     assert not [text[:80] for text in texts if re.search(r"(?m)[ \t]$", text) or text[-2:].count("\n") != 1]
     assert not [text[:80] for text in texts if "vtkmodules" in text or "def build_template" in text]
-    assert {file.name for file in own.rglob("*.html")} == {"base.html", "parts.html", "report.html", "index.html"}
+    assert {file.stem for file in own.rglob("*.html")} == {"base", "parts", "report", "index", "training"}
     assert "TensorRT" in (own / "docs/README.md").read_text()
 
 
-@pytest.mark.slow
 def test_the_zips_code_passes_the_zoos_linters(own):
     flake8 = ["--select=B,C,E,F,N,P,T4,W,B9", "--ignore=E203,E501,E741,W503,W504,C408,N812", "--max-line-length=120"]
     for tool, *flags in (
@@ -212,7 +256,6 @@ def test_the_zips_code_passes_the_zoos_linters(own):
         run([sys.executable, "-m", tool, *flags, "."], own)
 
 
-@pytest.mark.slow
 def test_monai_label_and_deploy_run_the_bundle(shipped, tmp_path):
     hosts = Path(sys.prefix, "hosts")
     if not hosts.is_dir():

@@ -26,6 +26,7 @@ from .itk import open_itk_image
 from .meta_tensor import open_meta_tensor
 from .metaimage import open_metaimage, write_metaimage
 from .nifti import in_rgb, open_nibabel_file, open_nibabel_image, open_pair, write_mgh, write_nifti
+from .numbering import in_numbered_channels, in_numbered_colours
 from .seg_nrrd import open_with_segments
 from .structures import Structures, as_label_map, structures_in
 
@@ -87,8 +88,8 @@ def open_image(source: ImageSource, role: str = "image", channels: int | None = 
         return replace(header, kind="channels")
     if header.kind == "series" and header.channels > 1:
         raise InputError(
-            f"{header.name}: is a time series or has several channels ({header.channels}); extract one volume, or "
-            "give a file for each channel"
+            f"{header.name}: is a time series or has several channels ({header.channels}); choose one volume, as "
+            "with #0 after the file's name, or give a file for each channel"
         )
     if channels is not None:
         raise InputError(
@@ -133,25 +134,19 @@ def read_image(source: ImageSource, role: str = "image") -> Volume:
 
 
 def read_indices(source: ImageSource, role: str = "label map") -> Volume:
-    """Like :func:`read_image`, but a palette picture gives its indices, and a layered segmentation its segments."""
+    """Like :func:`read_image`, but a palette picture gives its indices, and layers or channels give their numbers."""
     header = open_as_stored(source, role)
     header = Header(header.name, header.grid, header.as_labels) if header.as_labels else header
-    return read_image(_in_numbered_colours(header) if header.kind == "colour" else open_image(header))
+    if header.kind == "colour":
+        return read_image(in_numbered_colours(header))
+    if header.channels > 1:
+        return in_numbered_channels(read_image(header))
+    return read_image(open_image(header))
 
 
-def _in_numbered_colours(header: Header) -> Header:
-    """Two colours may be equally bright, so each is a label: 65536·red + 256·green + blue. Greys stay as they are."""
-
-    def load() -> np.ndarray:
-        colours = header.load().reshape(*header.grid.shape, -1)[..., :3]
-        if colours.shape[-1] < 3 or (colours == colours[..., :1]).all():
-            return colours[..., 0]
-        return colours.astype(np.int64) @ (256**colours.itemsize) ** np.array([2, 1, 0])
-
-    return Header(header.name, header.grid, load)
-
-
-def read_labels(source: ImageSource, image: Header | None = None, role: str = "label map") -> Volume:
+def read_labels(
+    source: ImageSource, image: Header | None = None, role: str = "label map", may_be_empty: bool = False
+) -> Volume:
     """A map of whole numbers, on the grid of ``image`` if one is given."""
     labels = read_indices(source if image is None else overlay_of(image, source, role, is_mask=False), role)
     if labels.values.dtype.kind == "f":
@@ -160,7 +155,11 @@ def read_labels(source: ImageSource, image: Header | None = None, role: str = "l
         if np.abs(values - whole).max() > 1e-2:
             raise InputError(f"{labels.name}: has values that are not whole numbers, so it is not a label map")
         labels = Volume(whole.astype(np.int32 if np.abs(whole).max() < 2**31 else np.int64), labels.grid, labels.name)
-    return labels if image is None else _on_grid_of(image, labels)
+    if image is None:
+        return labels
+    if may_be_empty and not labels.values.any():
+        return Volume(np.zeros(image.grid.shape, np.uint8), image.grid, labels.name)
+    return _on_grid_of(image, labels)
 
 
 def read_mask(source: ImageSource, image: Header, role: str = "mask", may_be_empty: bool = False) -> Volume:
@@ -274,8 +273,12 @@ def _open_file(given: Path) -> Header:
             or (not reader and dicom.is_dicom(path))
         ):
             header = dicom.open_dicom(path, choice)
+        elif reader and choice is not None and choice.isdecimal():
+            header = _volume_of(reader(path), int(choice))
         elif choice is not None:
-            raise InputError(f"{given}: no such file, and only DICOM has scans or structures to choose with #")
+            raise InputError(
+                f"{given}: no such file. A # chooses a volume by its number, or in DICOM a scan or a structure"
+            )
         elif reader:
             header = reader(path)
         elif kind := next((kind for suffixes, kind in _NOT_READ.items() if name.endswith(suffixes)), None):
@@ -283,6 +286,16 @@ def _open_file(given: Path) -> Header:
         else:
             raise InputError(f"{path}: unknown type of image; expected DICOM or one of {', '.join(SUFFIXES)}")
     return _blaming(path, replace(header, name=str(given)))
+
+
+def _volume_of(series: Header, index: int) -> Header:
+    if series.kind == "colour" or index >= series.channels:
+        raise ValueError(f"it has no volume {index}; they count from 0")
+
+    def load() -> np.ndarray:
+        return series.load().reshape(*series.grid.shape, -1)[..., index].copy()
+
+    return Header(series.name, series.grid, load, is_labels=series.is_labels)
 
 
 def _blaming(path: Path, header: Header) -> Header:

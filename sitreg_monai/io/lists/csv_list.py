@@ -1,8 +1,10 @@
 """Lists in CSV, as spreadsheets save them."""
 
+import re
 from pathlib import Path
 
 from ...errors import InputError
+from ..images import is_image
 from ..text import DELIMITERS, table_rows
 from .rows import COLUMNS, Row, column_of
 
@@ -17,7 +19,20 @@ def csv_rows(text: str, path: Path) -> list[Row]:
                     raise InputError(f"{path}: has the column {twice[0]!r} twice")
                 body = [(line, row) for line, row in rows[index + 1 :] if row != cells and not _is_comment(row)]
                 return [_table_row(f"{path}, line {line}", header, row) for line, row in body]
-    raise InputError(f"{path}: has no header row with the columns 'fixed' and 'moving', or 'image'")
+    return _plain_rows(text, path)
+
+
+def _plain_rows(text: str, path: Path) -> list[Row]:
+    """A list without a header is one of single scans."""
+    lines = [(number, line.strip().strip('"')) for number, line in enumerate(text.splitlines(), start=1)]
+    names = [(number, name) for number, name in lines if name and not _is_comment([name])]
+    is_table = any(re.search(r"\.(nii|gz|nrrd|mh[ad]|mgz|png|jpe?g|tiff?|dcm)\W*[,;\t ]", name) for _, name in names)
+    if is_table or not any(is_image(path.parent / name.replace("\\", "/")) for _, name in names[:1]):
+        raise InputError(
+            f"{path}: has no header row with the columns 'fixed' and 'moving', or 'image'. Without one, each line "
+            "must name one scan"
+        )
+    return [Row(f"{path}, line {number}", {"image": name}) for number, name in names]
 
 
 def _is_comment(cells: list[str]) -> bool:

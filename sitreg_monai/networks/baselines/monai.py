@@ -1,10 +1,8 @@
 """Any of MONAI's networks behind SITReg's interface, in a form that a model file can describe."""
 
 import inspect
-import sys
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -13,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ...ops.tensors import constant, full_precision, overhang, padded
+from ..blueprints import class_named
 from ..prediction import Prediction
 from .parts import cropped
 
@@ -130,9 +129,5 @@ class _OfTwoImages(nn.Module):
 def _built(description: Any) -> Any:
     if not isinstance(description, Mapping) or "class" not in description:
         return description
-    module, _, name = description["class"].rpartition(".")
-    home = import_module(module) if module.startswith("monai.networks") else sys.modules.get(module)
-    kind = getattr(home, name, None)
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise ValueError(f"Expected a network of MONAI's, or one that has been imported, got {description['class']}.")
+    kind = class_named(description["class"], nn.Module)
     return kind(**{key: _built(value) for key, value in description.items() if key != "class"})

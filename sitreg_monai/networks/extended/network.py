@@ -65,9 +65,10 @@ class ExtendedSITReg(SITReg, extends=SITReg):
                 f"Expected guided True or False, and repeats of at least 1, got {guided!r} and {repeats!r}."
             )
         _check_labels(segmented_labels)
-        if search_radii and (not guided or segmented_labels):
+        if search_radii and (not guided or segmented_labels or keywords.get("encoder") is not None):
             raise ValueError(
-                f"Expected search_radii only for a guided network without segmented_labels, got {search_radii}."
+                f"Expected search_radii only for a guided network without segmented_labels or an encoder, "
+                f"got {search_radii}."
             )
         self.classes = len(segmented_labels) + 1 if segmented_labels else 0  # with the background
         self.guided = guided
@@ -148,18 +149,19 @@ class ExtendedSITReg(SITReg, extends=SITReg):
             levels, logits = self.decoder(levels)
         return _Encoded(levels, logits, contrast)
 
-    def _build_encoder(self, channels: Sequence[int], norm_groups: int) -> Sequence[int]:
+    def _own_encoder(self, channels: Sequence[int], norm_groups: int) -> Encoder:
         if self.searches and len(self.search_radii) != len(channels):
             raise ValueError(f"Expected search_radii for each of {len(channels)} levels, got {self.search_radii}.")
+        inputs, on_cells = self._guidance().input_channels(self.in_channels)
+        return Encoder(self.spatial_dims, inputs, channels, self.finest, norm_groups, self.checkpointing, on_cells)
+
+    def _compared_channels(self, features: Sequence[int], widths: Sequence[int], norm_groups: int) -> Sequence[int]:
+        """Make the guidance and any decoder, which stand between the encoder and the heads."""
         n = self.spatial_dims
         self.guidance = self._guidance()
-        inputs, on_cells = self.guidance.input_channels(self.in_channels)
-        self.encoder = Encoder(n, inputs, channels, self.finest, norm_groups, self.checkpointing, on_cells)
-        features = channels[self.finest :]
         self.decoder = None
         if not (self.classes or self.guided):
             return features
-        widths = self.architecture["head_channels"][self.finest :]
         summaries = [self.guidance.summary_channels(k, self.classes) if width else 0 for k, width in enumerate(widths)]
         self.decoder = Decoder(
             n, features, summaries, self.guidance.groups, self.classes, norm_groups, self.checkpointing

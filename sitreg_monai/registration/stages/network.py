@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from ...errors import InputError, check_choice, check_positive
 from ...geometry import Deformation
@@ -45,7 +46,8 @@ class Network(Stage):
             raise InputError("a network stage needs a model, and cannot follow a deformation")
         spacing = self.spacing
         if spacing is None and context.model.is_general:
-            spacing = _general_spacing(pair, alignment.affines)
+            region = Region.shared_by(pair.scans, alignment.affines, 0).or_refuse()
+            spacing = general_spacing(region.extent, region.voxel)
         pair = pair.to(context.device).at_spacing(spacing)
         halves = _predicted(context.model.network, pair, alignment.affines, spacing, self.stiffness, context).to(HOST)
         if self.is_kept:
@@ -53,11 +55,10 @@ class Network(Stage):
         return replace(alignment, fitted=halves)
 
 
-def _general_spacing(pair: ImagePair, affines: Halves) -> float:
+def general_spacing(extent: ArrayLike, voxel: ArrayLike) -> float:
     """A general network takes the scans' own voxels, unless they would be too few for its cells, or too many."""
-    region = Region.shared_by(pair.scans, affines, 0).or_refuse()
-    coarsest, finest = ((region.extent.prod() / voxels) ** (1 / pair.ndim) for voxels in NETWORK_VOXELS)
-    return float(f"{np.clip(np.median(region.voxel), finest, coarsest):.4g}")
+    coarsest, finest = ((np.prod(np.asarray(extent)) / voxels) ** (1 / np.size(extent)) for voxels in NETWORK_VOXELS)
+    return float(f"{np.clip(np.median(np.asarray(voxel)), finest, coarsest):.4g}")
 
 
 def _predicted(

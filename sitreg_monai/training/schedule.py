@@ -1,40 +1,11 @@
-"""Small handlers of the training workflow."""
+"""The learning rate over a run."""
 
 import math
 
 import torch
 from ignite.engine import Engine, Events
-from ignite.handlers import ProgressBar
-from monai.engines import Evaluator
 
 from ..errors import InputError, check_count
-
-
-class ProgressHandler:
-    """A progress bar for each epoch, with the loss."""
-
-    def attach(self, engine: Engine) -> None:
-        """Show the steps of ``engine``."""
-        ProgressBar(mininterval=1).attach(engine, output_transform=lambda output: {"loss": output["loss"]})
-
-
-class LastEpochValidation:
-    """Validates after the last epoch if MONAI's ``ValidationHandler``, which keeps to its interval, has not.
-
-    Args:
-        validator: the engine that validates.
-    """
-
-    def __init__(self, validator: Evaluator) -> None:
-        self.validator = validator
-
-    def attach(self, engine: Engine) -> None:
-        """Watch the epochs of the trainer ``engine``."""
-        engine.add_event_handler(Events.EPOCH_COMPLETED, self)
-
-    def __call__(self, engine: Engine) -> None:
-        if engine.state.epoch == engine.state.max_epochs != self.validator.state.epoch:
-            self.validator.run(engine.state.epoch)
 
 
 class WarmupCosineHandler:

@@ -1,0 +1,1 @@
+"""Choosing a run's settings from its scans and its machine."""
