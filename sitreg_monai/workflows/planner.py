@@ -14,7 +14,7 @@ import torch
 from ..errors import check_choice, check_count, check_positive
 from ..io.checkpoint_file import read_checkpoint
 from ..io.files import PathLike
-from ..io.models import Model, Preprocessing
+from ..io.models import AnyNetwork, Model, Preprocessing
 from ..ops.devices import usable_device
 from ..registration.pair.resolutions import NETWORK_VOXELS
 from ..registration.stages.network import general_spacing
@@ -115,18 +115,27 @@ class Planner:
 
     # What must be known before any scan is read
 
+    @cached_property
+    def _settled_network(self) -> AnyNetwork | None:
+        """One that the scans have no say in. A federation's client evaluates that of a model file."""
+        if self.pretrained:
+            return self.pretrained.network
+        if str(self._config.parser.get("network_def#_target_")).endswith(".load_network"):
+            return self._value("network_def")
+        return None
+
     @property
     def phantom_dims(self) -> int:
         """Those that phantoms would have."""
-        if self.pretrained:
-            return self.pretrained.network.spatial_dims
+        if self._settled_network:
+            return self._settled_network.spatial_dims
         return self._given("spatial_dims") or self._given("network_def#spatial_dims") or 3
 
     @property
     def given_channels(self) -> int | None:
         """Those of one scan, if the network says."""
-        if self.pretrained:
-            return self.pretrained.network.in_channels
+        if self._settled_network:
+            return self._settled_network.in_channels
         if str(self._config.parser.get("network_def#_target_")).startswith("sitreg_monai."):
             return self._given("network_def#in_channels")
         both = self._given("network_def#backbone#in_channels") or self._given("network_def#in_channels")
