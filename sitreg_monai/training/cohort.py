@@ -13,6 +13,7 @@ from ..io.files import PathLike
 from ..io.models import Preprocessing
 from ..io.subjects import Pair
 from ..registration.checks import check_units
+from ..registration.pair.grids import typical_spacing
 from ..registration.pair.halves import shift
 from ..runs.progress import in_progress
 from ..runs.ranks import is_main_rank, main_rank_first
@@ -62,11 +63,6 @@ class Cohort:
     def pipeline(self) -> Pipeline:
         return self.survey.pipeline
 
-    @property
-    def voxel_size(self) -> list[float]:
-        """The median of the training scans', along the canonical axes."""
-        return np.median([self.survey.looks[x].voxel for x in subjects_of(self.survey.rows.training)], axis=0).tolist()
-
     def keys(self, rows: Split) -> tuple[list[list[str]], list[list[str]]]:
         """What tells these training and validation ``rows`` from any others."""
         return _keys(rows.training, self.cache), _keys(rows.validation, self.val_cache)
@@ -101,9 +97,10 @@ def load_cohort(
     if needs_landmarks and not any(subject.points for subject in subjects_of(training)):
         raise InputError("keypoint_weight: no training scan has landmarks; list them as fixed_points and moving_points")
     preprocessing = inherited_preprocessing(preprocessing, pretrained, survey.pipeline.added)
+    spacing = preprocessing.spacing or typical_spacing([look.voxel for look in survey.training_looks])
+    preprocessing = replace(preprocessing, spacing=spacing)
     with main_rank_first():
         cache = Cache(survey.folder, survey.pipeline, preprocessing, spatial_dims, in_channels)
-        cache = replace(cache, preprocessing=replace(preprocessing, spacing=preprocessing.spacing or _spacing(survey)))
         groups = _training_groups(training, cache, survey.pairing, needs_landmarks, survey.points_space)
         scans = [[member.cached for member in group] for group in groups]
         check_supervision(scans, needs_labels, segmented_labels)
@@ -120,11 +117,6 @@ def load_cohort(
 def _keys(rows: Rows, cache: Cache) -> list[list[str]]:
     keys = [cache.keys(as_pair(row)) for row in rows]
     return keys if isinstance(rows[0], Pair) else [[moving for moving, _ in keys]]
-
-
-def _spacing(survey: Survey) -> float:
-    """The median over all axes of the training scans, without a header's rounding error."""
-    return float(f"{np.median([survey.looks[scan].voxel for scan in subjects_of(survey.rows.training)]):.4g}")
 
 
 def _training_groups(

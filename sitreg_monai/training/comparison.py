@@ -9,7 +9,7 @@ from ..errors import InputError, noted_warnings
 from ..geometry import Deformation
 from ..geometry.fields import DenseMap
 from ..geometry.volume import Volume
-from ..io.images import open_image, read_image
+from ..io.images import Header, open_image, read_image
 from ..io.models import Model
 from ..io.subjects import Pair
 from ..registration.register import register_subjects
@@ -39,7 +39,7 @@ class Contest:
         record: Record = {"fixed": str(pair.fixed.files[0]), "moving": str(pair.moving.files[0])}
         with noted_warnings(logged=False):
             pair = self._loaded(pair)
-            headers = [open_image(x.image, channels=self.model.network.in_channels) for x in (pair.fixed, pair.moving)]
+            headers = self._headers(pair)
             truth = read_truth(pair, *headers)
             fixed, moving = (read_image(header).finite() for header in headers)
             record["unregistered"] = _figures(DenseMap(Deformation(), fixed.grid, moving.grid), fixed, moving, truth)
@@ -60,8 +60,7 @@ class Contest:
         with noted_warnings(logged=False):
             pair = self._loaded(pair)
             result = self._registered(pair, method)
-            headers = [open_image(x.image, channels=self.model.network.in_channels) for x in (pair.fixed, pair.moving)]
-            maps = read_truth(pair, *headers).maps
+            maps = read_truth(pair, *self._headers(pair)).maps
         fixed, moving = (image.split()[0] for image in result.required_images())
         labels = maps.fixed, maps.moving
         return Scene.of(result.forward, result.inverse, (fixed, moving), labels, result.masks).views()
@@ -71,6 +70,9 @@ class Contest:
         fixed_points, moving_points = pair.with_points_space(self.survey.points_space).landmarks() or (None, None)
         scans = loaded(pair, self.survey.val_pipeline)
         return Pair(pair.id, replace(scans.fixed, points=fixed_points), replace(scans.moving, points=moving_points))
+
+    def _headers(self, pair: Pair) -> list[Header]:
+        return [open_image(scan.image, channels=self.model.network.in_channels) for scan in (pair.fixed, pair.moving)]
 
     def _registered(self, pair: Pair, method: str) -> Registration:
         model = replace(self.model, transforms=()) if method == "model" else None

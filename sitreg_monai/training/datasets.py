@@ -165,7 +165,8 @@ class ValidationPairs(Dataset):
         self.spacing = spacing
         self.scan_keys = [*cohort.keys(cohort.survey.rows)[1], *pipeline.digests(self.steps)]
         members = [member for group in groups for member in group]
-        self.has_labels = any(map(_share_a_label, groups))
+        self._share_a_label = [_share_a_label(group) for group in self.groups]
+        self.has_labels = any(map(_share_a_label, groups))  # of all ranks' pairs, so that the ranks score alike
         self.has_landmarks = all(member.landmarks is not None for member in members)
 
     def __len__(self) -> int:
@@ -175,7 +176,7 @@ class ValidationPairs(Dataset):
         members = self.groups[index]
         grid = grid_of(members, self.spacing)
         item = _sampled(members, grid, [Deformation()] * len(members))
-        if self.has_labels and not _share_a_label(members):  # a metric leaves out a pair without labels
+        if self.has_labels and not self._share_a_label[index]:  # a metric leaves out a pair without labels
             item["labels"] = torch.zeros_like(item["masks"], dtype=torch.long)
         if self.has_landmarks:
             item["landmarks"] = _landmarks(members, grid, [Deformation()] * len(members))

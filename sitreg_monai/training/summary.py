@@ -47,8 +47,7 @@ def closing_lines(summary: Mapping[str, Any]) -> list[str]:
     count = sum(metric in pair["model"] for pair in summary["pairs"])
     lines = [f"{f'On {count} validation pairs':<28}{FIGURES[metric]:>20}{'Seconds a pair':>17}"]
     for method in METHODS:
-        seconds = summary["seconds"].get(method)
-        time = f"{seconds:.2g}" if seconds and seconds < 10 else f"{seconds:.0f}" if seconds else ""
+        time = _shown(summary["seconds"].get(method))
         lines.append(f"  {method:<26}{summary['validation'][method]:>20.3f}{time:>17}".rstrip())
     return [*lines, *summary["caveats"], summary["reason"], f"Next: {summary['next_command']}"]
 
@@ -72,6 +71,12 @@ def remove_conclusion(folder: Path) -> None:
     """It no longer holds once training goes on."""
     for file in _own_files(folder):
         file.unlink()
+
+
+def _shown(seconds: float | None) -> str:
+    if not seconds:
+        return ""
+    return f"{seconds:.2g}" if seconds < 10 else f"{seconds:.0f}"
 
 
 def _own_files(folder: Path) -> list[Path]:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError, check_count
 from ..io.files import PathLike, settings_digest, split_choice
 from ..io.images import open_as_stored
@@ -47,6 +49,15 @@ class Survey:
     folder: Path
     points_space: str | None
     left_out: Mapping[str, Sequence[str]]
+
+    @property
+    def training_looks(self) -> list[Look]:
+        return [self.looks[scan] for scan in subjects_of(self.rows.training)]
+
+    @property
+    def voxel_size(self) -> list[float]:
+        """The median of the training scans', along the canonical axes."""
+        return np.median([look.voxel for look in self.training_looks], axis=0).tolist()
 
     def digest(self) -> str:
         """What tells these scans from any others."""

@@ -1,6 +1,7 @@
 """A folder of scans as a list."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from types import MappingProxyType
@@ -68,10 +69,11 @@ def _side_by_side(folder: Path, paths: list[Path], is_one_subject: bool = False)
     images = [file for file in files if file.role == "image"]
     if not images and not is_one_subject:  # masks are then what is to be registered
         return [Row(str(path), {"image": str(path.relative_to(folder))}) for path in paths]
+    by_role = [_by_case(files, role, is_one_subject) for role in ("label", "mask")]
     rows = []
     used = set(images)
     for image in images:
-        parts = [_belonging(image, files, role, is_one_subject) for role in ("label", "mask")]
+        parts = [by_case.get(image.case) for by_case in by_role]
         columns = dict(zip(("image", "label", "mask"), filter(None, [image, *parts]), strict=False))
         used |= set(columns.values())
         rows.append(Row(str(image.path), {name: str(x.path.relative_to(folder)) for name, x in columns.items()}))
@@ -80,16 +82,14 @@ def _side_by_side(folder: Path, paths: list[Path], is_one_subject: bool = False)
     return rows
 
 
-def _belonging(image: _File, files: list[_File], role: str, is_one_subject: bool) -> _File | None:
-    """Of one subject, a lone file that is named after no scan serves them all."""
+def _by_case(files: list[_File], role: str, is_one_subject: bool) -> dict[tuple[str, ...], _File]:
+    """The one file of that ``role`` for each case. Of one subject, a lone file named after no scan serves them all."""
     candidates = [file for file in files if file.role == role]
-    named_alike = [file for file in candidates if file.case == image.case]
-    if len(named_alike) == 1:
-        return named_alike[0]
     cases = {file.case for file in files if file.role == "image"}
     if is_one_subject and len(candidates) == 1 and candidates[0].case not in cases:
-        return candidates[0]
-    return None
+        return dict.fromkeys(cases, candidates[0])
+    counts = Counter(file.case for file in candidates)
+    return {file.case: file for file in candidates if counts[file.case] == 1}
 
 
 def _scans_in(folder: Path) -> list[Path]:

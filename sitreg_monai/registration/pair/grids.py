@@ -96,9 +96,9 @@ def grid_from(low: np.ndarray, high: np.ndarray, steps: np.ndarray, direction: n
     return Grid(tuple(np.ceil((high - low) / steps) + 1), homogeneous(direction * steps, direction @ low))
 
 
-def typical_spacing(grids: Sequence[Grid]) -> float:
+def typical_spacing(voxel_sizes: Sequence[Sequence[float] | np.ndarray]) -> float:
     """The median over all axes, which keeps the in-plane detail of thick slices, without a header's rounding error."""
-    return float(f"{np.median([grid.spacing for grid in grids]):.4g}")
+    return float(f"{np.median(np.array(voxel_sizes)):.4g}")
 
 
 def working_grid(scans: Sequence[Scan], affines: Sequence[Deformation], spacing: float | None) -> Grid:
@@ -108,7 +108,7 @@ def working_grid(scans: Sequence[Scan], affines: Sequence[Deformation], spacing:
         affines: maps from the half-way space to each scan's world.
         spacing: millimetres. By default that of the scans, or coarser if the grid would be very large.
     """
-    step = spacing or typical_spacing([scan.grid for scan in scans])
+    step = spacing or typical_spacing([scan.grid.spacing for scan in scans])
     region = Region.shared_by(scans, affines, _NETWORK_MARGIN * step).or_refuse()
     ndim = len(region.extent)
     if spacing is None:

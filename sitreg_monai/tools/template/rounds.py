@@ -102,7 +102,7 @@ class Rounds:
         return Grid(tuple(shape), homogeneous(np.diag(steps), np.median(offsets, axis=0) - steps * (shape - 1) / 2))
 
     def _spacing(self) -> float:
-        return self.settings.spacing or typical_spacing([header.grid for header in self.headers.values()])
+        return self.settings.spacing or typical_spacing([header.grid.spacing for header in self.headers.values()])
 
 
 class TemplateJob(Job):

@@ -35,13 +35,13 @@ class Facts:
     @classmethod
     def of(cls, survey: Survey) -> "Facts":
         scans = subjects_of(survey.rows.training)
-        looks = [survey.looks[scan] for scan in scans]
+        looks = survey.training_looks
         labelled = [row for row in survey.rows.training if isinstance(row, Pair) or row.label]
         is_shared = any(_share_a_label(pair, survey) for pair in _pairs_among(labelled, survey))
         labels = {value for look in looks for value in look.labels}
         return cls(
             channels=looks[0].channels,
-            voxel=tuple(np.median([look.voxel for look in looks], axis=0).tolist()),
+            voxel=tuple(survey.voxel_size),
             extent=tuple(np.median([look.extent for look in looks], axis=0).tolist()),
             largest_extent=tuple(max(looks, key=lambda look: math.prod(look.extent)).extent),
             labels=tuple(sorted(labels)) if is_shared else (),

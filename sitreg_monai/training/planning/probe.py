@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError, noted_warnings
-from ...geometry.grid import nearest_orthonormal
+from ...geometry.grid import rigid_pose, transform_points
 from ...io.models import PREALIGNMENTS, Preprocessing
 from ...io.subjects import Pair
 from ...registration.pair.preparation import prepare_scan
@@ -87,7 +87,7 @@ def _tried(pair: Pair, settings: Settings) -> _Trial:
     misses = {
         "none": goal - start,
         "centre": (goal - result.moving.centre) - (start - result.fixed.centre),
-        "rigid": goal_spread - spread @ nearest_orthonormal(spread.T @ goal_spread),
+        "rigid": goal - transform_points(rigid_pose(start, goal), start),
         "affine": goal_spread - spread @ np.linalg.lstsq(spread, goal_spread, rcond=None)[0],
     }
     return _Trial({kind: np.linalg.norm(miss, axis=1) for kind, miss in misses.items()}, seconds)
